@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint wheel bench bench-long paper clean
+.PHONY: demo test lint wheel bench bench-long paper
 
 demo: .venv/core
 	$(BIN)/jcc solve jobs/slit.toml
@@ -31,10 +31,6 @@ bench-long: .venv/core
 
 paper: .venv/core
 	$(BIN)/python -m benchmarks.paper
-
-# numba's cache is in __pycache__, and misses edits to a function that another file calls.
-clean:
-	find jcc_dist -name __pycache__ -prune -exec rm -r {} +
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,24 +1,60 @@
-"""How this package compiles its loops.
+"""How this package compiles its loops, and keeps them compiled.
 
 Kernels release the GIL and run on thread pools, which avoids numba's own threading layers.
-numba's cache misses edits to callees in other files: run `make clean` after such an edit.
 """
 
+import fcntl
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.core import event
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from jcc_dist.numeric import digest
+
 F = TypeVar("F", bound=Callable[..., Any])
 
+# All that compiled code and built kernels are made from.
+_SOURCES = "jit.py", "problem/geometry.py", "problem/world.py", "abstraction/*.py", "dp/*.py"
+EDITION = digest(
+    path.read_bytes() for name in _SOURCES for path in sorted(Path(__file__).parent.glob(name))
+)
 
 _njit: Any = numba.njit  # its annotations lack these options
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python alone calls, and cache it on disk."""
+    # numba files its cache by this name, and would miss a change to a callee in another file.
+    function.__qualname__ += f"_{EDITION[:12]}"
+    compiled = _njit(_nrt=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # with no folder to write to, each process compiles for itself
+        compiled.enable_caching()
+        lock = Path(compiled.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
+        compiled.compile = _in_turn(compiled.compile, lock)
+    return cast(F, compiled)
+
+
+def inner(function: F) -> F:
+    """Compile a part of a kernel. It may not allocate, and Python may not call it."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    return cast(F, _njit(**options, **_OPTIONS)(function))
+
+
+def _in_turn(compile_for: Callable[[Any], Any], lock: Path) -> Callable[[Any], Any]:
+    """Of a node's processes one compiles, and the others then find the result in the cache."""
+
+    def locked(signature: Any) -> Any:
+        with ExitStack() as stack:
+            with suppress(OSError):
+                fcntl.flock(stack.enter_context(lock.open("ab")), fcntl.LOCK_EX)
+            return compile_for(signature)
+
+    return locked
 
 
 class _Notice(event.Listener):
@@ -29,28 +65,12 @@ class _Notice(event.Listener):
     def on_start(self, happening: Any) -> None:
         if not self.said and happening.data["dispatcher"].__module__.startswith("jcc_dist"):
             self.said = True
-            logging.getLogger(__name__).info("Compiling for this machine. Later runs skip this.")
+            logging.getLogger(__name__).info(
+                "Compiling for this machine, which takes up to a minute. Later runs skip this."
+            )
 
     def on_end(self, happening: Any) -> None:
         pass
 
 
 event.register("numba:compile", _Notice())
-
-
-def kernel(function: F) -> F:
-    """Compile a function that Python calls, and cache it on disk."""
-    return cast(F, _njit(cache=True, _nrt=True, **_OPTIONS)(function))
-
-
-def inner(function: F) -> F:
-    """Compile a part of a kernel. It may not allocate, and Python may not call it."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-    return cast(F, _njit(**options, **_OPTIONS)(function))
-
-
-def frozen(values: Any, dtype: Any = None) -> Array:
-    """A contiguous read-only view. Ray hands out such arrays, so one compilation serves both."""
-    view = np.ascontiguousarray(values, dtype).view()
-    view.flags.writeable = False
-    return view

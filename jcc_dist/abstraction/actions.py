@@ -8,7 +8,7 @@ import numpy as np
 from jcc_dist.abstraction.cells import Cells
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.errors import InputError
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.problem.actions import read_actions
 from jcc_dist.problem.builtin import Unicycle
 from jcc_dist.problem.continuous import ContinuousProblem

@@ -1,47 +1,27 @@
 """Kernels kept on disk for later jobs with the same system, world and grid."""
 
 import contextlib
-import hashlib
-import inspect
 import uuid
 import zipfile
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jcc_dist.abstraction.model import Kernel
 from jcc_dist.abstraction.tracing import Traced, Tracer
-from jcc_dist.jit import frozen
+from jcc_dist.jit import EDITION
+from jcc_dist.numeric import digest, frozen
 
 MOST_BYTES = 8 * 2**30  # the kernels used longest ago make room
 
 
-def digest(values: Iterable[Any]) -> str:
-    summed = hashlib.sha256()
-    for value in values:
-        array = np.ascontiguousarray(value)
-        summed.update(repr((array.dtype, array.shape)).encode())
-        summed.update(array.reshape(-1).view(np.uint8).data)
-    return summed.hexdigest()
-
-
-def key_of(tracer: Tracer) -> str:
-    """From what the system does rather than what it is called, and from our own source."""
+def key_of(tracer: Tracer) -> str | None:
+    """Equal only for equal kernels. None if that cannot be told, and so nothing may be kept."""
+    if (evidence := tracer.evidence()) is None:
+        return None
     layout, world = tracer.layout, tracer.layout.problem.world
-    here = Path(__file__).parent
-    code = [path.read_text("utf-8") for path in sorted(here.glob("*.py"))]
-    code += [
-        (here.parent / "problem" / name).read_text("utf-8") for name in ("geometry.py", "world.py")
-    ]
-    for own in (type(layout.problem.system), getattr(world.is_safe, "function", None)):
-        with contextlib.suppress(TypeError, OSError):
-            code.append(inspect.getsource(inspect.getmodule(own) or own))  # type: ignore[arg-type]
     settings = tracer.name, layout.statuses, world.segments, world.ends_at_target, layout.actions
-    return digest(
-        [*code, *settings, *layout.grid, *layout.cells, *world.geometry, *tracer.evidence()]
-    )
+    return digest([EDITION, *settings, *layout.grid, *layout.cells, *world.geometry, *evidence])
 
 
 def load(folder: Path, key: str) -> Traced | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.errors import InputError
-from jcc_dist.jit import Array, frozen
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem import geometry
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE

@@ -8,7 +8,8 @@ import numpy as np
 
 from jcc_dist.abstraction.model import Choices
 from jcc_dist.errors import InputError
-from jcc_dist.jit import Array, frozen, kernel
+from jcc_dist.jit import kernel
+from jcc_dist.numeric import Array, frozen
 
 MOST_SHIFT = 2**30
 

@@ -14,7 +14,8 @@ from jcc_dist.abstraction.grid import EDGE, Grid
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Kernel
 from jcc_dist.abstraction.stencils import FAIL, WIN, blank, tally
-from jcc_dist.jit import Array, frozen, inner, kernel
+from jcc_dist.jit import inner, kernel
+from jcc_dist.numeric import Array, frozen
 
 REACH = 6.5  # standard deviations; the mass beyond, 8e-11, counts as failure
 NEGLIGIBLE = 1e-13

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.errors import InputError
-from jcc_dist.jit import Array, frozen, inner, kernel
+from jcc_dist.jit import inner, kernel
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous import ContinuousProblem
 
 EDGE = 1e-9  # in cells: 0.6 / 0.2 must fall in cell 3, whatever the rounding

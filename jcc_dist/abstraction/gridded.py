@@ -10,7 +10,7 @@ from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Model
 from jcc_dist.abstraction.tracing import Traced
 from jcc_dist.errors import InputError
-from jcc_dist.jit import Array, frozen
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.geometry import TARGET, UNSAFE
 
 STEPS_IN_LARGEST_COST = 32  # the default cost step, unless a coarser one is exact

@@ -8,7 +8,7 @@ import numpy as np
 from jcc_dist.abstraction.actions import make_actions
 from jcc_dist.abstraction.cells import Cells, survey_cells
 from jcc_dist.abstraction.grid import Grid, make_grid
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import ContinuousProblem
 
 

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 
 
 class Kernel(NamedTuple):
@@ -52,6 +52,11 @@ class Model:
     def states(self) -> int:
         return len(self.goal)
 
+    @property
+    def policy_dtype(self) -> Any:
+        """The narrowest type whose largest number is free to mean "no action"."""
+        return np.min_scalar_type(self.actions)
+
     @cached_property
     def largest_shift(self) -> Array:
         """For each step, the most cost steps that one action spends."""
@@ -80,8 +85,3 @@ class Model:
         step = self.choices[0]
         total = np.r_[0, np.cumsum(np.diff(self.kernel.first)[step.stencil])]
         return np.diff(total[step.first])
-
-    @property
-    def nbytes(self) -> int:
-        arrays = [*self.kernel, *(array for step in self.choices for array in step)]
-        return sum({id(array): array.nbytes for array in arrays}.values())

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.job import Job, alpha_of
 

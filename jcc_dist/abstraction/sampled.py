@@ -1,11 +1,14 @@
 """Stencils for any system: every noise sample is stepped from every cell."""
 
+from typing import Any
+
 import numpy as np
 
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Kernel
 from jcc_dist.abstraction.stencils import FAIL, WIN, blank, tally_all
-from jcc_dist.jit import Array, frozen
+from jcc_dist.numeric import Array, frozen
+from jcc_dist.problem.bundle import own_code
 from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
 
 BATCH = 2**16  # rows for one call of the system: small enough to stay in the cache
@@ -31,10 +34,12 @@ class SampledTracer:
         tally_all(out, state, outcomes, self.weights[None], np.zeros(self.layout.states))
         return out
 
-    def evidence(self) -> list[Array]:
-        """One sample from each cell under each action: code can change in files we never see."""
+    def evidence(self) -> list[Any] | None:
+        """The job's own code, and for the libraries that it calls, a sample of every move."""
+        if (code := own_code(self.layout.problem.job)) is None:
+            return None
         sources, rng = self.layout.sources, np.random.default_rng(0)
-        moves = [self.noise, self.weights]
+        moves: list[Any] = [*code, self.noise, self.weights]
         for action in self.layout.actions:
             w = self.noise[rng.integers(len(self.noise), size=len(sources))]
             u = np.tile(action, (len(sources), 1))

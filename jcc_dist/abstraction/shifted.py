@@ -26,7 +26,8 @@ from jcc_dist.abstraction.sight import (
     sectors,
 )
 from jcc_dist.abstraction.stencils import FAIL, WIN, blank, copy_stencil, tally, tally_all
-from jcc_dist.jit import Array, frozen, inner, kernel
+from jcc_dist.jit import inner, kernel
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.geometry import (
     FREE,
     TARGET,

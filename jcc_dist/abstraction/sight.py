@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.jit import Array, frozen, inner
+from jcc_dist.jit import inner
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.geometry import BALL, FREE, POLYGON, SAFE, TARGET, UNSAFE, Geometry
 
 WEDGES = 720

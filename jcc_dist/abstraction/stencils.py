@@ -7,7 +7,8 @@ sums to exactly 1, and evaluation in float64 sees the very model that was solved
 import numpy as np
 
 from jcc_dist.abstraction.model import Kernel
-from jcc_dist.jit import Array, frozen, inner, kernel
+from jcc_dist.jit import inner, kernel
+from jcc_dist.numeric import Array, frozen
 
 FAIL, WIN = -1, -2  # outcomes that are not states
 UNIT = 2.0**24

@@ -5,7 +5,7 @@ import numpy as np
 from jcc_dist.abstraction.choices import check_cost_step, common_step, make_choices
 from jcc_dist.abstraction.model import Kernel, Model
 from jcc_dist.errors import InputError
-from jcc_dist.jit import frozen
+from jcc_dist.numeric import frozen
 from jcc_dist.problem.finite import TableProblem
 from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
 

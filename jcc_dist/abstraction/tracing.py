@@ -1,7 +1,7 @@
 """Building a grid's kernel, in parts that can run on any thread or node."""
 
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jcc_dist.abstraction.noise import sample_noise
 from jcc_dist.abstraction.sampled import SampledTracer
 from jcc_dist.abstraction.shifted import ShiftedTracer
 from jcc_dist.abstraction.stencils import Pool
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 
 
 class Tracer(Protocol):
@@ -25,8 +25,8 @@ class Tracer(Protocol):
     def trace(self, sources: Array) -> Kernel:
         """One stencil for each source and action, in that order."""
 
-    def evidence(self) -> list[Array]:
-        """What the kernel depends on, beside the layout."""
+    def evidence(self) -> list[Any] | None:
+        """All that the kernel depends on, beside the layout; None if some of it is out of sight."""
 
 
 class Traced(NamedTuple):

@@ -19,7 +19,7 @@ from jcc_dist.abstraction.tracing import Traced, Tracer, join, make_tracer, spli
 from jcc_dist.engine.base import Engine, Progress
 from jcc_dist.engine.estimate import check_pairs_fit
 from jcc_dist.engine.solver import retrying
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.finite import TableProblem
@@ -70,10 +70,10 @@ class PreparedGrid:
 
     def build(self, engine: Engine, progress: Progress) -> Model:
         folder, key = home() / "kernels", cache.key_of(self.tracer)
-        if (traced := cache.load(folder, key)) is None:
+        if not key or (traced := cache.load(folder, key)) is None:
             began = time.monotonic()
             traced = retrying(lambda: self._trace(engine, progress))
-            if time.monotonic() - began > WORTH_CACHING:
+            if key and time.monotonic() - began > WORTH_CACHING:
                 cache.save(folder, key, traced)
         return grid_model(self.source, self.prices, traced)
 

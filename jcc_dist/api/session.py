@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property
 
-from jcc_dist.abstraction.cache import digest
 from jcc_dist.api.preparing import Prepared
 from jcc_dist.dp.survey import survey
 from jcc_dist.engine.base import Engine, Progress
 from jcc_dist.engine.local import LocalEngine
 from jcc_dist.engine.plan import Plan
 from jcc_dist.engine.solver import Solver
+from jcc_dist.numeric import digest
 from jcc_dist.policy.chart import Arrays, make_chart
 from jcc_dist.policy.simulation import Episodes, simulate_batches
 from jcc_dist.problem.job import alpha_of, guarantee_of

@@ -11,7 +11,8 @@ import numpy as np
 
 from jcc_dist.abstraction.model import Choices, Kernel, Model
 from jcc_dist.dp.sweep import SLACK, Sweep
-from jcc_dist.jit import Array, kernel
+from jcc_dist.jit import kernel
+from jcc_dist.numeric import Array
 
 MASS, COST, ROUNDED = range(3)
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from jcc_dist.abstraction.model import Choices, Kernel, Model
 from jcc_dist.abstraction.stencils import number
-from jcc_dist.jit import Array, frozen, kernel
+from jcc_dist.jit import kernel
+from jcc_dist.numeric import Array, frozen
 
 
 class Quads(NamedTuple):

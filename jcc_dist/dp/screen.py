@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.dp.vectors import blocks, put
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 
 FEWEST_BLOCKS, MOST_BLOCKS = 3, 512  # with fewer it does not pay; more need too much scratch
 

@@ -20,7 +20,8 @@ from jcc_dist.abstraction.model import Choices
 from jcc_dist.dp.quads import Quads
 from jcc_dist.dp.screen import Screen
 from jcc_dist.dp.vectors import fma, keep_best, lanes_of, load, prefetch, rivals, splat, store
-from jcc_dist.jit import Array, inner, kernel
+from jcc_dist.jit import inner, kernel
+from jcc_dist.numeric import Array
 
 TILE, MOVES = 32, 128  # quads and moves that share one block of their successors, in the cache
 TINY = 1e-30  # smaller values become 0, before they decay into slow denormals

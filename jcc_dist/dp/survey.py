@@ -11,7 +11,8 @@ from jcc_dist.dp.screen import no_screen
 from jcc_dist.dp.stage import TILE, Floor, Stage, update
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.dp.vectors import blocks
-from jcc_dist.jit import Array, frozen, kernel
+from jcc_dist.jit import kernel
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.threads import Threads
 
 NEVER = 2**30
@@ -62,26 +63,14 @@ def survey(model: Model, threads: Threads) -> Survey:
     lam = SAFETY_FIRST * model.largest_cost
     sweep = Sweep.classic(np.array([lam]), 0.0)
     value, following = sweep.final(model.goal, model.terminal, 0, 1), blocks(1, model.states, float)
-    prize, policy = np.full(following.shape[2], lam), np.zeros((model.states, 1), np.int32)
+    prize, screen = np.full(following.shape[2], lam), no_screen(following)
+    policy = np.zeros((model.states, 1), model.policy_dtype)  # as a slab's, to compile once
     steps = np.floor(model.terminal / model.cost_step).clip(0, NEVER - 1)
     ahead = np.where(model.goal > 0, steps, NEVER).astype(np.int32)
     for k in reversed(range(model.horizon)):
         choices, following[0, :, :1] = model.choices[k], value
-        floor = found.floor(sweep, k)
-        stage = Stage(
-            quads,
-            choices,
-            floor,
-            False,
-            prize,
-            following,
-            no_screen(following),
-            0,
-            1,
-            value,
-            policy,
-            0,
-        )
+        inputs = quads, choices, found.floor(sweep, k), False, prize, following, screen
+        stage = Stage(*inputs, low=0, high=1, value=value, policy=policy, first=0)
         threads.share(partial(update, stage), len(quads.states), TILE)
         safety[k], safest[k] = (value[:, 0] / lam).clip(0, 1), policy[:, 0]
         least[k] = ahead

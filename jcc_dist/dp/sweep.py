@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.abstraction.model import Model
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 
 SLACK = 1e-9  # in cost steps: 0.1 + 0.2 must count as three steps of 0.1
 

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
 
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 
 PARTS = 3
 PART_BYTES = (

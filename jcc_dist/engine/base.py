@@ -8,7 +8,7 @@ from jcc_dist.dp.survey import Survey
 from jcc_dist.engine.plan import Plan, Resources
 from jcc_dist.engine.worker import Report, Task
 from jcc_dist.errors import JccError
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import Folder
 
 Progress = Callable[[str, int, int], None]  # what is being done, how much is, and of how much

@@ -25,7 +25,7 @@ from jcc_dist.engine.plan import Plan, Resources, this_machine
 from jcc_dist.engine.solver import retrying
 from jcc_dist.engine.worker import Report, Task, Worker
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
 

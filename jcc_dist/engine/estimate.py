@@ -14,7 +14,7 @@ from jcc_dist.abstraction.tracing import Tracer
 from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.engine.plan import COPIES, Plan, Resources, gibibytes, this_machine
 from jcc_dist.errors import InputError
-from jcc_dist.jit import frozen
+from jcc_dist.numeric import frozen
 from jcc_dist.runs.arrays import CACHED_POLICY
 
 PROBED = 48  # cells whose stencils are built for an estimate

@@ -9,7 +9,7 @@ from jcc_dist.dp.survey import Survey
 from jcc_dist.engine.base import Progress
 from jcc_dist.engine.plan import Plan, Resources, this_machine
 from jcc_dist.engine.worker import Report, Task, Worker
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
 

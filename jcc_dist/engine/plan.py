@@ -13,7 +13,7 @@ from jcc_dist.dp.survey import Survey
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.slab import Cuts
 from jcc_dist.errors import InputError
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.threads import cores
 
 MOST_WORKERS = 4096

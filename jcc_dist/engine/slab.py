@@ -11,8 +11,7 @@ from jcc_dist.dp.stage import TILE, Stage, update
 from jcc_dist.dp.survey import Survey
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.dp.vectors import blocks, put
-from jcc_dist.jit import Array, frozen
-from jcc_dist.runs.arrays import policy_dtype
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.threads import Threads
 
 FEWEST_ACTIONS = 3  # in the mean state, for a screen to pay
@@ -74,7 +73,7 @@ def sweep_slab(
     prize = np.zeros(following.shape[0] * following.shape[2], sweep.dtype)
     prize[: high - base] = sweep.final(np.ones(1), np.zeros(1), base, high)[0]
     ended = sweep.final(model.goal[model.idle], model.terminal[model.idle], low, high)
-    kind = policy_dtype(model.actions)
+    kind = model.policy_dtype
 
     if (start := max(base, cuts.lowest[done])) < high:
         put(following, start - base, stored(start, high))

@@ -101,7 +101,7 @@ class Solver:
             sizes = {"step": model.horizon, **dict(zip(self.axes, model.shape, strict=True))}
             sizes[column_name(sweep)] = sweep.width
             arrays, done = self._arrays(number), model.horizon
-            arrays.create(sizes, sweep.dtype, model.actions, cuts.chunk, mark)
+            arrays.create(sizes, sweep.dtype, model.policy_dtype, cuts.chunk, mark)
         name = f"{number}-{time.monotonic_ns()}"
         return Task(name, sweep, cuts, arrays, done)
 

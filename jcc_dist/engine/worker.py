@@ -13,7 +13,7 @@ import numpy as np
 from jcc_dist.dp.survey import Survey
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.slab import Cuts, sweep_slab
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.threads import Threads
 

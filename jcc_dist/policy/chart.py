@@ -4,7 +4,7 @@ import numpy as np
 
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Model
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.problem.finite import TableProblem
 
 Arrays = dict[str, Array]

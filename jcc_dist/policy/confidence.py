@@ -4,8 +4,8 @@ import math
 
 from scipy.special import betaincinv
 
+from jcc_dist.numeric import Array
 from jcc_dist.policy.simulation import Episodes
-from jcc_dist.problem.system import Array
 
 
 def lower_bound(successes: float, trials: int, risk: float) -> float:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import to_npz
 from jcc_dist.policy import controller
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.policy.network import NetworkPolicy
@@ -43,7 +44,7 @@ def export(policy: LookupPolicy | NetworkPolicy, path: Path) -> None:
     """The file's ending chooses the form."""
     if isinstance(policy, LookupPolicy):
         policy = _trimmed(policy)
-    forms = {".py": _as_module, ".npz": _as_arrays}
+    forms = {".py": _as_module, ".npz": lambda policy: to_npz(policy.arrays)}
     if "states" in policy.arrays:
         forms[".csv"] = _as_csv
     if path.suffix.lower() not in forms:
@@ -73,16 +74,10 @@ def _trimmed(policy: LookupPolicy) -> LookupPolicy:
     return LookupPolicy(arrays | {"members": np.array(members)})
 
 
-def _as_arrays(policy: Any) -> bytes:
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, allow_pickle=False, **policy.arrays)
-    return buffer.getvalue()
-
-
 def _as_module(policy: Any) -> bytes:
     modules = inspect.getmodule(policy), controller
     code = [inspect.getsource(module).split('"""', 2)[2] for module in modules if module]
-    data = base64.encodebytes(_as_arrays(policy)).decode()
+    data = base64.encodebytes(to_npz(policy.arrays)).decode()
     return "".join([HEADING, *code, LOADER.format(kind=type(policy).__name__, data=data)]).encode()
 
 

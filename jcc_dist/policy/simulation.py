@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
+from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.finite import TableProblem
 from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
-from jcc_dist.problem.system import Array
 from jcc_dist.threads import Threads
 
 BATCH = 25_000  # episodes that share one generator, whatever the number of threads

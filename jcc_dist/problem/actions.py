@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import Array
 from jcc_dist.problem.job import MOST_ACTIONS
-from jcc_dist.problem.system import Array
 from jcc_dist.problem.text import MB, read_text
 from jcc_dist.problem.wording import blaming, counted
 

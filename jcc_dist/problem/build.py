@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import Array
 from jcc_dist.problem import maps
 from jcc_dist.problem.actions import read_actions
 from jcc_dist.problem.build_table import build_table_problem
@@ -18,7 +19,7 @@ from jcc_dist.problem.finite import TableProblem
 from jcc_dist.problem.job import FROM_PYTHON, ActionRule, Job, Shape, collisions_of, file_of, locate
 from jcc_dist.problem.plain import plain
 from jcc_dist.problem.probe import check_declarations, probe
-from jcc_dist.problem.system import Array, System
+from jcc_dist.problem.system import System
 from jcc_dist.problem.usercode import described, load_object, mend_for
 from jcc_dist.problem.wording import blaming, counted, shown, suggestion
 from jcc_dist.problem.world import Raster, World

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import Array
 from jcc_dist.problem.finite import Table, TableProblem
 from jcc_dist.problem.job import Job, locate
-from jcc_dist.problem.system import Array
 from jcc_dist.problem.text import canonical
 from jcc_dist.problem.wording import counted, nearest, shown, suggestion
 

@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import Array
 from jcc_dist.problem.matrices import finite, not_negative, ranges, semidefinite, vector
-from jcc_dist.problem.system import Array, System
+from jcc_dist.problem.system import System
 from jcc_dist.problem.wording import shown
 
 

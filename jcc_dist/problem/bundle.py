@@ -43,6 +43,17 @@ def bundle(job: Job) -> Files:
     return {"job.toml": tomli_w.dumps(sections).encode(errors="replace"), **files}
 
 
+def own_code(job: Job) -> list[bytes] | None:
+    """What defines the system and the safe set; None if that is an object made in Python."""
+    sections, files = _resolved(job), Files()
+    system, world = sections["system"], sections["world"]
+    _mark_python_objects(system, world)
+    if FROM_PYTHON in f"{system['model']} {world.get('safe')}":
+        return None
+    _copy_code(job, system, world, files)
+    return [repr([system, world.get("safe"), *files]).encode(), *files.values()]
+
+
 def _resolved(job: Job) -> dict[str, Any]:
     """The job with its defaults written out, so that no later version reads it differently."""
     derived = {

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import Array
 from jcc_dist.problem.geometry import TARGET
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.system import Array, System
+from jcc_dist.problem.system import System
 from jcc_dist.problem.world import World
 
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from jcc_dist.numeric import Array
 from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.system import Array
 
 
 @dataclass(frozen=True)

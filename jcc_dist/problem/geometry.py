@@ -6,7 +6,8 @@ Shapes are closed sets, the bounds include their edge, and failure wins a tie wi
 import math
 from typing import NamedTuple
 
-from jcc_dist.jit import Array, inner, kernel
+from jcc_dist.jit import inner, kernel
+from jcc_dist.numeric import Array
 
 FREE, TARGET, UNSAFE, SAFE = 0, 1, 2, 3  # the first three are also what a step can lead to
 BOX, BALL, POLYGON = 0, 1, 2

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError
-from jcc_dist.problem.system import Array
+from jcc_dist.numeric import Array
 from jcc_dist.problem.text import MB, beside, read_bytes, read_text
 from jcc_dist.problem.wording import blaming, nearest, shown, suggestion
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.geometry import UNSAFE
 from jcc_dist.problem.matrices import finite, not_negative, ranges, semidefinite
-from jcc_dist.problem.system import Array, System
+from jcc_dist.problem.system import System
 from jcc_dist.problem.wording import shown
 
 _STATES = 2003  # a prime, so that no transposed answer has the right shape by chance

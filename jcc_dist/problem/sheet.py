@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jcc_dist.errors import InputError
-from jcc_dist.problem.system import Array
+from jcc_dist.numeric import Array
 from jcc_dist.problem.wording import shown
 
 DELIMITERS = ",;\t|"

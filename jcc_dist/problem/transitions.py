@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import Array
 from jcc_dist.problem.finite import Table
-from jcc_dist.problem.system import Array
 from jcc_dist.problem.wording import shown
 
 _ALWAYS_ROUNDING = 1e-6  # what float32 can lose

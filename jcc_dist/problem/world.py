@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jcc_dist.jit import Array, frozen
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem import geometry
 from jcc_dist.problem.geometry import FREE, SAFE, TARGET, UNSAFE, Geometry
 from jcc_dist.problem.job import Ball, Shape

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jcc_dist.abstraction.layout import Layout
+from jcc_dist.numeric import Array
 from jcc_dist.policy.simulation import Episodes, Policy
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.finite import TableProblem
-from jcc_dist.problem.system import Array
 from jcc_dist.report import literal, new_figure
 from jcc_dist.report.scenery import draw_world, plane_points, plane_size
 from jcc_dist.report.trajectories import busiest

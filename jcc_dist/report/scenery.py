@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Circle, Patch, Polygon, Rectangle
 
+from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.geometry import UNSAFE
 from jcc_dist.problem.job import Shape
-from jcc_dist.problem.system import Array
 from jcc_dist.report import INK, TARGET
 
 PIXELS = 500

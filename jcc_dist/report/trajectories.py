@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from jcc_dist.numeric import Array
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.finite import TableProblem
-from jcc_dist.problem.system import Array
 from jcc_dist.report import SAFE, UNSAFE, literal, new_figure
 from jcc_dist.report.scenery import TARGET_LOOK, draw_world, extents, plane_size
 

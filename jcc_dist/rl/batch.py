@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
-from jcc_dist.problem.system import Array
 
 
 class Batch:

@@ -11,11 +11,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jcc_dist.numeric import Array
 from jcc_dist.policy.confidence import certifiable
 from jcc_dist.policy.network import Arrays, NetworkPolicy
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.job import Job, alpha_of
-from jcc_dist.problem.system import Array
 from jcc_dist.rl.batch import Batch
 
 CHUNK = 8192  # episodes at a time, so that the networks' activations stay in the cache

@@ -6,10 +6,10 @@ import gymnasium
 import numpy as np
 
 from jcc_dist.errors import InputError, JccError
+from jcc_dist.numeric import Array
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.system import Array
 from jcc_dist.rl.batch import Batch
 from jcc_dist.rl.fitting import cost_scale
 from jcc_dist.rl.schedule import LARGE_LAMBDA

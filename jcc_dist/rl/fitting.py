@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jcc_dist.numeric import Array
 from jcc_dist.policy.network import Arrays, cost_features, inputs_of
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.geometry import FREE
-from jcc_dist.problem.system import Array
 
 WAVE_CYCLES = (1, 2, 4, 8)  # across the world's bounds, on each axis
 PROBES = 4096

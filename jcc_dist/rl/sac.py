@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jcc_dist.numeric import Array
 from jcc_dist.policy.network import Arrays, forward, gauges, observe, waves
-from jcc_dist.problem.system import Array
 from jcc_dist.rl.experience import Steps, log_spread, unpack
 from jcc_dist.rl.fitting import action_features, action_size, forecast
 from jcc_dist.rl.schedule import Lesson

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jcc_dist.numeric import Array
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.system import Array
 from jcc_dist.rl.calibration import Choice, Trials, accepted_at, needed_rate
 
 PHASE_ENDS = (0.15, 0.25)  # as shares of all updates

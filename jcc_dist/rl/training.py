@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from jcc_dist.errors import InputError, JccError
+from jcc_dist.numeric import Array
 from jcc_dist.policy.network import Arrays, NetworkPolicy, inputs_of
 from jcc_dist.problem.build import Problem
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.geometry import FREE
-from jcc_dist.problem.system import Array
 from jcc_dist.rl import calibration, experience, schedule
 from jcc_dist.rl.fitting import fit_cost, frame_of
 from jcc_dist.rl.sac import Learner, Networks

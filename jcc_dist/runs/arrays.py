@@ -13,7 +13,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from jcc_dist.problem.system import Array
+from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import DamagedError, Folder
 
 SMALLEST_CHUNK, LARGEST_CHUNK = 2**18, 2**23  # bytes of values, before compression
@@ -30,11 +30,6 @@ class _Strict(WrapperStore[Any]):
         return found
 
 
-def policy_dtype(actions: int) -> Any:
-    """The narrowest type whose largest number is free to mean "no action"."""
-    return np.min_scalar_type(actions)
-
-
 class BranchArrays:
     """`value` and `policy`, both (step, *states' axes, column)."""
 
@@ -47,9 +42,9 @@ class BranchArrays:
         return BranchArrays, (self.folder,)
 
     def create(
-        self, sizes: Mapping[str, int], dtype: Any, actions: int, columns: int, attributes: Any
+        self, sizes: Mapping[str, int], dtype: Any, kind: Any, columns: int, attributes: Any
     ) -> None:
-        """Chunks are `columns` wide, and slabs must be cut between them."""
+        """`kind` is the policy's type. Chunks are `columns` wide: cut slabs between them."""
         steps, *axes, width = sizes.values()
         itemsize = np.dtype(dtype).itemsize
         together = min(steps, max(1, SMALLEST_CHUNK // (math.prod(axes) * width * itemsize)))
@@ -57,7 +52,6 @@ class BranchArrays:
             split = next(i for i, size in enumerate(axes) if size > 1)
             axes[split] = -(-axes[split] // 2)
         group = zarr.create_group(self._store(), overwrite=True, attributes=attributes)
-        kind = policy_dtype(actions)
         for name, held, fill in (("value", dtype, np.nan), ("policy", kind, np.iinfo(kind).max)):
             group.create_array(
                 name,

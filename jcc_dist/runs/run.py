@@ -1,7 +1,6 @@
 """A finished run. Opening one executes nothing that it holds."""
 
 import hashlib
-import io
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,9 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jcc_dist.errors import InputError
+from jcc_dist.numeric import from_npz
 from jcc_dist.policy.controller import Controller
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.policy.network import NetworkPolicy
@@ -88,8 +86,7 @@ class Run:
 
     @cached_property
     def _policy(self) -> LookupPolicy | NetworkPolicy:
-        with np.load(io.BytesIO(self._folder.read(CONTROLLER)), allow_pickle=False) as stored:
-            arrays = dict(stored)
+        arrays = from_npz(self._folder.read(CONTROLLER))
         if "members" not in arrays:
             return NetworkPolicy(arrays)
         # Held whole, so that a controller never waits for a disk in mid-episode.

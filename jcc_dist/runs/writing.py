@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError, JccError, UnreachableError
+from jcc_dist.numeric import Array, to_npz
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.bundle import bundle
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.system import Array
 from jcc_dist.runs.catalog import CONTROLLER, FAILURE, FORMAT, HEADER, MANIFEST, SUMMARY, WORK
 from jcc_dist.runs.folder import Folder, home
 from jcc_dist.runs.lock import exclusive
@@ -105,9 +105,7 @@ def holding(folder: Folder) -> Iterator[None]:
 
 
 def write_controller(folder: Folder, arrays: Mapping[str, Any]) -> None:
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, allow_pickle=False, **arrays)
-    folder.write(CONTROLLER, buffer.getvalue())
+    folder.write(CONTROLLER, to_npz(arrays))
 
 
 def write_table(

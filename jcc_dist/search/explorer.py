@@ -10,7 +10,7 @@ from jcc_dist.abstraction.model import Model
 from jcc_dist.dp.evaluate import evaluate, tolerance
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.solver import Branch, Solver
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 from jcc_dist.search.mixture import Candidate, Mixture, Point, best_mixture
 from jcc_dist.threads import Threads
 

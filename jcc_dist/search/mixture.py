@@ -9,7 +9,7 @@ import numpy as np
 
 from jcc_dist.dp.evaluate import COST, MASS, ROUNDED, Evaluation
 from jcc_dist.engine.solver import Branch
-from jcc_dist.jit import Array
+from jcc_dist.numeric import Array
 
 ROUNDING = 1e-12  # probabilities this close are equal
 

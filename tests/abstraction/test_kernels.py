@@ -17,6 +17,7 @@ from tests.oracles import dense_rows
 from tests.support import changed, coarse, example, model_of
 from tests.systems import Walk, walk_job
 
+LINE = {"bounds": [[0, 5]], "target": [{"box": [[4, 5]]}]}
 CUBE = {
     "bounds": [[-2, 2]] * 3,
     "target": [{"box": [[1, 2], [1, 2]]}],
@@ -151,11 +152,9 @@ def test_a_cached_kernel_serves_only_the_same_system_world_and_grid(tmp_path):
         changed(job, system__parameters={"heading_variance": 0.0101}),
         changed(job, world__robot_radius=1e-3),
         changed(job, problem__start=[0.6, 1.0]),
-        *(
-            walk_job(Walk(3, step=lambda x, u, w, a=a: x + a * u + w), CUBE, {"cell": 1.0})
-            for a in (1, 1.001)
-        ),
+        *(walk_job(Walk(3, s, shift_invariant=True), CUBE, {"cell": 1.0}) for s in (0.3, 0.301)),
     ]
+    assert cache.key_of(tracer_of(walk_job(Walk(), LINE))) is None  # no file says what it does
     assert len({key, *(cache.key_of(tracer_of(other)) for other in others)}) == 1 + len(others)
 
     cache.save(tmp_path, key, traced)
@@ -165,3 +164,46 @@ def test_a_cached_kernel_serves_only_the_same_system_world_and_grid(tmp_path):
     data[len(data) // 2] ^= 1
     file.write_bytes(data)
     assert cache.load(tmp_path, key) is None
+
+
+GUSTY = """
+from pathlib import Path
+
+import jcc_dist
+
+FROM_FILE = float((Path(__file__).parent / "gust.txt").read_text())
+
+
+class Gusty(jcc_dist.System):
+    inputs = [(0.0, 1.0)]
+
+    def __init__(self, gust):
+        self.gust = gust
+
+    def noise(self, rng, n):
+        return rng.normal(0, 0.3, (n, 1))
+
+    def step(self, x, u, w):
+        return x + u + w + (w > 0.8) * (x < 0.5) * (0.0 + self.gust + FROM_FILE)
+
+    def cost(self, x, u, k):
+        return u[:, 0]
+"""
+
+
+@pytest.mark.parametrize("edit", ["code", "parameter", "data"])
+def test_a_cached_kernel_is_not_used_after_an_edit_to_a_rare_event(tmp_path, edit):
+    def kernel_and_key(code=0.0, parameter=0.0, data=0.0):
+        (tmp_path / "gusty.py").write_text(GUSTY.replace("(0.0 +", f"({code} +"))
+        (tmp_path / "gust.txt").write_text(str(data))
+        job = changed(
+            walk_job(f"{tmp_path}/gusty.py:Gusty", LINE, {"cell": 1.0}, start=[0.4]),
+            system__parameters={"gust": parameter},
+            system__files=[f"{tmp_path}/gust.txt"],
+        )
+        tracer = make_tracer(make_layout(build_problem(job)))
+        return trace_part(tracer, tracer.layout.sources).kernel, cache.key_of(tracer)
+
+    (calm, key), (gusty, other) = kernel_and_key(), kernel_and_key(**{edit: 9.0})
+    assert calm.weight.sum() + calm.win.sum() > gusty.weight.sum() + gusty.win.sum()
+    assert kernel_and_key()[1] == key != other
