@@ -3,13 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
+# Bytecode is written on first import: the tests start many processes, but import few modules.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint wheel bench bench-long paper
 
 demo: .venv/core
 	$(BIN)/jcc solve jobs/slit.toml
 
 test: .venv/dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	HYPOTHESIS_STORAGE_DIRECTORY=.venv/hypothesis $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/dev
 	$(BIN)/ruff check
@@ -40,7 +43,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) -e '.[dev,rl,s3]'
+	$(INSTALL) --no-compile -e '.[dev,rl,s3]'
 	@touch $@ .venv/core
 
 # Storm has wheels for few platforms; without it, its comparison is left out.

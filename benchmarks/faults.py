@@ -22,7 +22,7 @@ import numpy as np
 import psutil
 import xarray
 
-from jcc_dist.engine.node import own_cluster
+from jcc_dist.engine.own import own_cluster
 
 JOBS = 10
 JOB = str(Path(__file__).parents[1] / "jobs" / "slit.toml")

@@ -17,7 +17,7 @@ from jcc_dist.policy.confidence import statistics
 from jcc_dist.policy.simulation import simulate
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.job import alpha_of
-from jcc_dist.problem.load import load_job
+from jcc_dist.problem.load import load_overridden
 from jcc_dist.rl.training import learn
 from tests.support import ROOT, solved
 
@@ -58,7 +58,7 @@ def main():
     heading(f"Learning on {machine()}", "job", "solver", "CPU s", "λ", *FIGURES, "paper cost_safe")
     met = []
     for name in arguments.jobs:
-        job = load_job(ROOT / "jobs" / f"{name}.toml", arguments.set)
+        job = load_overridden(ROOT / "jobs" / f"{name}.toml", arguments.set)
         if arguments.grid and job.grid.cell is not None:
             began = time.process_time()
             exact = solved(job)

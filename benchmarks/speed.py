@@ -183,7 +183,7 @@ def actors():
         {"ray1": Plan(1, 1, 1), "ray2": Plan(2, 1, 1), "planned": Plan(1, 1, THREADS.count)},
     )
     with connect("local"), tempfile.TemporaryDirectory() as scratch:
-        from jcc_dist.engine.cluster import RayEngine
+        from jcc_dist.engine.actors import RayEngine
 
         for _ in range(3):
             turn = race(

@@ -1,5 +1,9 @@
 """The errors that users are meant to read. Each names its cause and the mend."""
 
+import errno
+import shlex
+import sys
+
 
 class JccError(Exception):
     """Something went wrong that is neither the input's fault nor α's."""
@@ -21,3 +25,12 @@ class UnreachableError(JccError):
     def __init__(self, message: str, highest: float = 0.0) -> None:
         super().__init__(message)
         self.highest = highest
+
+
+def is_full_disk(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def installing(extra: str) -> str:
+    """The command that adds an extra to this very installation, from any folder."""
+    return shlex.join([sys.executable, "-m", "pip", "install", f"jcc-dist[{extra}]"])

@@ -10,8 +10,9 @@ from types import SimpleNamespace
 
 import jcc_dist as jcc
 from jcc_dist.api.preparing import prepare
-from jcc_dist.api.session import Session, open_engine
+from jcc_dist.api.session import Session
 from jcc_dist.engine.base import silent
+from jcc_dist.engine.opening import open_engine
 from jcc_dist.engine.plan import Plan
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.policy.controller import Controller

@@ -19,7 +19,7 @@ from tests.support import ROOT
 FORMAT_1 = ROOT / "tests" / "format-1"
 
 FUNCTIONS = {
-    "load_job": "path overrides",
+    "load_job": "path",
     "load_run": "path",
     "solve": "job ray slabs branches out",
     "table_from_arrays": "transitions layout rewards costs s_indices a_indices states actions",
@@ -34,6 +34,7 @@ METHODS = {
         "simulate": "episodes seed system",
         "summary": None,
     },
+    jcc_dist.rl.Environment: {"input_for": "action", "reset": "seed options", "step": "action"},
     Controller: {"act": "x failed", "reset": ""},
     jcc.System: {
         "allowed": "x u",

@@ -1,7 +1,6 @@
 """The finite set of inputs that the grid may use."""
 
 import itertools
-import math
 
 import numpy as np
 
@@ -9,36 +8,30 @@ from jcc_dist.abstraction.cells import Cells
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
-from jcc_dist.problem.actions import read_actions
 from jcc_dist.problem.builtin import Unicycle
 from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.job import MOST_ACTIONS, locate
+from jcc_dist.problem.job import ActionRule
 
 
 def make_actions(problem: ContinuousProblem) -> Array:
     """(actions, inputs)."""
     rule, system = problem.job.grid.actions, problem.system
     low, high = np.array(system.inputs, float).T
-    if rule is None:
+    if problem.listed_actions is not None:
+        return problem.listed_actions
+    if not isinstance(rule, ActionRule):
         raise InputError(
             f"grid.actions is missing. Try actions = {{ count = {[5] * len(low)} }}, which spreads "
             "five values over each input's range."
         )
-    if isinstance(rule, str):
-        return read_actions(locate(problem.job, rule), len(low))
-    if isinstance(rule, list):
-        return np.array(rule, float)
-    if (total := rule.random or math.prod(rule.count or ())) > MOST_ACTIONS:
-        raise InputError(f"grid.actions makes {total:,} actions; the limit is {MOST_ACTIONS:,}.")
     if rule.count:
         values = [
             np.linspace(low[i], high[i], count, endpoint=i not in system.periodic_inputs)
             for i, count in enumerate(rule.count)
         ]
         return np.array(list(itertools.product(*values)))
-    actions = np.random.default_rng([problem.job.grid.seed, 0]).uniform(
-        low, high, (total, len(low))
-    )
+    rng = np.random.default_rng([problem.job.grid.seed, 0])
+    actions = rng.uniform(low, high, (rule.random or 0, len(low)))
     if isinstance(system, Unicycle):
         actions[0, 0] = 0.0
     return actions

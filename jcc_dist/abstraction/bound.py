@@ -9,6 +9,7 @@ from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.stencils import UNIT
 from jcc_dist.errors import InputError, UnreachableError
 from jcc_dist.problem.system import System
+from jcc_dist.problem.wording import rounded_down
 
 OTHERWISE = 'or use guarantee = "simulated"'
 
@@ -60,6 +61,6 @@ def check_room(layout: Layout, alpha: float, error: float, highest: float) -> No
     )
     raise UnreachableError(
         f"The theorem's error bound is {error:.3g}, so with cells of {cell:g} it promises at most "
-        f"{math.floor(promised * 1e4) / 1e4:g}, not α = {alpha:g}. {mend}, {OTHERWISE}.",
+        f"{rounded_down(promised)}, not α = {alpha:g}. {mend}, {OTHERWISE}.",
         promised,
     )

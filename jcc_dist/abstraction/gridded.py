@@ -53,11 +53,8 @@ def _default_step(costs: Array) -> float:
 def grid_model(layout: Layout, prices: Prices, traced: Traced) -> Model:
     problem, cells, n = layout.problem, layout.cells, layout.grid.cells
     source, action = np.nonzero(prices.allowed)
-    state, stencil, costs = (
-        layout.sources[source],
-        traced.stencil[prices.allowed.ravel()],
-        prices.costs,
-    )
+    state, stencil = layout.sources[source], traced.stencil[prices.allowed.ravel()]
+    costs = prices.costs
 
     goal, terminal = np.zeros(layout.states), np.zeros(layout.states)
     if not problem.world.ends_at_target:
@@ -69,10 +66,8 @@ def grid_model(layout: Layout, prices: Prices, traced: Traced) -> Model:
     if len(paying):
         terminal[paying] = problem.terminal_cost(layout.points(paying))
 
-    start, event = (
-        int(layout.grid.locate(problem.start[None])[0]),
-        problem.event_at(problem.start[None])[0],
-    )
+    start = int(layout.grid.locate(problem.start[None])[0])
+    event = problem.event_at(problem.start[None])[0]
     if event == UNSAFE and layout.first_state("failed"):
         start += layout.first_state("failed")
     elif event in (TARGET, UNSAFE):  # the episode is over before it begins

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jcc_dist.numeric import Array
+from jcc_dist.numeric import Array, digest
 
 
 class Kernel(NamedTuple):
@@ -85,3 +85,9 @@ class Model:
         step = self.choices[0]
         total = np.r_[0, np.cumsum(np.diff(self.kernel.first)[step.stencil])]
         return np.diff(total[step.first])
+
+    @cached_property
+    def digest(self) -> str:
+        steps = {id(step): step for step in self.choices}.values()
+        choices = [array for step in steps for array in step]
+        return digest([*self.kernel, self.goal, self.terminal, *choices])

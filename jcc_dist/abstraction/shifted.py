@@ -99,11 +99,8 @@ def _fans(layout: Layout, noise: Array, weights: Array) -> Fans:
     steps = np.floor(move / grid.size + 0.5 + EDGE).clip(-grid.shape, grid.shape)
     offset = (steps @ np.r_[np.cumprod(grid.shape[:0:-1])[::-1], 1]).astype(np.int32)
     by_cell = np.arange(actions)[:, None], np.argsort(offset, axis=1, kind="stable")
-    move, offset, weight = (
-        move[by_cell].reshape(actions * n, -1),
-        offset[by_cell],
-        weights[by_cell[1]],
-    )
+    move, offset = move[by_cell].reshape(actions * n, -1), offset[by_cell]
+    weight = weights[by_cell[1]]
 
     in_the_open, middle = blank(actions, n), np.abs(offset).max()
     centres, sums = np.full(actions, middle, int), np.zeros(2 * middle + 1)
@@ -161,10 +158,8 @@ def _stencil(
         return
     fatal = scene.plane and _judge(sight, fans.fan_sectors, a) == UNSAFE
     for b in range(fans.bundles[a], 0 if fatal else fans.bundles[a + 1]):
-        verdict, cell = (
-            _judge(sight, fans.bundle_sectors, b) if scene.plane else UNSURE,
-            s + fans.offset[b],
-        )
+        verdict = _judge(sight, fans.bundle_sectors, b) if scene.plane else UNSURE
+        cell = s + fans.offset[b]
         plain = centred and 0 <= cell < len(cells.cut) and not cells.cut[cell]
         if verdict == TARGET or (verdict == FREE and plain):
             outcomes[count], mass[count] = WIN if verdict == TARGET else cell, fans.total[b]

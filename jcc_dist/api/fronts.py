@@ -5,11 +5,12 @@ from typing import Any
 
 from jcc_dist.api.planning import plan_job
 from jcc_dist.api.preparing import prepare
-from jcc_dist.api.session import Session, open_engine
+from jcc_dist.api.session import Session
 from jcc_dist.engine.base import Progress, silent
+from jcc_dist.engine.opening import open_engine
 from jcc_dist.problem.job import Job
 from jcc_dist.problem.load import with_changes
-from jcc_dist.runs.catalog import WORK
+from jcc_dist.runs.names import WORK
 from jcc_dist.runs.writing import check_empty, new_folder, write_table
 from jcc_dist.search.pareto import front
 

@@ -1,6 +1,6 @@
 """A job's size and plan, and `jcc check`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,9 @@ from jcc_dist.engine.estimate import ENTRY_BYTES, Size, check_fits, multiply_rat
 from jcc_dist.engine.plan import Plan, Resources, make_plan, this_machine
 from jcc_dist.errors import InputError
 from jcc_dist.problem.build import build_problem
-from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.job import Job, alpha_of, file_of, guarantee_of
 from jcc_dist.problem.load import with_changes
 from jcc_dist.problem.wording import blaming
-from jcc_dist.search.dual import check_reachable
 from jcc_dist.search.explorer import CLASSIC_COLUMNS, reach_for
 from jcc_dist.threads import Threads
 
@@ -55,7 +53,7 @@ def size_of(prepared: Prepared) -> Size:
     safe = evaluate(model, Sweep.safest(), 0, lambda k: safest[k][:, None]).safe
     if (alpha := alpha_of(job)) is not None:
         if isinstance(prepared, PreparedTable):
-            check_reachable(alpha, safe[MASS], prepared.mend)
+            prepared.check_reachable(alpha, safe[MASS])
         if job.problem.objective == "safe-optimal" and safe[MASS] > 0:
             top = reach_for(model, alpha, safe[MASS], safe[COST] / safe[MASS])
             columns = min(columns, round(top / model.cost_step) + 1)
@@ -98,10 +96,8 @@ def _most_columns(prepared: Prepared) -> int:
     if isinstance(prepared, PreparedTable):
         most, step = prepared.model.largest_cost, prepared.model.cost_step
     else:
-        most, step = (
-            sum(cost.max(initial=0) for cost in prepared.prices.costs),
-            prepared.prices.step,
-        )
+        most = sum(cost.max(initial=0) for cost in prepared.prices.costs)
+        step = prepared.prices.step
     return round(min(most, np.inf if problem.lam is None else problem.lam) / step) + 2
 
 
@@ -116,7 +112,7 @@ def _rough_model(prepared: PreparedGrid) -> Model | None:
     }
     job = with_changes(problem.job, {f"grid.{key}": value for key, value in changes.items()})
     try:
-        layout = make_layout(ContinuousProblem(job, problem.system, problem.world, problem.start))
+        layout = make_layout(replace(problem, job=job))
         return grid_model(layout, price(layout), trace_part(make_tracer(layout), layout.sources))
     except InputError:
         return None

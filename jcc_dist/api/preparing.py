@@ -16,9 +16,8 @@ from jcc_dist.abstraction.model import Model
 from jcc_dist.abstraction.noise import sample_count
 from jcc_dist.abstraction.tables import table_model
 from jcc_dist.abstraction.tracing import Traced, Tracer, join, make_tracer, split
-from jcc_dist.engine.base import Engine, Progress
+from jcc_dist.engine.base import Engine, Progress, retrying
 from jcc_dist.engine.estimate import check_pairs_fit
-from jcc_dist.engine.solver import retrying
 from jcc_dist.numeric import Array
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous import ContinuousProblem
@@ -27,6 +26,7 @@ from jcc_dist.problem.job import Job, alpha_of, file_of, guarantee_of
 from jcc_dist.problem.wording import blaming
 from jcc_dist.runs.folder import home
 from jcc_dist.search.calibrate import check_certifiable
+from jcc_dist.search.dual import check_reachable
 
 WORTH_CACHING = 0.25  # seconds that a kernel took to build
 Coordinates = dict[str, tuple[tuple[str, ...], Array]]
@@ -37,7 +37,6 @@ class PreparedTable:
     problem: TableProblem
     model: Model
     error: float = 0.0
-    mend = "Lower alpha, or lengthen the horizon if the goal is to reach a target."
 
     @property
     def source(self) -> TableProblem:
@@ -45,6 +44,10 @@ class PreparedTable:
 
     def build(self, engine: Engine, progress: Progress) -> Model:
         return self.model
+
+    def check_reachable(self, alpha: float, highest: float) -> None:
+        mend = "Lower alpha, or lengthen the horizon if the goal is to reach a target."
+        check_reachable(alpha, highest, mend)
 
     def axes(self) -> dict[str, Array]:
         statuses = {"status": np.array(["running", "failed"])} if len(self.model.shape) > 1 else {}
@@ -60,9 +63,6 @@ class PreparedGrid:
     prices: Prices
     tracer: Tracer
     error: float  # by which the paper's theorem raises α, if that is the guarantee
-    mend = (
-        "Lower alpha, or try more actions, smaller cells or, to reach a target, a longer horizon."
-    )
 
     @property
     def problem(self) -> ContinuousProblem:
@@ -76,6 +76,12 @@ class PreparedGrid:
             if key and time.monotonic() - began > WORTH_CACHING:
                 cache.save(folder, key, traced)
         return grid_model(self.source, self.prices, traced)
+
+    def check_reachable(self, alpha: float, highest: float) -> None:
+        if self.error:
+            check_room(self.source, alpha, self.error, highest)
+        means = "more actions, smaller cells or, to reach a target, a longer horizon"
+        check_reachable(alpha, highest, f"Lower alpha, or try {means}.")
 
     def axes(self) -> dict[str, Array]:
         grid, statuses = self.source.grid, self.source.statuses

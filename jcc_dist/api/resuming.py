@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from jcc_dist.engine.base import Progress, silent
-from jcc_dist.runs.catalog import FAILURE, SUMMARY, find_run, read_header
+from jcc_dist.runs.catalog import find_run, read_header
 from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.names import FAILURE, SUMMARY
 from jcc_dist.runs.run import Run, load_run, stored_job
 from jcc_dist.runs.writing import holding, tidy
 

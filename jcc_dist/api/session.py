@@ -1,23 +1,18 @@
 """A model on an engine: what solving a job and drawing its Pareto front have in common."""
 
-import os
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property
 
 from jcc_dist.api.preparing import Prepared
 from jcc_dist.dp.survey import survey
 from jcc_dist.engine.base import Engine, Progress
-from jcc_dist.engine.local import LocalEngine
 from jcc_dist.engine.plan import Plan
 from jcc_dist.engine.solver import Solver
-from jcc_dist.numeric import digest
 from jcc_dist.policy.chart import Arrays, make_chart
 from jcc_dist.policy.simulation import Episodes, simulate_batches
 from jcc_dist.problem.job import alpha_of, guarantee_of
-from jcc_dist.runs.catalog import WORK
 from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.names import WORK
 from jcc_dist.runs.writing import RECORDED
 from jcc_dist.search import dual
 from jcc_dist.search.calibrate import Calibration, Members, members_of
@@ -25,30 +20,6 @@ from jcc_dist.search.dual import Answer
 from jcc_dist.search.explorer import Explorer
 from jcc_dist.search.policies import policy_of
 from jcc_dist.threads import Threads
-
-
-def ray_address(given: str | None) -> str | None:
-    """A URL in RAY_ADDRESS names a job server, which is for `jcc submit`."""
-    ambient = os.environ.get("RAY_ADDRESS", "")
-    return given or (ambient if ambient and "://" not in ambient else None)
-
-
-@contextmanager
-def open_engine(ray: str | None, progress: Progress) -> Iterator[tuple[Engine, Threads]]:
-    """The engine, and this process's own threads."""
-    with ExitStack() as stack:
-        threads = Threads()
-        stack.callback(threads.shutdown, cancel_futures=True)
-        if (address := ray_address(ray)) is None:
-            yield LocalEngine(threads), threads
-            return
-        from jcc_dist.engine.connection import connect
-
-        progress("Connecting to Ray", 0, 1)
-        stack.enter_context(connect(address))
-        from jcc_dist.engine.cluster import RayEngine
-
-        yield stack.enter_context(closing(RayEngine())), threads
 
 
 class Session:
@@ -62,32 +33,23 @@ class Session:
         progress: Progress,
     ) -> None:
         self.prepared, self.threads, self.progress = prepared, threads, progress
-        self.job = prepared.problem.job
+        self.job, self.folder = prepared.problem.job, folder
         engine.start(plan, folder, progress)
-        began = time.monotonic()
+        self._began = time.monotonic()
         self.model = model = prepared.build(engine, progress)
-        self.built = time.monotonic()
-        self.abstraction_seconds, self.simulation_seconds = self.built - began, 0.0
+        self._built, self._simulating = time.monotonic(), 0.0
 
         progress("Finding the safest policy", 0, 1)
-        steps = {id(step): step for step in model.choices}.values()
-        arrays = [
-            *model.kernel,
-            model.goal,
-            model.terminal,
-            *(array for step in steps for array in step),
-        ]
         found, axes = survey(model, threads), list(prepared.axes())
-        self.solver = Solver(engine, plan, found, folder / WORK, axes, digest(arrays), progress)
+        self.solver = Solver(engine, plan, found, folder / WORK, axes, progress)
 
     @cached_property
     def chart(self) -> Arrays:
         return make_chart(self.prepared.source, self.model)
 
     def explorer(self, objective: str) -> Explorer:
-        return Explorer(
-            self.solver, self.threads, objective == "classic", self.job.problem.ties == "safest"
-        )
+        classic, safest_ties = objective == "classic", self.job.problem.ties == "safest"
+        return Explorer(self.solver, self.threads, classic, safest_ties)
 
     def search(self, explorer: Explorer) -> tuple[Answer, Episodes, float]:
         """The answer, its simulated episodes, and the risk at which to bound their safety."""
@@ -110,5 +72,10 @@ class Session:
         found = simulate_batches(
             self.prepared.problem, policy, episodes, seed, self.threads, RECORDED
         )
-        self.simulation_seconds += time.monotonic() - began
+        self._simulating += time.monotonic() - began
         return found
+
+    def seconds(self) -> tuple[float, float, float]:
+        """Spent so far on the model, on solving and on simulation."""
+        solving = time.monotonic() - self._built - self._simulating
+        return self._built - self._began, solving, self._simulating

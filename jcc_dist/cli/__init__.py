@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jcc_dist.cli import display, runs, service, solving
+from jcc_dist.cli import display, process, runs, service, solving
 from jcc_dist.errors import JccError
 
 app = typer.Typer(
@@ -44,11 +44,7 @@ def _jcc(
 def main() -> None:
     """Exit with 0 when done, 2 for bad input, 3 if α is out of reach, and 1 for anything else."""
     arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    display.show_log()
-    # A cancelled job ends as tidily as on Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    process.set_up()
     try:
         app(arguments, prog_name="jcc")
     except SystemExit as stop:

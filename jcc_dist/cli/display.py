@@ -72,14 +72,10 @@ def print_statistics(sections: Mapping[str, Mapping[str, Any] | None]) -> None:
         [[label, *(s[key] for s in shown.values())] for key, label in STATISTICS.items()],
     )
     if simulated := shown.get("simulated"):
-        low, high = (
-            math.floor(simulated["safety_low"] * 1e4),
-            math.ceil(simulated["safety_high"] * 1e4),
-        )
-        say(
-            f"\n  {simulated['episodes']:,} episodes put the safety between {low / 1e4:.4f} and "
-            f"{high / 1e4:.4f}."
-        )
+        low = math.floor(simulated["safety_low"] * 1e4) / 1e4
+        high = math.ceil(simulated["safety_high"] * 1e4) / 1e4
+        count = simulated["episodes"]
+        say(f"\n  {count:,} episodes put the safety between {low:.4f} and {high:.4f}.")
 
 
 def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
@@ -95,12 +91,8 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
     found = [form.format(summary[key]) for key, form in forms.items() if summary[key] is not None]
     say("  " + ", ".join([*found, f"{summary['seconds']['total']:.1f} s\n"]))
     say(f"Stored in {near(summary['run'])}")
-    embedded = str(summary["mlflow_tracking_uri"]).startswith("sqlite")
-    say(
-        f"Browse it with: {command()} ui"
-        if embedded
-        else f"Tracked at {summary['mlflow_tracking_uri']}"
-    )
+    uri = summary["mlflow_tracking_uri"]
+    say(f"Browse it with: {command()} ui" if uri.startswith("sqlite") else f"Tracked at {uri}")
 
 
 def near(path: str) -> str:

@@ -48,10 +48,10 @@ def export(
 
 
 def runs(as_json: Json = False) -> None:
-    """List the runs under JCC_HOME, newest first."""
+    """List the runs, newest first."""
     from jcc_dist.runs.catalog import list_runs
     from jcc_dist.runs.folder import home
-    from jcc_dist.runs.tracking import catch_up
+    from jcc_dist.runs.tracking.tracker import catch_up
 
     catch_up()
     found = list_runs()
@@ -65,7 +65,9 @@ def runs(as_json: Json = False) -> None:
             summary = row["summary"] or {}
             simulated = summary.get("simulated", {})
             figures = summary.get("alpha"), simulated.get("safety"), simulated.get("cost_safe")
-            rows.append([Path(row["run"]).name, row["status"], summary.get("objective"), *figures])
+            path = Path(row["run"])
+            name = path.name if path.parent == home() else display.near(row["run"])
+            rows.append([name, row["status"], summary.get("objective"), *figures])
         display.print_table(
             ["run", "status", "objective", "α", "safety", "cost safe"], rows, text_columns=3
         )

@@ -56,7 +56,7 @@ def submit(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Send jobs to a Ray cluster, where they run whether or not this machine stays on."""
+    """Send jobs to a Ray cluster. They run whether or not this machine stays on."""
     from jcc_dist.api.preparing import prepare
     from jcc_dist.api.training import learnable
     from jcc_dist.service import batch, jobs

@@ -24,19 +24,18 @@ def init(
         display.print_table(["", ""], list(examples().items()), text_columns=2)
         return
     job, *others = write_example(example, folder)
-    verb = (
-        "solve" if "[grid]" in (text := job.read_text("utf-8")) or "\ntable =" in text else "train"
-    )
+    text = job.read_text("utf-8")
+    verb = "solve" if "[grid]" in text or "\ntable =" in text else "train"
     display.say(f"Wrote {', '.join(map(str, [job, *others]))}")
     display.say(f"Next: {display.command()} {verb} {shlex.quote(str(job))}")
 
 
 def check(job: JobFile, changes: Set = None, as_json: Json = False) -> None:
     """Validate a job, and estimate its memory, disk and time."""
-    from jcc_dist.problem.load import load_job
+    from jcc_dist.problem.load import load_overridden
 
     with display.progress() as progress:
-        loaded = load_job(job, changes or ())
+        loaded = load_overridden(job, changes or ())
         progress("Checking", 0, 1)
         from jcc_dist.api import planning
 
@@ -47,18 +46,12 @@ def check(job: JobFile, changes: Set = None, as_json: Json = False) -> None:
         display.say(f"{job} is valid. It has no [grid], so it is for `jcc train`.")
     else:
         display.say(f"{job} is valid.\n", "bold")
+        size = "{states:,} states, {actions:,} actions, about {budgets:,} budgets"
+        plan = "slabs {slabs}, branches {branches}, threads {threads}"
         rows = [
-            [
-                "size",
-                "{states:,} states, {actions:,} actions, about {budgets:,} budgets".format_map(
-                    found
-                ),
-            ],
+            ["size", size.format_map(found)],
             ["kernel", found["kernel"]],
-            [
-                "plan",
-                "slabs {slabs}, branches {branches}, threads {threads}".format_map(found["plan"]),
-            ],
+            ["plan", plan.format_map(found["plan"])],
             ["memory", f"about {decimal(found['memory_bytes'])}"],
             ["disk", f"up to {decimal(found['disk_bytes'])}"],
             ["time", f"about {found['seconds']:,.0f} s, once compiled"],
@@ -76,10 +69,10 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Solve a job, and store and track the run."""
-    from jcc_dist.problem.load import load_job
+    from jcc_dist.problem.load import load_overridden
 
     with display.progress() as progress:
-        loaded = load_job(job, changes or ())
+        loaded = load_overridden(job, changes or ())
         from jcc_dist.api.solving import solve_job
 
         run = solve_job(loaded, ray, slabs, branches, out, progress)
@@ -91,10 +84,10 @@ def train(
 ) -> None:
     """Solve a job by reinforcement learning, with no grid."""
     from jcc_dist.api.training import train_job
-    from jcc_dist.problem.load import load_job
+    from jcc_dist.problem.load import load_overridden
 
     with display.progress() as progress:
-        run = train_job(load_job(job, changes or ()), ray, out, progress)
+        run = train_job(load_overridden(job, changes or ()), ray, out, progress)
     display.print_summary(run.summary, as_json)
 
 
@@ -115,12 +108,12 @@ def pareto(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Trace cost against safety, for the safe-optimal and the classic objective."""
+    """Trace cost against safety, safe-optimal beside classic."""
     from jcc_dist.api import fronts
-    from jcc_dist.problem.load import load_job
+    from jcc_dist.problem.load import load_overridden
 
     with display.progress() as progress:
-        found = fronts.pareto(load_job(job, changes or ()), ray, slabs, out, progress)
+        found = fronts.pareto(load_overridden(job, changes or ()), ray, slabs, out, progress)
     if as_json:
         display.print_json(found)
         return

@@ -4,12 +4,11 @@ The run's folder is made before the job queues, so that it can be resumed whenev
 """
 
 import os
-import signal
 import sys
 import traceback
 from pathlib import Path
 
-from jcc_dist.cli import display
+from jcc_dist.cli import display, process
 from jcc_dist.errors import JccError
 from jcc_dist.runs.folder import Folder, home
 from jcc_dist.service.parcel import JOB_FILE, Order, note, read_order
@@ -50,8 +49,7 @@ def _solve(order: Order) -> None:
 
 
 def main() -> int:
-    display.show_log()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    process.set_up()
     try:
         _solve(_accepted())
     except KeyboardInterrupt:

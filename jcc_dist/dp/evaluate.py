@@ -83,9 +83,10 @@ def _push(
             pair, above = first, last
             while above - pair > 1:
                 middle = (pair + above) // 2
-                pair, above = (
-                    (pair, middle) if choices.action[middle] > actions[s, i] else (middle, above)
-                )
+                if choices.action[middle] > actions[s, i]:
+                    above = middle
+                else:
+                    pair = middle
             if choices.action[pair] != actions[s, i]:
                 raise ValueError("the policy takes an action that the model does not have")
             shift, stencil = choices.shift[pair] // stride, choices.stencil[pair]
@@ -95,9 +96,8 @@ def _push(
             ended[j, MASS] += p * mass
             ended[j, COST] += p * cost
             ended[j, ROUNDED] += p * rounded
-            for entry in range(
-                np.uint64(stencils.first[stencil]), np.uint64(stencils.first[stencil + 1])
-            ):
+            begin, end = stencils.first[stencil], stencils.first[stencil + 1]
+            for entry in range(np.uint64(begin), np.uint64(end)):
                 to, p = np.uint64(s + stencils.offset[entry]), stencils.weight[entry]
                 following[to, j, MASS] += p * mass
                 following[to, j, COST] += p * cost

@@ -36,16 +36,10 @@ def make_screen(following: Array, prize: Array, valid: range, steps: int, bonus:
     at = (np.arange(count + 1) * lanes).clip(valid.start, valid.stop - 1)
     knots = blocks(len(at), states, following.dtype)
     put(knots, 0, following[at // lanes, :, at % lanes].T)
-    ramp = (np.arange(count * lanes).reshape(count, lanes) - at[:-1, None]) / np.diff(at).clip(1)[
-        :, None
-    ]
+    columns = np.arange(count * lanes).reshape(count, lanes)
+    ramp = (columns - at[:-1, None]) / np.diff(at).clip(1)[:, None]
     scale = 1 + 64 * (steps + 8) * float(np.finfo(following.dtype).eps)
     # The floor's values are the survey's, which are within 1e-8 of the bonus times safety.
     slack = 1e-8 * bonus + 1e-28
-    return Screen(
-        knots,
-        np.resize(prize[at], len(knots) * lanes),
-        ramp.astype(following.dtype).ravel(),
-        scale,
-        slack,
-    )
+    at_knots = np.resize(prize[at], len(knots) * lanes)
+    return Screen(knots, at_knots, ramp.astype(following.dtype).ravel(), scale, slack)

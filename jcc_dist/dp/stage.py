@@ -69,11 +69,8 @@ class Scratch(NamedTuple):
 @kernel
 def update(stage: Stage, start: int, stop: int) -> None:
     """Update quads [start, stop)."""
-    lanes, dtype, most = (
-        lanes_of(stage.prize),
-        stage.value.dtype,
-        _most_moves(stage.quads, start, stop),
-    )
+    lanes, dtype = lanes_of(stage.prize), stage.value.dtype
+    most = _most_moves(stage.quads, start, stop)
     pitch, batch = stage.high - stage.low + 2 * lanes, min(MOVES, most)
     knots = len(stage.following) + 1 if len(stage.screen.knots) else 0
     work = Scratch(
@@ -172,10 +169,8 @@ def _draw_chords(stage: Stage, work: Scratch, tile: int, size: int, move: int, c
                 for knot in range(knots):
                     work.chords[knot, i, t, m] = at[knot]
                 whole, part = divmod(stage.high - plan[m, BEFORE], lanes)
-                promise, favourite = (
-                    work.promise[4 * t + m, whole + 1 :],
-                    work.favourite[4 * t + m, whole + 1 :],
-                )
+                promise = work.promise[4 * t + m, whole + 1 :]
+                favourite = work.favourite[4 * t + m, whole + 1 :]
                 share = at.dtype.type(part / lanes)
                 for knot in range(len(promise) if plan[m, BEFORE] else 0):
                     chord = at[knot + 1] - share * (at[knot + 1] - at[knot])
@@ -207,9 +202,8 @@ def _may_win(stage: Stage, work: Scratch, i: int, t: int, block: int, screened: 
                 return True
             left, right = work.chords[block, i, t, m], work.chords[block + 1, i, t, m]
             ramp = load(screen.ramp, column)
-            chord = fma(
-                (right - left) * screen.scale, ramp, splat(left * screen.scale + screen.slack, ramp)
-            )
+            start = splat(left * screen.scale + screen.slack, ramp)
+            chord = fma((right - left) * screen.scale, ramp, start)
             found |= (right > 0) & rivals(work.best, plan[PLACE] + column, chord)
     return found and not work.summed[block, i, t]
 
@@ -258,11 +252,8 @@ def _finish(stage: Stage, work: Scratch, tile: int, size: int, actions: Array) -
             actions[0] = stage.floor.action[s]
             for pair in range(choices.first[s], choices.first[s + 1]):
                 actions[choices.rank[pair] + 1] = choices.action[pair]
-            found, chosen, at = (
-                work.best[row, lanes:],
-                work.ranks[row, lanes:],
-                stage.low - stage.first,
-            )
+            found, chosen = work.best[row, lanes:], work.ranks[row, lanes:]
+            at = stage.low - stage.first
             values, taken = stage.value[s, at:], stage.policy[s, at:]
             for j in range(width):
                 values[j] = found[j] if abs(found[j]) > TINY else 0

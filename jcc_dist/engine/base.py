@@ -1,7 +1,8 @@
-"""What every engine offers."""
+"""What every engine offers, and how its callers outlast lost workers."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from jcc_dist.abstraction.tracing import Traced, Tracer
 from jcc_dist.dp.survey import Survey
@@ -11,7 +12,11 @@ from jcc_dist.errors import JccError
 from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import Folder
 
+RETRIES = 5
+T = TypeVar("T")
 Progress = Callable[[str, int, int], None]  # what is being done, how much is, and of how much
+
+log = logging.getLogger(__name__)
 
 
 def silent(activity: str, done: int, total: int) -> None:
@@ -36,3 +41,23 @@ class Engine(Protocol):
         self, survey: Survey, tasks: Sequence[Task], progress: Callable[[int], None]
     ) -> list[list[Report]]:
         """Run all slabs of all tasks at once, telling `progress` how many steps they have taken."""
+
+
+def retrying(work: Callable[[], T]) -> T:
+    """Do the work again each time that its workers are lost, up to a limit."""
+    for _ in range(RETRIES):
+        try:
+            return work()
+        except WorkersLost as lost:
+            log.warning("A worker was lost (%s). Going on from the last stored step.", lost)
+    try:
+        return work()
+    except WorkersLost as lost:
+        raise given_up(lost) from lost
+
+
+def given_up(lost: WorkersLost) -> JccError:
+    return JccError(
+        f"Workers were lost {RETRIES + 1} times in a row, last with: {lost}. Check the nodes' "
+        "memory and logs, then finish the run with `jcc resume`."
+    )

@@ -13,7 +13,8 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from jcc_dist import private
-from jcc_dist.engine.node import Node, head_options, own_cluster
+from jcc_dist.engine.node import Node, head_options
+from jcc_dist.engine.own import own_cluster
 from jcc_dist.errors import InputError, JccError
 
 TOKEN_MEND = "Set RAY_AUTH_TOKEN_PATH to a file that holds the cluster's token."

@@ -46,22 +46,16 @@ class Size:
 
     @classmethod
     def of_table(cls, model: Model, columns: int, episodes: int) -> "Size":
-        pairs, entries, halo = (
-            len(model.choices[0].cost),
-            model.entries.sum(),
-            model.largest_shift.max(),
-        )
-        return cls(
-            model.states, pairs, model.horizon, entries, 2.5 * entries, columns, halo, 8, episodes
-        )
+        pairs, entries = len(model.choices[0].cost), model.entries.sum()
+        counts = model.states, pairs, model.horizon, entries, 2.5 * entries
+        return cls(*counts, columns, model.largest_shift.max(), 8, episodes)
 
     @classmethod
     def of_grid(cls, tracer: Tracer, prices: Prices, columns: int, probe: bool = True) -> "Size":
         """Without `probe`, the kernel is taken to be empty."""
         layout, job = tracer.layout, tracer.layout.problem.job
-        entries, distinct, seconds = (
-            _probe(tracer) if probe and len(layout.sources) else (0.0, 0.0, 0.0)
-        )
+        probed = probe and len(layout.sources)
+        entries, distinct, seconds = _probe(tracer) if probed else (0.0, 0.0, 0.0)
         halo = round(max(cost.max(initial=0) for cost in prices.costs) / prices.step)
         counts = layout.states, int(prices.allowed.sum()), job.problem.horizon, entries, distinct
         return cls(*counts, columns, halo, 4, job.simulation.episodes, seconds)

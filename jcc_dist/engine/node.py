@@ -1,22 +1,17 @@
-"""Starts a Ray node of our own, and finds the clusters that `jcc cluster up` has started."""
+"""Starts a Ray node of our own."""
 
-import json
 import os
 import secrets
-import socket
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
 from pathlib import Path
 
 from jcc_dist import private
-from jcc_dist.errors import InputError
-from jcc_dist.keeper import Identity, Server
-from jcc_dist.runs.folder import Folder, home
+from jcc_dist.keeper import Server
 
-_PREFIX = "jcc-ray-"
+RAY_PORT, JOBS_PORT = 6379, 8265  # Ray's usual ones
+PREFIX = "jcc-ray-"
 _LONGEST_TEMP = 22  # 81 characters are added, and a socket's path may have 103
 
 # With Ray's own settings, a node behind a dead link is given up only after a minute.
@@ -34,7 +29,7 @@ class Node(Server):
         changes: private.Changes,
         token: str | None = None,
     ) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=_temp()))
+        self.folder = Path(tempfile.mkdtemp(prefix=PREFIX, dir=temp_folder()))
         self.token_file = self.folder / "token"
         self.token_file.touch(0o600)
         self.token_file.write_text(token or secrets.token_hex(32))
@@ -65,77 +60,6 @@ def head_options(port: int = 0) -> list[str]:
     return ["--head", f"--port={port}", "--no-monitor"]  # without the autoscaler
 
 
-def _temp() -> Path:
+def temp_folder() -> Path:
     usual = tempfile.gettempdir()
     return Path(usual if len(os.fsencode(usual)) <= _LONGEST_TEMP else "/tmp")
-
-
-@dataclass(frozen=True)
-class OwnCluster:
-    """What `jcc cluster up` started on this machine."""
-
-    address: str | None  # the URL that takes jobs; a worker has none
-    ray_address: str  # the head's host and port
-    tracking_uri: str | None
-    token_file: str
-    keepers: dict[str, Identity]  # of "ray" and "mlflow"
-
-    def save(self) -> None:
-        """In JCC_HOME for `down`, and beside the token, where it is found from any folder."""
-        for file in (record_file(), Path(self.token_file).with_name("cluster.json")):
-            Folder.at(file.parent).write_json(file.name, asdict(self))
-
-    @classmethod
-    def read(cls, file: Path) -> "OwnCluster | None":
-        try:
-            record = json.loads(file.read_text())
-            keepers = {name: Identity(**each) for name, each in record.pop("keepers").items()}
-            return cls(**record, keepers=keepers)
-        except (OSError, ValueError, TypeError, KeyError):
-            return None
-
-    @property
-    def on_loopback(self) -> bool:
-        return self.ray_address.startswith(f"{private.LOOPBACK}:")
-
-    def runs(self, server: str) -> bool:
-        return server in self.keepers and self.keepers[server].alive()
-
-
-def record_file() -> Path:
-    """Several machines may share one JCC_HOME."""
-    return home() / ".cluster" / f"{socket.gethostname()}.json"
-
-
-def own_cluster(address: str) -> OwnCluster | None:
-    """The running cluster of ours that has this address, in either of its forms.
-
-    The address "auto" means the one that was started for this JCC_HOME.
-    """
-    wanted = address.rstrip("/").replace("localhost", private.LOOPBACK).removeprefix("http://")
-    for file in [record_file()] if address == "auto" else [record_file(), *_records()]:
-        if (cluster := OwnCluster.read(file)) and cluster.runs("ray"):
-            url = (cluster.address or "").removeprefix("http://")
-            if wanted in ("auto", cluster.ray_address, url):
-                return cluster
-    return None
-
-
-def _records() -> Iterator[Path]:
-    for folder in {*_temp().glob(f"{_PREFIX}*"), *Path("/tmp").glob(f"{_PREFIX}*")}:
-        with suppress(OSError):
-            if folder.lstat().st_uid == os.getuid():  # anybody can make a folder there
-                yield folder / "cluster.json"
-
-
-def users_token() -> str | None:
-    """The token that Ray itself would use."""
-    if token := os.environ.get("RAY_AUTH_TOKEN", "").strip():
-        return token
-    named = os.environ.get("RAY_AUTH_TOKEN_PATH")
-    try:
-        return Path(named or "~/.ray/auth_token").expanduser().read_text().strip() or None
-    except (OSError, UnicodeError, RuntimeError) as error:
-        if named:
-            raise InputError(f"RAY_AUTH_TOKEN_PATH: {error}. Name the token's file.") from error
-        return None

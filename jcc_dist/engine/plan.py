@@ -42,6 +42,15 @@ def this_machine(threads: int | None = None) -> Resources:
     return Resources([threads or cores()], [memory], memory)
 
 
+def check_counts(slabs: int | None, branches: int | None) -> None:
+    most = {"slabs": MOST_WORKERS, "branches": MOST_WORKERS // (slabs or 1)}
+    for name, given in (("slabs", slabs), ("branches", branches)):
+        if given is not None and not 1 <= given <= most[name]:
+            raise InputError(
+                f"{name} is {given}; slabs × branches must be from 1 to {MOST_WORKERS}."
+            )
+
+
 def make_plan(
     resources: Resources,
     columns: int,
@@ -50,11 +59,7 @@ def make_plan(
     branches: int | None = None,
 ) -> Plan:
     """For a first sweep of about that many columns, each of that many bytes."""
-    for name, given in (("slabs", slabs), ("branches", branches)):
-        if given is not None and not 1 <= given <= MOST_WORKERS // (name == "slabs" or slabs or 1):
-            raise InputError(
-                f"{name} is {given}; slabs × branches must be from 1 to {MOST_WORKERS}."
-            )
+    check_counts(slabs, branches)
     total, nodes = sum(resources.cores), len(resources.cores)
     # Threads share a node better than slabs do, so one slab for each node, if there are columns.
     slabs = slabs or (max(1, min(nodes, columns // NARROWEST)) if resources.actors else 1)
@@ -70,19 +75,14 @@ def make_plan(
 
 def cut(survey: Survey, sweep: Sweep, slabs: int) -> Cuts:
     """Into slabs of nearly equal work, between chunks as wide as that allows."""
-    lowest, halos, slabs = (
-        sweep.lowest(survey.model),
-        sweep.halos(survey.model),
-        min(slabs, sweep.width),
-    )
-    if slabs == 1:
+    lowest, halos = sweep.lowest(survey.model), sweep.halos(survey.model)
+    if (slabs := min(slabs, sweep.width)) == 1:
         return Cuts((0, sweep.width), sweep.width, lowest, halos)
     # The screen spares the least where the budget is tight: within a few moves of too small.
     work = 2.2 * survey.work(sweep) - 1.2 * survey.work(sweep, beyond=3 * int(halos.max()))
     done = np.r_[0, np.cumsum(work + survey.model.states)]
-    chunks = np.unique(
-        np.geomspace(max(1, sweep.width // (8 * slabs)), sweep.width // slabs, 40).astype(int)
-    )
+    widest = sweep.width // slabs
+    chunks = np.unique(np.geomspace(max(1, widest // 8), widest, 40).astype(int))
     options = {int(chunk): _edges(done, chunk, slabs) for chunk in chunks}
     slowest = {chunk: np.diff(done[edges]).max() for chunk, edges in options.items()}
     chunk = max(chunk for chunk in options if slowest[chunk] <= 1.02 * min(slowest.values()))

@@ -73,7 +73,8 @@ def sweep_slab(
     prize = np.zeros(following.shape[0] * following.shape[2], sweep.dtype)
     prize[: high - base] = sweep.final(np.ones(1), np.zeros(1), base, high)[0]
     ended = sweep.final(model.goal[model.idle], model.terminal[model.idle], low, high)
-    kind = model.policy_dtype
+    kind, acting = model.policy_dtype, model.states - len(model.idle)
+    screened = sweep.stride and len(model.choices[0].action) >= FEWEST_ACTIONS * acting
 
     if (start := max(base, cuts.lowest[done])) < high:
         put(following, start - base, stored(start, high))
@@ -89,11 +90,7 @@ def sweep_slab(
         value[:, : own.start - low], policy[:, : own.start - low] = np.nan, floor.action[:, None]
         value[model.idle], policy[model.idle] = ended, np.iinfo(kind).max
         screen = no_screen(following)
-        if (
-            own
-            and sweep.stride
-            and len(choices.action) >= FEWEST_ACTIONS * (model.states - len(model.idle))
-        ):
+        if own and screened:
             valid = range(max(own.start - cuts.halos[k] - base, 0), high - base)
             screen = make_screen(following, prize, valid, model.horizon - k, sweep.bonus)
         for first in own[::MOST_COLUMNS]:

@@ -4,28 +4,21 @@ Each branch's arrays are its checkpoint. A search that is run again asks for the
 the same order, and gets at once those that are already stored.
 """
 
-import hashlib
-import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
 from jcc_dist.dp.survey import Survey
 from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine.base import Engine, Progress, WorkersLost, silent
+from jcc_dist.engine.base import Engine, Progress, retrying, silent
 from jcc_dist.engine.plan import Plan, check_columns_fit, cut
 from jcc_dist.engine.worker import Report, Task
-from jcc_dist.errors import JccError
+from jcc_dist.numeric import digest
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.runs.folder import DamagedError, Folder
-
-RETRIES = 5
-T = TypeVar("T")
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +36,6 @@ class Solver:
     survey: Survey
     folder: Folder  # for the branches
     axes: Sequence[str]  # the names of the states' axes
-    identity: str = ""  # of the model, so that no other model's checkpoints are taken up
     progress: Progress = silent
     branches: list[Branch] = field(default_factory=list)
 
@@ -66,16 +58,14 @@ class Solver:
         tasks = [self._task(first + i, sweep) for i, sweep in enumerate(sweeps)]
         due = [task for task in tasks if task.done]
         total = self.survey.model.horizon * sum(task.cuts.slabs for task in due)
-        reports = (
-            self.engine.run(self.survey, due, lambda n: self.progress(activity, n, total))
-            if due
-            else []
-        )
+
+        def progress(steps: int) -> None:
+            self.progress(activity, steps, total)
+
+        reports = self.engine.run(self.survey, due, progress) if due else []
         return [
-            Branch(
-                first + i, task.sweep, self._arrays(first + i), reports.pop(0) if task.done else []
-            )
-            for i, task in enumerate(tasks)
+            Branch(n, task.sweep, self._arrays(n), reports.pop(0) if task.done else [])
+            for n, task in enumerate(tasks, first)
         ]
 
     def _arrays(self, number: int) -> BranchArrays:
@@ -84,15 +74,9 @@ class Solver:
     def _task(self, number: int, sweep: Sweep) -> Task:
         model, arrays = self.survey.model, self._arrays(number)
         cuts = cut(self.survey, sweep, self.plan.slabs)
-        settings = (
-            self.identity,
-            sweep.stride,
-            sweep.first,
-            sweep.bonus,
-            np.dtype(sweep.dtype),
-            cuts.chunk,
-        )
-        mark = {"sweep": hashlib.sha256(sweep.axis.tobytes() + repr(settings).encode()).hexdigest()}
+        # No checkpoint of another model, sweep or chunking is taken up.
+        columns = sweep.axis, sweep.stride, sweep.first, np.dtype(sweep.dtype).name, cuts.chunk
+        mark = {"sweep": digest([model.digest, sweep.bonus, *columns])}
         try:
             done = arrays.first_whole_step() if arrays.attributes == mark else None
         except DamagedError:
@@ -108,19 +92,3 @@ class Solver:
 
 def column_name(sweep: Sweep) -> str:
     return "budget" if sweep.stride else "lambda"
-
-
-def retrying(work: Callable[[], T]) -> T:
-    """Do the work again each time that its workers are lost, up to a limit."""
-    for _ in range(RETRIES):
-        try:
-            return work()
-        except WorkersLost as lost:
-            log.warning("A worker was lost (%s). Going on from the last stored step.", lost)
-    try:
-        return work()
-    except WorkersLost as lost:
-        raise JccError(
-            f"Workers were lost {RETRIES + 1} times in a row, last with: {lost}. Check the nodes' "
-            "memory and logs, then finish the run with `jcc resume`."
-        ) from lost

@@ -1,12 +1,14 @@
 """Independent pieces of work as Ray tasks, which Ray itself tries again if a worker is lost."""
 
-import uuid
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from jcc_dist.engine.base import RETRIES, WorkersLost, given_up
 from jcc_dist.engine.connection import connect
-from jcc_dist.errors import InputError
 from jcc_dist.runs.folder import Folder
+
+if TYPE_CHECKING:
+    from jcc_dist.engine.remote import RollCall
 
 T = TypeVar("T")
 
@@ -15,31 +17,28 @@ def run_tasks(
     address: str, works: Sequence[Callable[[], T]], folder: Folder, look: Callable[[], None]
 ) -> list[T]:
     """Each work takes one CPU and may write to `folder`. `look` is called every second."""
-    name = f"work/reach-{uuid.uuid4().hex}"
-    folder.write(name, b"")
-    with connect(address):
+    with connect(address):  # first, as Ray reads some settings when it is imported
         import ray
 
-        task: Any = ray.remote(_work_in)
-        calls = [task.remote(folder, name, work) for work in works]
-        try:
-            running = calls
-            while running:
-                ended, running = ray.wait(running, num_returns=len(running), timeout=1)
-                ray.get(ended)
-                look()
-            return list(ray.get(calls))
-        except ray.exceptions.RayTaskError as error:
-            raise error.cause from error
-        finally:
-            for call in calls:
-                ray.cancel(call, force=True)
+        from jcc_dist.engine.remote import meaning_of, roll_call
+
+        with roll_call(folder) as call:
+            task: Any = ray.remote(_work).options(max_retries=RETRIES)
+            running = calls = [task.remote(call, work) for work in works]
+            try:
+                while running:
+                    ended, running = ray.wait(running, num_returns=len(running), timeout=1)
+                    ray.get(ended)
+                    look()
+                return list(ray.get(calls))
+            except ray.exceptions.RayError as error:
+                meant = meaning_of(error)
+                raise given_up(meant) if isinstance(meant, WorkersLost) else meant from error
+            finally:
+                for each in calls:
+                    ray.cancel(each, force=True)
 
 
-def _work_in(folder: Folder, name: str, work: Callable[[], T]) -> T:
-    if not folder.exists(name):
-        raise InputError(
-            f"{folder.url} cannot be reached from every node. Use --out with a folder that they "
-            "all share, or with an s3:// URL."
-        )
+def _work(call: "RollCall", work: Callable[[], T]) -> T:
+    call.check([call.answer()])
     return work()

@@ -66,10 +66,9 @@ class Worker:
         resume = (task.done, partial(arrays.values, task.done)) if arrays and self.steps else None
         waiting: list[tuple[Array, Array]] = []
         writing: Future[None] | None = None
+        steps = sweep_slab(survey, task.sweep, cuts, slab, self._threads, fetch, resume)
         with ThreadPoolExecutor(1) as writer:
-            for k, value, policy in sweep_slab(
-                survey, task.sweep, cuts, slab, self._threads, fetch, resume
-            ):
+            for k, value, policy in steps:
                 self._offer(task, slab, k, value)
                 self.steps += 1
                 if arrays:
@@ -77,10 +76,8 @@ class Worker:
                     if k % arrays.steps_together == 0:
                         if writing:
                             writing.result()
-                        writing, waiting = (
-                            writer.submit(_store, arrays, k, cuts.edges[slab], waiting),
-                            [],
-                        )
+                        writing = writer.submit(_store, arrays, k, cuts.edges[slab], waiting)
+                        waiting = []
             if writing:
                 writing.result()
         return Report(started, time.time(), received)

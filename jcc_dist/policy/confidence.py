@@ -19,6 +19,16 @@ def certifiable(rate: float, trials: int, risk: float, margin: float = 2.0) -> f
     return lower_bound((rate - doubt) * trials, trials, risk)
 
 
+def needed_rate(alpha: float, trials: int, risk: float, margin: float = 2.0) -> float:
+    """The lowest measured rate from which α is `certifiable`."""
+    low, high = alpha, 1.0
+    for _ in range(40):
+        rate = (low + high) / 2
+        enough = certifiable(rate, trials, risk, margin) >= alpha
+        low, high = (low, rate) if enough else (rate, high)
+    return high if alpha else 0.0
+
+
 def statistics(episodes: Episodes, risk: float) -> dict[str, float | int | None]:
     """The summary's `simulated` section. Each bound on safety is one-sided."""
 

@@ -93,37 +93,22 @@ def _as_csv(policy: Any) -> bytes:
 def _rules(policy: LookupPolicy) -> Iterator[list[Any]]:
     """A row wherever the action changes with the cost spent so far."""
     a = policy.arrays
-    states, actions = (
-        [_as_text(name) for name in a[key].tolist()] for key in ("states", "actions")
-    )
+    states, actions = (list(map(_as_text, a[key].tolist())) for key in ("states", "actions"))
     for m, (table, _, stride) in enumerate(a["members"]):
         for k in range(a["horizon"]):
             by_spent = policy.read(table, k)[:, ::-1].astype(np.int64)
-            state, steps = np.nonzero(
-                (np.diff(by_spent, prepend=-1) != 0) & (by_spent < len(actions))
-            )
+            changes = np.diff(by_spent, prepend=-1) != 0
+            state, steps = np.nonzero(changes & (by_spent < len(actions)))
             failed, named = np.divmod(state, len(states))
             spent = steps * stride * a["cost_step"]
             taken, charges = policy.decide(k, named, np.full(len(state), m), spent, failed)
-            for s, f, cost, action, charge in zip(
-                named, failed, spent, taken, charges, strict=True
-            ):
-                name = states[s] + " (failed)" * f
-                yield [
-                    m,
-                    a["weights"][m],
-                    k,
-                    name,
-                    f"{cost:.12g}",
-                    actions[action],
-                    f"{charge:.12g}",
-                ]
+            rules = zip(named, failed, spent, taken, charges, strict=True)
+            for s, f, cost, action, charge in rules:
+                when = m, a["weights"][m], k, states[s] + " (failed)" * f, f"{cost:.12g}"
+                yield [*when, actions[action], f"{charge:.12g}"]
 
 
 def _as_text(name: str) -> str:
     """An apostrophe keeps a spreadsheet from running a name as a formula."""
-    return (
-        "'" + name
-        if re.match(r"\s*[=+@'-]", name) and not re.fullmatch(r"[+-][\d.]+", name)
-        else name
-    )
+    risky = re.match(r"\s*[=+@'-]", name) and not re.fullmatch(r"[+-][\d.]+", name)
+    return "'" + name if risky else name

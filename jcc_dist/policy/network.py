@@ -18,9 +18,8 @@ def waves(frame: Arrays, x: Any, xp: Any = np) -> Any:
     position = (x - frame["state_low"][:, None]) / frame["state_span"][:, None]
     ramp = xp.clip(4 * position - 2, -4, 4) * (1 - frame["state_periodic"][:, None])
     turns = frame["wave_cycles"][:, None, None] * position + frame["wave_phases"][:, None, None]
-    triangles = (4 * xp.abs(turns - xp.floor(turns) - 0.5) - 1) * frame["wave_heights"][
-        :, None, None
-    ]
+    heights = frame["wave_heights"][:, None, None]
+    triangles = (4 * xp.abs(turns - xp.floor(turns) - 0.5) - 1) * heights
     return xp.concatenate([ramp, triangles.reshape(-1, x.shape[1])])
 
 

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from jcc_dist.numeric import Array
+from jcc_dist.policy.batch import Batch
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.finite import TableProblem
-from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
 from jcc_dist.threads import Threads
 
 BATCH = 25_000  # episodes that share one generator, whatever the number of threads
@@ -39,6 +39,7 @@ class Episodes:
     safe: Array
     accepted: Array
     cost: Array
+    spent: Array  # the cost as the policy counts it
     member: Array
     steps: Array  # how many inputs were applied
     states: Array  # (recorded, horizon + 1, ...) for the first episodes; valid up to `steps`
@@ -52,31 +53,33 @@ def simulate(
     record: int = 0,
 ) -> Episodes:
     """Run independent episodes, and keep the states of the first `record`."""
-    horizon, stops = problem.job.problem.horizon, problem.job.problem.on_failure == "stop"
     member = rng.choice(len(policy.weights), episodes, p=policy.weights)
-    x = np.repeat(np.asarray(problem.start)[None], episodes, axis=0)
-    events = np.repeat(problem.event_at(x[:1]), episodes)
-    cost, spent, steps = np.zeros(episodes), np.zeros(episodes), np.zeros(episodes, np.int32)
-    states = np.repeat(x[:record, None], horizon + 1, axis=1)
+    return follow(problem, policy, member, rng, record)
+
+
+def follow(
+    problem: ContinuousProblem | TableProblem,
+    policy: Policy,
+    member: Array,
+    rng: np.random.Generator,
+    record: int = 0,
+) -> Episodes:
+    """The same with each episode's member already drawn."""
+    horizon, n = problem.job.problem.horizon, len(member)
+    batch = Batch(problem, np.repeat(np.asarray(problem.start)[None], n, axis=0))
+    spent, steps = np.zeros(n), np.zeros(n, np.int32)
+    states = np.repeat(batch.x[:record, None], horizon + 1, axis=1)
     for k in range(horizon):
-        live = np.flatnonzero(events == FREE if stops else events != TARGET)
-        if len(live):
-            here, failed = x[live], events[live] == UNSAFE
-            u, charge = policy.decide(k, here, member[live], spent[live], failed)
-            paid = problem.cost(here, u, k)
-            cost[live] += paid
-            spent[live] += paid if charge is None else charge
-            steps[live] += 1
-            x[live], met = problem.advance(here, u, rng)
-            events[live] = np.where(failed, UNSAFE, met)
-        states[:, k + 1] = x[:record]
-    safe = (events == TARGET) | ((events == FREE) & problem.safe_at_end(x))
-    ended = np.flatnonzero((events != UNSAFE) | (not stops))
-    if len(ended):
-        terminal = problem.terminal_cost(x[ended])
-        cost[ended] += terminal
-        spent[ended] += terminal
-    return Episodes(safe, safe & (spent <= policy.limits[member]), cost, member, steps, states)
+        if len(rows := np.flatnonzero(~batch.done)):
+            x, failed = batch.states(rows), batch.failed[rows]
+            u, charge = policy.decide(k, x, member[rows], spent[rows], failed)
+            paid = batch.step(rows, u, k, rng)
+            spent[rows] += paid if charge is None else charge
+            steps[rows] += 1
+        states[:, k + 1] = batch.x[:record]
+    cost, spent = batch.cost + batch.terminal, spent + batch.terminal
+    accepted = batch.safe & (spent <= policy.limits[member])
+    return Episodes(batch.safe, accepted, cost, spent, member, steps, states)
 
 
 def simulate_batches(
@@ -87,7 +90,7 @@ def simulate_batches(
     threads: Threads,
     record: int = 0,
 ) -> Episodes:
-    """The same on several threads. Different seeds give independent episodes."""
+    """`simulate` on several threads. Different seeds give independent episodes."""
 
     def batch(first: int) -> Episodes:
         rng = np.random.default_rng([*seed, first + 1])

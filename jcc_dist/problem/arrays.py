@@ -8,8 +8,8 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
+from jcc_dist.problem.files.text import canonical
 from jcc_dist.problem.finite import Table
-from jcc_dist.problem.text import canonical
 from jcc_dist.problem.transitions import Transitions, assemble
 from jcc_dist.problem.wording import shown
 

@@ -10,17 +10,16 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
-from jcc_dist.problem import maps
-from jcc_dist.problem.actions import read_actions
 from jcc_dist.problem.build_table import build_table_problem
 from jcc_dist.problem.builtin import BUILT_IN, Linear, Unicycle
 from jcc_dist.problem.continuous import ContinuousProblem
+from jcc_dist.problem.files import maps
+from jcc_dist.problem.files.usercode import described, load_object, mend_for
 from jcc_dist.problem.finite import TableProblem
 from jcc_dist.problem.job import FROM_PYTHON, ActionRule, Job, Shape, collisions_of, file_of, locate
 from jcc_dist.problem.plain import plain
 from jcc_dist.problem.probe import check_declarations, probe
 from jcc_dist.problem.system import System
-from jcc_dist.problem.usercode import described, load_object, mend_for
 from jcc_dist.problem.wording import blaming, counted, shown, suggestion
 from jcc_dist.problem.world import Raster, World
 
@@ -40,10 +39,9 @@ def _continuous_problem(job: Job) -> ContinuousProblem:
     system = _system(job)
     world = _world(job, system)
     start = world.wrap(np.array(job.problem.start, float).reshape(1, -1))[0]
-    problem = ContinuousProblem(job, system, world, start)
-    actions = _listed_actions(job, system)
+    problem = ContinuousProblem(job, system, world, start, _listed_actions(job, system))
     try:
-        probe(problem, actions)
+        probe(problem)
     except InputError as error:
         error.args = (f"{error} {mend_for(error.__cause__)}".strip(),)
         raise
@@ -167,6 +165,8 @@ def _listed_actions(job: Job, system: System) -> Array | None:
     if given is None or isinstance(given, ActionRule):
         return None
     if isinstance(given, str):
+        from jcc_dist.problem.files.actions import read_actions  # imports pyarrow
+
         names = ("speed", "heading") if isinstance(system, Unicycle) else ()
         actions = read_actions(locate(job, given), len(low), names)
     else:

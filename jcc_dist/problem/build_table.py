@@ -6,9 +6,9 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
+from jcc_dist.problem.files.text import canonical
 from jcc_dist.problem.finite import Table, TableProblem
 from jcc_dist.problem.job import Job, locate
-from jcc_dist.problem.text import canonical
 from jcc_dist.problem.wording import counted, nearest, shown, suggestion
 
 
@@ -44,7 +44,7 @@ def build_table_problem(job: Job) -> TableProblem:
 def _table(job: Job) -> Table:
     if isinstance(job.system.table, Table):
         return job.system.table
-    from jcc_dist.problem.tables import read_table  # imports pyarrow
+    from jcc_dist.problem.files.tables import read_table  # imports pyarrow
 
     return read_table(locate(job, job.system.table))
 

@@ -8,12 +8,12 @@ import tomli_w
 
 from jcc_dist.errors import InputError
 from jcc_dist.problem.builtin import BUILT_IN
+from jcc_dist.problem.files.maps import read_map_file
+from jcc_dist.problem.files.text import MB, read_bytes
+from jcc_dist.problem.files.usercode import source_files
 from jcc_dist.problem.job import FROM_PYTHON, Job, collisions_of, file_of, guarantee_of, locate
 from jcc_dist.problem.load import with_changes
-from jcc_dist.problem.maps import read_map_file
 from jcc_dist.problem.plain import plain
-from jcc_dist.problem.text import MB, read_bytes
-from jcc_dist.problem.usercode import source_files
 from jcc_dist.problem.wording import blaming
 
 MOST_BYTES = 1000 * MB
@@ -30,7 +30,7 @@ def bundle(job: Job) -> Files:
         if isinstance(job.system.table, str):
             system["table"] = _copy(locate(job, job.system.table), "inputs", files)
         elif job.system.table is not None:
-            from jcc_dist.problem.tables import to_parquet
+            from jcc_dist.problem.files.tables import to_parquet
 
             system["table"] = "inputs/table.parquet"
             files[system["table"]] = to_parquet(job.system.table)

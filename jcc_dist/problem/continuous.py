@@ -21,6 +21,7 @@ class ContinuousProblem:
     system: System
     world: World
     start: Array
+    listed_actions: Array | None = None  # the job's own, if it gives no rule for them
 
     def event_at(self, x: Array) -> Array:
         """FREE, TARGET or UNSAFE, for episodes that begin at x."""

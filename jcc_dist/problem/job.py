@@ -15,10 +15,9 @@ from pydantic import (
 
 from jcc_dist.errors import InputError
 from jcc_dist.problem.builtin import Unicycle
-from jcc_dist.problem.learning import RlSection
+from jcc_dist.problem.files.text import beside
 from jcc_dist.problem.mistakes import explain
 from jcc_dist.problem.plain import plain
-from jcc_dist.problem.text import beside
 
 MOST_ACTIONS = 1_000_000
 FROM_PYTHON = "<python>:"  # stands in a stored job for an object that no file defines
@@ -47,6 +46,7 @@ Number = Annotated[float, Strict()]
 Whole = Annotated[int, Strict(), BeforeValidator(_whole)]
 Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[Whole, Field(ge=1, le=10**9)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
 Name = Annotated[str, Strict(), BeforeValidator(_named)]
 Range = tuple[Number, Number]
 
@@ -117,7 +117,7 @@ class GridSection(Section):
     cost_step: Positive | None = None
     actions: Annotated[ActionRule | str | list[list[Number]] | None, BeforeValidator(_rows)] = None
     samples: Count | None = None
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    seed: Seed = 0
 
 
 class SimulationSection(Section):
@@ -125,10 +125,11 @@ class SimulationSection(Section):
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.99
 
 
-def _strict_rl(value: Any) -> RlSection:
-    """As in the other sections, 1e5 is a count and true is not."""
-    keys = {k: _whole(v) for k, v in value.items()} if isinstance(value, dict) else value
-    return RlSection.model_validate(keys, strict=True)
+class RlSection(Section):
+    updates: Count = 100_000  # gradient steps for each seed
+    seeds: Count = 1
+    seed: Seed = 0  # the first
+    schedule: Literal["budget", "paper"] = "budget"
 
 
 class Job(Section):
@@ -140,7 +141,7 @@ class Job(Section):
     world: WorldSection = WorldSection()
     grid: GridSection = GridSection()
     simulation: SimulationSection = SimulationSection()
-    rl: Annotated[RlSection, BeforeValidator(_strict_rl)] = RlSection()
+    rl: RlSection = RlSection()
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _file: Path | None = PrivateAttr(None)  # as the user named it, for messages

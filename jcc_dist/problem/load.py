@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from jcc_dist.errors import InputError
+from jcc_dist.problem.files.text import MB, read_text
 from jcc_dist.problem.job import Job
 from jcc_dist.problem.plain import MOST_NESTING, key_path, plain
-from jcc_dist.problem.text import MB, read_text
 from jcc_dist.problem.wording import blaming, shown
 
 MOST_BYTES = 4 * MB
@@ -26,8 +26,13 @@ _SYNTAX_HINTS = {
 }
 
 
-def load_job(path: str | Path, overrides: Sequence[str] = ()) -> Job:
-    """The job in a TOML file, with overrides like "problem.alpha=0.9" applied."""
+def load_job(path: str | Path) -> Job:
+    """The job in a TOML file."""
+    return load_overridden(path, ())
+
+
+def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
+    """The same with the values of --set, like "problem.alpha=0.9"."""
     path = Path(path)
     changes = [_parse_override(override) for override in overrides]
     with blaming(path):

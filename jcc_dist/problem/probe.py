@@ -32,7 +32,7 @@ def check_declarations(system: System, axes: int) -> None:
         semidefinite(key, np.atleast_2d(finite(key, system.covariance)).tolist(), axes)
 
 
-def probe(problem: ContinuousProblem, actions: Array | None) -> None:
+def probe(problem: ContinuousProblem) -> None:
     """Call every method on states from all over the world, and test what the system claims."""
     rng = np.random.default_rng(0)
     x = np.r_[problem.start[None], _spread(problem.world.bounds, rng)]
@@ -40,7 +40,7 @@ def probe(problem: ContinuousProblem, actions: Array | None) -> None:
     x = x[problem.event_at(x) != UNSAFE]
     if not len(x):
         return
-    if actions is None:
+    if (actions := problem.listed_actions) is None:
         actions = _spread(np.array(problem.system.inputs, float), rng)
     u = actions[rng.integers(len(actions), size=len(x))]
     problem.terminal_cost(x)

@@ -1,6 +1,7 @@
 """Small pieces that the messages about bad input share."""
 
 import difflib
+import math
 import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -29,6 +30,12 @@ def listed(words: Iterable[str], last: str = "or") -> str:
 
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def rounded_down(probability: float) -> str:
+    """Never more than holds, so that a user can ask for just this."""
+    digits = 4 if probability < 0.999 else 6
+    return f"{math.floor(probability * 10**digits) / 10**digits:.{digits}f}"
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

@@ -93,7 +93,7 @@ class World:
         high = -low
         kinds, axes, first, vertices = [], [], [0], []
         for i, shape in enumerate(shapes):
-            kind, box = _bounding_box(shape)
+            kind, box = bounding_box(shape)
             kinds.append(kind)
             axes.append(len(box))
             low[i, : len(box)], high[i, : len(box)] = box.T
@@ -116,7 +116,8 @@ class World:
         )
 
 
-def _bounding_box(shape: Shape) -> tuple[int, Array]:
+def bounding_box(shape: Shape) -> tuple[int, Array]:
+    """The shape's kind, and its range on each axis that it constrains."""
     if shape.ball:
         reach = [-shape.ball.radius, shape.ball.radius]
         return geometry.BALL, np.add.outer(shape.ball.center, reach)

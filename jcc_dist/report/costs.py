@@ -18,18 +18,12 @@ def draw(episodes: Episodes, lam: float | None) -> Figure:
     width = spacing * max(1.0, np.ceil(span / BINS / spacing))
     edges = levels[0] - spacing / 2 + width * np.arange(np.ceil((span + spacing) / width) + 1)
     floor = np.zeros(len(edges) - 1)
+    dotted = {"facecolor": (SAFE, 0.25), "hatch": "..", "edgecolor": SAFE}
+    crossed = {"facecolor": (UNSAFE, 0.25), "hatch": "xx", "edgecolor": UNSAFE}
     kinds = (
         ("accepted", episodes.accepted, {"facecolor": SAFE}),
-        (
-            "safe, not accepted",
-            episodes.safe & ~episodes.accepted,
-            {"facecolor": (SAFE, 0.25), "hatch": "..", "edgecolor": SAFE},
-        ),
-        (
-            "unsafe",
-            ~episodes.safe,
-            {"facecolor": (UNSAFE, 0.25), "hatch": "xx", "edgecolor": UNSAFE},
-        ),
+        ("safe, not accepted", episodes.safe & ~episodes.accepted, dotted),
+        ("unsafe", ~episodes.safe, crossed),
     )
     for name, chosen, look in kinds:
         if chosen.any():

@@ -10,6 +10,7 @@ from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.geometry import UNSAFE
 from jcc_dist.problem.job import Shape
+from jcc_dist.problem.world import bounding_box
 from jcc_dist.report import INK, TARGET
 
 PIXELS = 500
@@ -37,31 +38,12 @@ def draw_world(ax: Any, problem: ContinuousProblem) -> None:
     world, extent = problem.world, problem.world.bounds[:2].ravel()
     unsafe = problem.event_at(plane_points(problem, PIXELS)).reshape(PIXELS, PIXELS) == UNSAFE
     shades = ListedColormap(["none", "#c4c4c4"])
-    ax.imshow(
-        unsafe,
-        cmap=shades,
-        vmin=0,
-        vmax=1,
-        extent=extent,
-        origin="lower",
-        interpolation="nearest",
-        zorder=1,
-    )
-    if world.raster is not None:  # pixel by pixel, or thin walls would drop out
-        raster = world.raster
-        edges = np.c_[
-            raster.origin,
-            np.add(raster.origin, np.multiply(raster.blocked.shape, raster.resolution)),
-        ]
-        ax.imshow(
-            raster.blocked.T,
-            cmap=shades,
-            vmin=0,
-            vmax=1,
-            extent=edges.ravel(),
-            origin="lower",
-            zorder=1,
-        )
+    look = {"cmap": shades, "vmin": 0, "vmax": 1, "origin": "lower", "zorder": 1}
+    ax.imshow(unsafe, extent=extent, interpolation="nearest", **look)
+    if (raster := world.raster) is not None:  # pixel by pixel, or thin walls would drop out
+        size = np.multiply(raster.blocked.shape, raster.resolution)
+        edges = np.c_[raster.origin, size + raster.origin]
+        ax.imshow(raster.blocked.T, extent=edges.ravel(), **look)
     for shape in world.unsafe:
         ax.add_patch(_patch(shape, world.bounds, fill=False, edgecolor=INK, linewidth=0.8))
     for shape in world.target:
@@ -77,16 +59,8 @@ def draw_world(ax: Any, problem: ContinuousProblem) -> None:
 
 def extents(shape: Shape, bounds: Array) -> Array:
     """The shape's range on each axis."""
-    box = bounds.copy()
-    if shape.ball:
-        box[: len(shape.ball.center)] = np.add.outer(
-            shape.ball.center, [-shape.ball.radius, shape.ball.radius]
-        )
-    elif shape.polygon:
-        box[:2] = np.c_[np.min(shape.polygon, 0), np.max(shape.polygon, 0)]
-    elif shape.box:
-        box[: len(shape.box)] = shape.box
-    return box
+    _, box = bounding_box(shape)
+    return np.r_[box, bounds[len(box) :]]
 
 
 def _patch(shape: Shape, bounds: Array, **look: Any) -> Patch:

@@ -71,26 +71,18 @@ def _paths(ax: Any, episodes: Episodes, points: Array, turns: Array) -> None:
     for safe, colour, style in ((True, SAFE, "solid"), (False, UNSAFE, "dashed")):
         chosen = np.flatnonzero(episodes.safe[: min(SHOWN, len(points))] == safe)
         paths = [points[i, : episodes.steps[i] + 1] for i in chosen]
-        jumps = [
-            np.flatnonzero((np.abs(np.diff(path, axis=0)) > turns / 2).any(axis=1)) + 1
-            for path in paths
-        ]
-        pieces = [
-            piece for path, at in zip(paths, jumps, strict=True) for piece in np.split(path, at)
-        ]
-        ax.add_collection(
-            LineCollection(
-                pieces, colors=colour, linestyles=style, linewidths=0.6, alpha=0.45, zorder=3
-            )
-        )
+        pieces = [piece for path in paths for piece in _unwrapped(path, turns)]
+        look: dict[str, Any] = {"colors": colour, "linestyles": style, "linewidths": 0.6}
+        ax.add_collection(LineCollection(pieces, alpha=0.45, zorder=3, **look))
         if not safe and paths:
-            ax.plot(
-                *np.array([path[-1] for path in paths]).T,
-                "x",
-                color=colour,
-                markersize=4.5,
-                zorder=4,
-            )
+            ends = np.array([path[-1] for path in paths])
+            ax.plot(*ends.T, "x", color=colour, markersize=4.5, zorder=4)
+
+
+def _unwrapped(path: Array, turns: Array) -> list[Array]:
+    """Cut where a periodic axis wraps round."""
+    jumps = (np.abs(np.diff(path, axis=0)) > turns / 2).any(axis=1)
+    return np.split(path, np.flatnonzero(jumps) + 1)
 
 
 def _over_time(ax: Any, problem: ContinuousProblem, episodes: Episodes, axis: int) -> None:

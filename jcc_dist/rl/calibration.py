@@ -12,11 +12,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jcc_dist.numeric import Array
-from jcc_dist.policy.confidence import certifiable
+from jcc_dist.policy.confidence import needed_rate
 from jcc_dist.policy.network import Arrays, NetworkPolicy
+from jcc_dist.policy.simulation import follow
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.job import Job, alpha_of
-from jcc_dist.rl.batch import Batch
 
 CHUNK = 8192  # episodes at a time, so that the networks' activations stay in the cache
 SCAN_EPISODES = 60_000  # for one actor, over all its budgets
@@ -61,24 +61,20 @@ class Choice:
         )
 
 
-def needed_rate(job: Job) -> float | None:
+def aim_of(job: Job) -> float | None:
     """The least validated probability from which fresh episodes will very likely certify α."""
     alpha = alpha_of(job)
     if not alpha:
         return alpha
-    low, high = alpha, 1.0
-    for _ in range(40):
-        rate = (low + high) / 2
-        enough = certifiable(rate, job.simulation.episodes, 1 - job.simulation.confidence) >= alpha
-        low, high = (low, rate) if enough else (rate, high)
-    return min(high + 1e-9, 1.0)  # so that rounding in a mixture cannot fall short
+    rate = needed_rate(alpha, job.simulation.episodes, 1 - job.simulation.confidence)
+    return min(rate + 1e-9, 1.0)  # so that rounding in a mixture cannot fall short
 
 
 def rank(job: Job, figures: Figures) -> tuple[float, float]:
     """Lower is better: first how far short of α a policy falls, then its objective."""
     if job.problem.objective == "safest":
         return -figures.safety, figures.cost
-    rate = needed_rate(job)
+    rate = aim_of(job)
     if rate is None:
         return 0.0, figures.cost - (job.problem.lam or 0.0) * figures.accepted
     return max(rate - figures.safety - 1e-9, 0.0), figures.cost
@@ -86,7 +82,7 @@ def rank(job: Job, figures: Figures) -> tuple[float, float]:
 
 def quick_episodes(job: Job, budgets: int) -> int:
     """How many episodes for each budget steer λ: more near α = 1, where failures are rare."""
-    failures = max(1 - (needed_rate(job) or 0.0), 0.0025)
+    failures = max(1 - (aim_of(job) or 0.0), 0.0025)
     return max(2000 // budgets, round(10 / failures))
 
 
@@ -117,19 +113,17 @@ def try_budgets(
     rng: np.random.Generator,
 ) -> Trials:
     """Run as many episodes from the start with each budget."""
-    policy = NetworkPolicy({**arrays, "budgets": budgets})
+    policy = NetworkPolicy({**arrays, "budgets": budgets, "limits": np.full(len(budgets), np.inf)})
     members = np.repeat(np.arange(len(budgets)), episodes)
-    chunks = [
-        _run(problem, policy, members[i : i + CHUNK], rng) for i in range(0, len(members), CHUNK)
-    ]
-    return Trials(
-        *(np.concatenate(part).reshape(-1, episodes) for part in zip(*chunks, strict=True))
-    )
+    chunks = np.split(members, range(CHUNK, len(members), CHUNK))
+    parts = [follow(problem, policy, chunk, rng) for chunk in chunks]
+    outcomes = zip(*((part.safe, part.cost, part.spent) for part in parts), strict=True)
+    return Trials(*(np.concatenate(each).reshape(-1, episodes) for each in outcomes))
 
 
 def choose(job: Job, budgets: Array, trials: Trials) -> Choice:
     """The mixture that is best for the job's objective; the safest member if none reaches α."""
-    rate, safety = needed_rate(job), trials.safe.mean(axis=1)
+    rate, safety = aim_of(job), trials.safe.mean(axis=1)
     # Above this λ one more safe episode outweighs any difference in cost.
     huge = 4.0 * trials.safe.size * (np.abs(trials.spent).max() or 1.0)
     if rate is None and job.problem.objective != "safest":
@@ -152,21 +146,6 @@ def choose(job: Job, budgets: Array, trials: Trials) -> Choice:
 def accepted_at(job: Job, trials: Trials, lam: float) -> Array:
     """Which episodes count toward α at this λ."""
     return trials.safe & (trials.spent <= _limit(job, lam))
-
-
-def _run(
-    problem: ContinuousProblem, policy: NetworkPolicy, members: Array, rng: np.random.Generator
-) -> Trials:
-    batch = Batch(problem, np.tile(problem.start, (len(members), 1)))
-    spent = np.zeros(len(members))
-    for k in range(problem.job.problem.horizon):
-        if len(rows := np.flatnonzero(~batch.done)):
-            u, charge = policy.decide(
-                k, batch.x[rows], members[rows], spent[rows], batch.failed[rows]
-            )
-            paid = batch.step(rows, u, k, rng)
-            spent[rows] += paid if charge is None else charge
-    return Trials(batch.safe, batch.cost + batch.terminal, spent + batch.terminal)
 
 
 def _limit(job: Job, lam: float) -> float:

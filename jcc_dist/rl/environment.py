@@ -7,10 +7,10 @@ import numpy as np
 
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.numeric import Array
+from jcc_dist.policy.batch import Batch
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.job import Job
-from jcc_dist.rl.batch import Batch
 from jcc_dist.rl.fitting import cost_scale
 from jcc_dist.rl.schedule import LARGE_LAMBDA
 
@@ -35,7 +35,7 @@ class Environment(gymnasium.Env[Array, Array]):
         problem = build_problem(job)
         if not isinstance(problem, ContinuousProblem):
             raise InputError("an Environment needs a continuous system, and this job is a table.")
-        self.problem = problem
+        self._problem = problem
         lam = job.problem.lam if lam is None else lam
         if lam is None:
             lam = LARGE_LAMBDA * cost_scale(problem, np.random.default_rng(0))
@@ -52,7 +52,7 @@ class Environment(gymnasium.Env[Array, Array]):
 
     def input_for(self, action: Array) -> Array:
         """The system's input that an action stands for."""
-        low, high = np.array(self.problem.system.inputs, float).T
+        low, high = np.array(self._problem.system.inputs, float).T
         action = np.asarray(action, float)
         if action.shape != low.shape or not np.isfinite(action).all():
             raise InputError(f"an action is {len(low)} finite numbers, not {action.tolist()}.")
@@ -63,10 +63,11 @@ class Environment(gymnasium.Env[Array, Array]):
     ) -> tuple[Array, dict[str, Any]]:
         """Begin at the job's start, or at `options["start"]`."""
         super().reset(seed=seed)
-        start = np.asarray((options or {}).get("start", self.problem.start), float)
-        if start.shape != self.problem.start.shape:
-            raise InputError(f"a start is {len(self.problem.start)} numbers, not {start.tolist()}.")
-        self._episode = Batch(self.problem, self.problem.world.wrap(start[None]))
+        usual = self._problem.start
+        start = np.asarray((options or {}).get("start", usual), float)
+        if start.shape != usual.shape:
+            raise InputError(f"a start is {len(usual)} numbers, not {start.tolist()}.")
+        self._episode = Batch(self._problem, self._problem.world.wrap(start[None]))
         self._k, self._over = 0, False
         return self._observation(), {}
 
@@ -79,7 +80,7 @@ class Environment(gymnasium.Env[Array, Array]):
             raise JccError("no episode is running: call reset() first.")
         episode, u, paid = self._episode, self.input_for(action)[None], 0.0
         if not episode.done[0]:  # else it began in the target, or failed
-            if self.problem.allowed(episode.x, u)[0]:
+            if self._problem.allowed(episode.x, u)[0]:
                 paid = episode.step(_ROW, u, self._k, self.np_random)[0]
                 self._k += 1
             else:
@@ -90,7 +91,7 @@ class Environment(gymnasium.Env[Array, Array]):
             "safe-optimal": safe * max(self.lam - total, 0),
             "classic": safe * self.lam - paid - episode.terminal[0],
             "safest": safe,
-        }[self.problem.job.problem.objective]
+        }[self._problem.job.problem.objective]
         return self._observation(), float(reward), self._over, False, {"safe": safe, "cost": total}
 
     def _observation(self) -> Array:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jcc_dist.numeric import Array
+from jcc_dist.policy.batch import Batch
 from jcc_dist.policy.network import Arrays, forward, inputs_of, observe
 from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.rl.batch import Batch
 from jcc_dist.rl.fitting import action_size, random_states
 from jcc_dist.rl.schedule import Lesson
 

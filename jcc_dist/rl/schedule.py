@@ -6,7 +6,7 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.problem.job import Job
-from jcc_dist.rl.calibration import Choice, Trials, accepted_at, needed_rate
+from jcc_dist.rl.calibration import Choice, Trials, accepted_at, aim_of
 
 PHASE_ENDS = (0.15, 0.25)  # as shares of all updates
 LARGE_LAMBDA = 2.0  # times the cost scale
@@ -68,7 +68,7 @@ def next_lambda(job: Job, lam: float, cost_scale: float, choice: Choice, trials:
     """The dual update, from validation episodes and the choice that was made on them."""
     if job.problem.objective == "safest":
         return lam
-    rate = needed_rate(job)
+    rate = aim_of(job)
     if rate is not None and job.rl.schedule == "paper":
         factor = 1 - DUAL_RATE * (accepted_at(job, trials, lam).mean() - rate)
     else:

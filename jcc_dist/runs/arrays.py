@@ -24,10 +24,17 @@ class _Strict(WrapperStore[Any]):
     """Zarr reads a missing chunk as the fill value; this store refuses to."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        found = await super().get(key, prototype, byte_range)
-        if found is None and "/c/" in key:
-            raise FileNotFoundError(key)
-        return found
+        return _present(key, await super().get(key, prototype, byte_range))
+
+    def get_sync(self, key: str, **options: Any) -> Any:
+        """How later versions of Zarr can be set to read."""
+        return _present(key, self._store.get_sync(key, **options))
+
+
+def _present(key: str, found: Any) -> Any:
+    if found is None and "/c/" in key:
+        raise FileNotFoundError(key)
+    return found
 
 
 class BranchArrays:
@@ -168,16 +175,14 @@ class BranchArrays:
         try:
             return np.asarray(array[selection])
         except (FileNotFoundError, ValueError, RuntimeError):
-            k = (selection[0] if isinstance(selection, tuple) else selection.start) // array.chunks[
-                0
-            ]
-            for index in itertools.product([k], *map(range, array.cdata_shape[1:])):
+            step = selection[0] if isinstance(selection, tuple) else selection.start
+            others = map(range, array.cdata_shape[1:])
+            for index in itertools.product([step // array.chunks[0]], *others):
                 try:
                     array.blocks[index]
                 except (FileNotFoundError, ValueError, RuntimeError) as error:
-                    raise self._damaged(
-                        "/".join([array.path, "c", *map(str, index)]), error
-                    ) from error
+                    name = "/".join([array.path, "c", *map(str, index)])
+                    raise self._damaged(name, error) from error
             raise
 
     def _damaged(self, name: str, error: Exception) -> DamagedError:

@@ -1,21 +1,17 @@
-"""The files of a run, and the small ones that say what it is and how far it got."""
+"""Finding runs, and reading the small files that say what each is and how far it got."""
 
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.runs.folder import DamagedError, Folder, home
 from jcc_dist.runs.lock import is_held
-from jcc_dist.runs.tracking import tracked_id
+from jcc_dist.runs.names import FAILURE, FORMAT, HEADER, SUMMARY
+from jcc_dist.runs.tracking.journal import tracked_id
 
-FORMAT = 1
-HEADER = "run.json"  # written first
-SUMMARY = "summary.json"  # written last: a run is complete if it has one
-FAILURE = "failure.json"
-MANIFEST = "manifest.json"
-CONTROLLER = "controller.npz"
-SOLUTIONS = ("solution.zarr", "second.zarr")  # a mixture can draw on two branches
-WORK = "work"
+_ELSEWHERE = ".elsewhere"
 
 
 def find_run(where: str | Path) -> Folder:
@@ -66,28 +62,30 @@ def read_summary(folder: Folder) -> dict[str, Any]:
     }
 
 
+def remember(folder: Folder) -> None:
+    """Note a run on this machine that lies outside JCC_HOME, so that it is listed."""
+    if folder.local is not None and folder.local.parent != home():
+        with suppress(OSError):
+            Folder.at(home() / _ELSEWHERE).write(folder.key, os.fsencode(folder.url))
+
+
 def list_runs() -> list[dict[str, Any]]:
-    """The runs under JCC_HOME, newest first."""
-    rows = []
-    for path in home().glob(f"*/{HEADER}"):
-        folder = Folder.at(path.parent)
-        row: dict[str, Any] = {
-            "run": folder.url,
-            "name": None,
-            "created": None,
-            "status": "unreadable",
-            "summary": None,
-        }
-        try:
-            header, status = read_header(folder), status_of(folder)
-            summary = read_summary(folder) if status == "complete" else None
-            row |= {
-                "name": header["name"],
-                "created": header["created"],
-                "status": status,
-                "summary": summary,
-            }
-        except (JccError, OSError):
-            pass  # one bad run must not hide the others; `jcc show` says what is wrong with it
-        rows.append(row)
+    """The runs under JCC_HOME and those that it remembers, newest first."""
+    paths = {header.parent for header in home().glob(f"*/{HEADER}")}
+    for note in (home() / _ELSEWHERE).glob("[!.]*"):
+        with suppress(OSError):
+            path = Path(os.fsdecode(note.read_bytes()))
+            paths |= {path} if (path / HEADER).exists() else set()
+    rows = [_listed(Folder.at(path)) for path in paths]
     return sorted(rows, key=lambda row: row["created"] or "", reverse=True)
+
+
+def _listed(folder: Folder) -> dict[str, Any]:
+    row: dict[str, Any] = {"run": folder.url, **dict.fromkeys(["name", "created", "summary"])}
+    try:
+        header, status = read_header(folder), status_of(folder)
+        summary = read_summary(folder) if status == "complete" else None
+        row |= {"name": header["name"], "created": header["created"], "summary": summary}
+    except (JccError, OSError, KeyError):
+        status = "unreadable"  # one bad run must not hide the others; `jcc show` says more
+    return row | {"status": status}

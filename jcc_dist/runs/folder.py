@@ -1,19 +1,29 @@
 """A run's folder, on a disk or in an object store."""
 
+import hashlib
 import json
 import os
+import re
+import secrets
 import shutil
+import time
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jcc_dist.errors import InputError, JccError
+from jcc_dist.errors import InputError, JccError, installing
 
 
 def home() -> Path:
     """Where runs, the embedded MLflow database and cached kernels live."""
     return Path(os.environ.get("JCC_HOME") or "jcc-runs").expanduser().absolute()
+
+
+def new_name(job_name: str) -> str:
+    """For a run's folder, and for a submitted job."""
+    stem = re.sub(r"[^\w.-]+", "-", job_name)[:40].strip("-.") or "run"
+    return f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
 
 
 @dataclass(frozen=True)
@@ -25,8 +35,11 @@ class Folder:
     @classmethod
     def at(cls, where: str | Path) -> "Folder":
         text = str(where).removeprefix("file://")
-        remote = "://" in text
-        return cls(text.rstrip("/") if remote else os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
+        if "://" not in text:
+            return cls(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
+        if re.search(r"[*?\[]", text):  # fsspec would copy and remove all that matches
+            raise InputError(f"{text} would be read as a pattern. Give a URL without *, ? and [.")
+        return cls(text.rstrip("/"))
 
     def __truediv__(self, name: str) -> "Folder":
         return Folder(f"{self.url}/{name}")
@@ -36,19 +49,22 @@ class Folder:
         return None if "://" in self.url else Path(self.url)
 
     @property
-    def name(self) -> str:
-        return self.url.rpartition("/")[2]
+    def key(self) -> str:
+        """A file name that stands for this folder."""
+        return hashlib.sha256(os.fsencode(self.url)).hexdigest()[:32]
 
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and this folder's path in it."""
         import fsspec
 
+        if self.local is not None:  # not parsed as a URL, in which "::" has a meaning
+            return fsspec.filesystem("file"), self.url
         try:
             return fsspec.url_to_fs(self.url, use_listings_cache=False)
         except (ImportError, ValueError) as error:
             raise InputError(
                 f"{self.url} cannot be opened: {error}. Give a folder, or an s3:// URL after "
-                "installing the s3 extra: pip install '.[s3]'."
+                f"adding the s3 extra: {installing('s3')}"
             ) from error
 
     def exists(self, name: str) -> bool:

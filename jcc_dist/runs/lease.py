@@ -20,7 +20,8 @@ from typing import Any
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.keeper import Identity
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.lock import NAME, holder, taken
+from jcc_dist.runs.lock import holder, taken
+from jcc_dist.runs.names import LOCK
 
 SECONDS = 30.0
 RENEWALS = 6  # within one lease
@@ -39,7 +40,7 @@ class Lease:
         self._fs, root = folder.filesystem()
         if not hasattr(self._fs, "call_s3"):
             raise InputError(f"Runs cannot be locked at {folder.url}. Give a folder or s3://.")
-        self._path = f"{root}/{NAME}"
+        self._path = f"{root}/{LOCK}"
         bucket, _, key = self._path.partition("/")
         self._object = {"Bucket": bucket, "Key": key}
         self._version = ""

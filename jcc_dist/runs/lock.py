@@ -13,8 +13,7 @@ from typing import IO, Any
 
 from jcc_dist.errors import JccError
 from jcc_dist.runs.folder import Folder
-
-NAME = ".lock"
+from jcc_dist.runs.names import LOCK
 
 
 def exclusive(folder: Folder) -> AbstractContextManager[None]:
@@ -33,7 +32,7 @@ def is_held(folder: Folder) -> bool:
 
         return Lease(folder).is_held()
     try:
-        with (folder.local / NAME).open("rb") as file:
+        with (folder.local / LOCK).open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except OSError as error:
         return isinstance(error, BlockingIOError)
@@ -82,7 +81,7 @@ def lock_file(path: Path, patience: float) -> IO[bytes] | None:
 @contextmanager
 def _on_disk(folder: Folder, root: Path) -> Iterator[None]:
     """The operating system ends such a lock with its process, on NFS too."""
-    path = root / NAME
+    path = root / LOCK
     try:
         root.mkdir(parents=True, exist_ok=True)
         file = lock_file(path, patience=0.5)  # `is_held` takes the lock for an instant

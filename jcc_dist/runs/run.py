@@ -16,16 +16,9 @@ from jcc_dist.policy.network import NetworkPolicy
 from jcc_dist.problem.job import FROM_PYTHON, Job
 from jcc_dist.problem.load import load_job
 from jcc_dist.problem.system import System
-from jcc_dist.runs.catalog import (
-    CONTROLLER,
-    MANIFEST,
-    SOLUTIONS,
-    find_run,
-    read_header,
-    read_record,
-    read_summary,
-)
+from jcc_dist.runs.catalog import find_run, read_header, read_record, read_summary
 from jcc_dist.runs.folder import DamagedError, Folder
+from jcc_dist.runs.names import CONTROLLER, JOB, MANIFEST, SOLUTIONS
 
 if TYPE_CHECKING:
     from jcc_dist.runs.arrays import BranchArrays
@@ -125,11 +118,11 @@ def load_run(path: str | Path) -> Run:
 def stored_job(folder: Folder) -> Iterator[Job]:
     """A run's job, with its inputs on this machine for as long as the block lasts."""
     if folder.local is not None:
-        yield load_job(folder.local / "job.toml")
+        yield load_job(folder.local / JOB)
         return
     with tempfile.TemporaryDirectory(prefix="jcc-") as scratch:
         copy = Folder(scratch)
-        for name in ["job.toml", *(f"inputs/{name}" for name in (folder / "inputs").files())]:
+        for name in [JOB, *(f"inputs/{name}" for name in (folder / "inputs").files())]:
             if ".." not in Path(name).parts:
                 copy.write(name, folder.read(name))
-        yield load_job(Path(scratch, "job.toml"))
+        yield load_job(Path(scratch, JOB))

@@ -1,11 +1,9 @@
 """Writing a run, so that at every moment it is complete or says that it is not."""
 
 import contextlib
-import errno
 import hashlib
 import io
 import re
-import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -14,14 +12,25 @@ from typing import Any
 
 import numpy as np
 
-from jcc_dist.errors import InputError, JccError, UnreachableError
+from jcc_dist.errors import InputError, JccError, UnreachableError, is_full_disk
 from jcc_dist.numeric import Array, to_npz
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.bundle import bundle
 from jcc_dist.problem.job import Job
-from jcc_dist.runs.catalog import CONTROLLER, FAILURE, FORMAT, HEADER, MANIFEST, SUMMARY, WORK
-from jcc_dist.runs.folder import Folder, home
+from jcc_dist.runs.catalog import remember
+from jcc_dist.runs.folder import Folder, home, new_name
 from jcc_dist.runs.lock import exclusive
+from jcc_dist.runs.names import (
+    CONTROLLER,
+    FAILURE,
+    FORMAT,
+    HEADER,
+    JOURNAL,
+    LOCK,
+    MANIFEST,
+    SUMMARY,
+    WORK,
+)
 
 RECORDED = 500  # episodes whose trajectories are kept
 CHECKED = re.compile(
@@ -30,55 +39,45 @@ CHECKED = re.compile(
 
 
 def new_folder(name: str, out: str | Path | None = None) -> Folder:
-    if out is not None:
-        return Folder.at(out)
-    stem = re.sub(r"[^\w.-]+", "-", name)[:40].strip("-.") or "run"
-    return Folder.at(home() / f"{stem}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}")
+    return Folder.at(home() / new_name(name) if out is None else out)
 
 
 def check_empty(folder: Folder) -> None:
-    is_file = folder.local is not None and folder.local.is_file()
-    if is_file or any(not name.startswith(".lock") for name in folder.files()):
-        mend = (
-            ", or finish it with `jcc resume`"
-            if folder.exists(HEADER) and not folder.exists(SUMMARY)
-            else ""
-        )
-        raise InputError(
-            f"{folder.url} is not empty, and nothing is ever overwritten. Give another --out{mend}."
-        )
+    if (folder.local is not None and folder.local.is_file()) or _contents(folder):
+        unfinished = folder.exists(HEADER) and not folder.exists(SUMMARY)
+        mend = "Give another --out" + ", or finish it with `jcc resume`" * unfinished
+        raise InputError(f"{folder.url} is not empty, and nothing is ever overwritten. {mend}.")
 
 
 @contextlib.contextmanager
 def creating(folder: Folder, job: Job, header: Mapping[str, Any]) -> Iterator[None]:
     """Hold a new run. One that is refused before it is tracked leaves nothing behind."""
-    files = bundle(job)
+    files, created = bundle(job), datetime.now(UTC).isoformat(timespec="milliseconds")
+    made = {"format": FORMAT, "version": version("jcc-dist"), "name": job.name, "created": created}
     check_empty(folder)
+    ours = folder.local if folder.local and not folder.local.exists() else None
     try:
         with holding(folder):
             check_empty(folder)
             for name, content in files.items():
                 folder.write(name, content)
-            made = {
-                "name": job.name,
-                "created": datetime.now(UTC).isoformat(timespec="milliseconds"),
-            }
-            folder.write_json(
-                HEADER, {"format": FORMAT, "version": version("jcc-dist"), **made, **header}
-            )
+            folder.write_json(HEADER, made | dict(header))
+            remember(folder)
             try:
                 yield
             except (InputError, UnreachableError):
-                names = {name.partition("/")[0] for name in folder.files()}
-                if not any(name.startswith("tracking") for name in names):
-                    for name in names | {WORK}:
-                        if not name.startswith(".lock"):
-                            folder.remove(name)
+                if not folder.exists(JOURNAL):
+                    for name in _contents(folder) | {WORK}:
+                        folder.remove(name)
                 raise
     finally:
-        if folder.local is not None and folder.local.parent == home():
+        if ours:
             with contextlib.suppress(OSError):
-                folder.local.rmdir()  # only if it is empty
+                ours.rmdir()  # only if it is empty
+
+
+def _contents(folder: Folder) -> set[str]:
+    return {name.partition("/")[0] for name in folder.files()} - {LOCK}
 
 
 @contextlib.contextmanager
@@ -89,7 +88,7 @@ def holding(folder: Folder) -> Iterator[None]:
             try:
                 yield
             except OSError as error:
-                if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                if not is_full_disk(error):
                     raise
                 raise JccError(
                     f"The disk that holds {folder.url} is full. Free some space, then finish the "

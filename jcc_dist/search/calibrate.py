@@ -9,8 +9,9 @@ import math
 from collections.abc import Callable, Sequence
 
 from jcc_dist.errors import UnreachableError
-from jcc_dist.policy.confidence import certifiable, lower_bound
+from jcc_dist.policy.confidence import certifiable, lower_bound, needed_rate
 from jcc_dist.policy.simulation import Episodes
+from jcc_dist.problem.wording import rounded_down
 from jcc_dist.search.dual import Answer, spread
 from jcc_dist.search.explorer import Explorer
 from jcc_dist.search.mixture import Candidate, Mixture
@@ -40,7 +41,7 @@ def check_certifiable(alpha: float, episodes: int, confidence: float) -> None:
         )
         raise UnreachableError(
             f"α = {alpha:.10g} cannot be certified: {episodes:,} episodes can show at most "
-            f'{_rounded_down(highest)}. {mend}, or use guarantee = "grid".',
+            f'{rounded_down(highest)}. {mend}, or use guarantee = "grid".',
             highest,
         )
 
@@ -57,7 +58,7 @@ class Calibration:
         shown = 0.0
         for attempt, (share, margin) in enumerate(ATTEMPTS):
             risk = share * (1 - confidence)
-            mixture = self._mixture_for(_aim(alpha, n, risk, margin))
+            mixture = self._mixture_for(needed_rate(alpha, n, risk, margin))
             if mixture is None:
                 break
             episodes = self.simulate(members_of(mixture), n, attempt + 1)
@@ -80,9 +81,8 @@ class Calibration:
     def _reaches(self, candidate: Candidate, aim: float) -> bool:
         """A few episodes settle the clear cases."""
         few = max(1, self.episodes // 20)
-        clear = (
-            abs(self.rate(candidate, few) - aim) > 4 * math.sqrt(aim * (1 - aim) / few) + 4 / few
-        )
+        doubt = 4 * math.sqrt(aim * (1 - aim) / few) + 4 / few
+        clear = abs(self.rate(candidate, few) - aim) > doubt
         return self.rate(candidate, few if clear else None) >= aim
 
     def _mixture_for(self, aim: float) -> Mixture | None:
@@ -97,11 +97,8 @@ class Calibration:
             mixture = Mixture.between(explorer.point(low), explorer.point(high), share)
             step = 0 if explorer.classic else 1.001 * explorer.model.cost_step
             narrow = not step < high.lam - low.lam < math.inf
-            if (
-                narrow
-                or explorer.gap(mixture) <= REFINED * abs(mixture.value)
-                or refinements == MOST_REFINEMENTS
-            ):
+            close = explorer.gap(mixture) <= REFINED * abs(mixture.value)
+            if narrow or close or refinements == MOST_REFINEMENTS:
                 break
             explorer.record(*self._answer(mixture))
             explorer.branch(spread(low.lam, high.lam, explorer.breadth))
@@ -112,11 +109,8 @@ class Calibration:
         explorer = self.explorer
         if self._reaches(explorer.candidates[0], aim):
             return explorer.candidates[0], explorer.candidates[0]
-        known = [
-            c
-            for c, n in self._rates
-            if n == self.episodes and c.lam < math.inf and self.rate(c) >= aim
-        ]
+        tried = [c for c, n in self._rates if n == self.episodes and c.lam < math.inf]
+        known = [c for c in tried if self.rate(c) >= aim]
         tops = sorted(known, key=lambda candidate: candidate.lam) or explorer.candidates[-1:]
         while (top := next((c for c in tops if self._reaches(c, aim)), None)) is None:
             last = explorer.candidates[-1]
@@ -128,9 +122,8 @@ class Calibration:
         low, high = 0, explorer.candidates.index(top)
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (
-                (low, middle) if self._reaches(explorer.candidates[middle], aim) else (middle, high)
-            )
+            reaches = self._reaches(explorer.candidates[middle], aim)
+            low, high = (low, middle) if reaches else (middle, high)
         return explorer.candidates[low], explorer.candidates[high]
 
     def _answer(self, mixture: Mixture) -> Answer:
@@ -150,25 +143,7 @@ class Calibration:
             mend = "More simulation.episodes may do; else use smaller cells or more grid.samples"
         return UnreachableError(
             f"α = {alpha:.10g} cannot be certified: the highest that can is "
-            f"{_rounded_down(highest)}. The best policy is safe in {best:.3%} of simulated "
+            f"{rounded_down(highest)}. The best policy is safe in {best:.3%} of simulated "
             f"episodes, and in {self.explorer.highest:.3%} on the grid. {mend}.",
             highest,
         )
-
-
-def _aim(alpha: float, episodes: int, risk: float, margin: float) -> float:
-    """The lowest measured rate from which α is likely to be certified."""
-    low, high = alpha, 1.0
-    for _ in range(40 if alpha else 0):
-        middle = (low + high) / 2
-        low, high = (
-            (low, middle)
-            if certifiable(middle, episodes, risk, margin) >= alpha
-            else (middle, high)
-        )
-    return high if alpha else 0.0
-
-
-def _rounded_down(probability: float) -> str:
-    digits = 4 if probability < 0.999 else 6
-    return f"{math.floor(probability * 10**digits) / 10**digits:.{digits}f}"

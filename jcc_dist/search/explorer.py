@@ -26,13 +26,7 @@ def reach_for(model: Model, alpha: float, highest: float, cost: float) -> float:
 class Explorer:
     """Begins by solving the safest policy, whose cost sets the scale of λ."""
 
-    def __init__(
-        self,
-        solver: Solver,
-        threads: Threads,
-        classic: bool,
-        safest_ties: bool,
-    ) -> None:
+    def __init__(self, solver: Solver, threads: Threads, classic: bool, safest_ties: bool) -> None:
         self.solver, self.threads, self.model = solver, threads, solver.survey.model
         self.classic, self.safest_ties = classic, safest_ties
         self.observer: Observer | None = None
@@ -107,10 +101,8 @@ class Explorer:
                 lam, sweep = candidate.lam, candidate.branch.sweep
                 # What the tie-break and rounding in the sweep can have cost the policy.
                 size = lam * point.accepted + abs(point.value) * self.classic
-                doubt = (
-                    sweep.bonus * point.safety
-                    + self.model.horizon * np.finfo(sweep.dtype).eps * size
-                )
+                rounding = self.model.horizon * np.finfo(sweep.dtype).eps * size
+                doubt = sweep.bonus * point.safety + rounding
                 duals.append((float(point.value + lam * (alpha - point.accepted) - doubt), lam))
         return max(duals, default=(-math.inf, 0.0))
 
@@ -134,9 +126,8 @@ class Explorer:
     def _dtype(self, lam: float) -> Any:
         """A large λ leaves float32 too few digits for the costs."""
         rounding = lam * self.model.horizon * np.finfo(np.float32).eps
-        return (
-            np.float64 if self.exact or rounding > 0.3 * self.tolerance * self.scale else np.float32
-        )
+        coarse = rounding > 0.3 * self.tolerance * self.scale
+        return np.float64 if self.exact or coarse else np.float32
 
     def _solve(self, sweeps: Sequence[Sweep], activity: str) -> list[Candidate]:
         for branch in self.solver.branches:

@@ -2,22 +2,19 @@
 
 import itertools
 import math
-import re
-import secrets
-import time
 import tomllib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jcc_dist.engine.plan import make_plan, this_machine
+from jcc_dist.engine.plan import check_counts
 from jcc_dist.errors import InputError
 from jcc_dist.problem.bundle import bundle
 from jcc_dist.problem.job import Job, file_of
-from jcc_dist.problem.load import load_job
+from jcc_dist.problem.load import load_overridden
 from jcc_dist.problem.wording import blaming
-from jcc_dist.runs import destination
-from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.folder import Folder, new_name
+from jcc_dist.runs.tracking import destination
 from jcc_dist.service.parcel import Order, pack
 
 MOST_JOBS = 100  # each holds two idle processes on the head while it queues
@@ -40,7 +37,7 @@ def variants(paths: Sequence[Path], overrides: Sequence[str], each: Sequence[str
     if (count := len(paths) * math.prod(map(len, lists))) > MOST_JOBS:
         raise InputError(f"That makes {count:,} jobs. Submit at most {MOST_JOBS} at a time.")
     return [
-        Variant(load_job(path, [*overrides, *values]), " ".join(values))
+        Variant(load_overridden(path, [*overrides, *values]), " ".join(values))
         for path in paths
         for values in itertools.product(*lists)
     ]
@@ -50,12 +47,13 @@ def parcels(
     jobs: Sequence[Variant], out: str | None, slabs: int | None, branches: int | None, train: bool
 ) -> list[Parcel]:
     """With more than one job, `out` is the folder that holds their runs."""
-    make_plan(this_machine(), 1, 1, slabs, branches)  # refuses impossible numbers
+    check_counts(slabs, branches)
     uri = destination.without_credentials(destination.chosen_uri() or "")
     server = uri if destination.is_server(uri) else None
     packed = []
     for job, values in jobs:
-        job_id, files = _new_id(job.name), bundle(job)
+        job_id = new_name(job.name.encode("ascii", "replace").decode())  # it goes into URLs
+        files = bundle(job)
         folder = out and (Folder.at(out) / job_id if len(jobs) > 1 else Folder.at(out)).url
         with blaming(file_of(job)):
             archive = pack(Order(job_id, folder, slabs, branches, server, train), files)
@@ -90,9 +88,3 @@ def _is_toml(value: str) -> bool:
         return bool(tomllib.loads(f"value = {value}"))
     except (ValueError, RecursionError):
         return False
-
-
-def _new_id(name: str) -> str:
-    """Ray makes a file's name of it, and we a folder's."""
-    plain = re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:40] or "job"
-    return f"{plain}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"

@@ -7,14 +7,15 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
 
 from jcc_dist import private
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.keeper import Server
-from jcc_dist.runs import destination
 from jcc_dist.runs.folder import home
-from jcc_dist.runs.tracking import catch_up
+from jcc_dist.runs.tracking import destination
+from jcc_dist.runs.tracking.tracker import catch_up
 
 USUAL_PORT = 5000
 
@@ -56,7 +57,8 @@ class MlflowServer(Server):
 
     def page(self) -> str:
         """The URL of the table of runs."""
-        found = self._get("api/2.0/mlflow/experiments/get-by-name?experiment_name=jcc")
+        query = urlencode({"experiment_name": destination.experiment_name()})
+        found = self._get(f"api/2.0/mlflow/experiments/get-by-name?{query}")
         if not found:
             return self.url
         experiment = json.loads(found)["experiment"]["experiment_id"]
@@ -71,7 +73,7 @@ class MlflowServer(Server):
 
 def _create(file: Path, settings: dict[str, str]) -> None:
     """The way a solve does, since one may be doing so at this moment."""
-    command = private.python("jcc_dist.runs.database", "jcc")
+    command = private.python("jcc_dist.runs.tracking.database")
     made = subprocess.run(command, env=private.changed(settings), capture_output=True, text=True)
     if made.returncode:
         reason = made.stderr.strip().rpartition("\n")[2]

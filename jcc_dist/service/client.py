@@ -16,11 +16,10 @@ from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
 from jcc_dist.engine.connection import TOKEN_MEND
-from jcc_dist.engine.node import own_cluster, users_token
+from jcc_dist.engine.node import JOBS_PORT, RAY_PORT
+from jcc_dist.engine.own import own_cluster, users_token
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.private import LOOPBACK
-
-_JOBS_PORT, _RAY_PORT = 8265, 6379
 
 
 class Unanswered(JccError):
@@ -110,7 +109,7 @@ class Client:
     def _stranger(self) -> JccError:
         return InputError(
             f"What answers at {self.url} is not Ray's Jobs API. Give the URL of the cluster's "
-            f"dashboard, usually on port {_JOBS_PORT}."
+            f"dashboard, usually on port {JOBS_PORT}."
         )
 
 
@@ -133,10 +132,10 @@ def _url(address: str) -> str:
             raise ValueError
     except ValueError:
         raise InputError(
-            f"{address!r} is no cluster's URL. Give one such as http://head:{_JOBS_PORT}."
+            f"{address!r} is no cluster's URL. Give one such as http://head:{JOBS_PORT}."
         ) from None
     if parts.username:
         raise InputError(f"A cluster's URL takes no user or password. {TOKEN_MEND}")
-    if "://" not in address and port in (None, _RAY_PORT):  # a head, as RAY_ADDRESS names it
-        return f"http://{parts.netloc.removesuffix(f':{port}')}:{_JOBS_PORT}"
+    if "://" not in address and port in (None, RAY_PORT):  # a head, as RAY_ADDRESS names it
+        return f"http://{parts.netloc.removesuffix(f':{port}')}:{JOBS_PORT}"
     return parts.geturl().rstrip("/")

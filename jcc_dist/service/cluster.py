@@ -9,15 +9,14 @@ from urllib.parse import urlsplit
 
 from jcc_dist import private
 from jcc_dist.engine.connection import TOKEN_MEND, reach
-from jcc_dist.engine.node import Node, OwnCluster, head_options, record_file, users_token
+from jcc_dist.engine.node import JOBS_PORT, RAY_PORT, Node, head_options
+from jcc_dist.engine.own import OwnCluster, record_file, users_token
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.runs.destination import embedded_uri
 from jcc_dist.runs.folder import home
 from jcc_dist.runs.lock import lock_file
-from jcc_dist.runs.tracking import catch_up
+from jcc_dist.runs.tracking.destination import embedded_uri
+from jcc_dist.runs.tracking.tracker import catch_up
 from jcc_dist.service.browsing import USUAL_PORT, MlflowServer, free_port
-
-_RAY_PORT, _JOBS_PORT = 6379, 8265
 
 
 def up(host: str | None = None, join: str | None = None, cpus: int | None = None) -> OwnCluster:
@@ -82,8 +81,8 @@ def _head(host: str | None, options: list[str], before: OwnCluster | None) -> Ow
     host = _own_address(host)
     # Records that are still to be sent wait for the same URI.
     port = free_port((urlsplit(before.tracking_uri or "").port if before else None) or USUAL_PORT)
-    jobs_port = free_port(_JOBS_PORT, host)
-    options += [*head_options(free_port(_RAY_PORT, host)), f"--node-ip-address={host}"]
+    jobs_port = free_port(JOBS_PORT, host)
+    options += [*head_options(free_port(RAY_PORT, host)), f"--node-ip-address={host}"]
     options += ["--include-dashboard=true", f"--dashboard-host={host}"]
     options += [f"--dashboard-port={jobs_port}"]
     settings = {

@@ -11,8 +11,10 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import xarray as xr
+import zarr
 
 import jcc_dist as jcc
+from jcc_dist.runs.catalog import list_runs
 from tests.support import ROOT, coarse, example, jcc_json, run_jcc
 from tests.systems import Walk, walk_job
 
@@ -51,18 +53,10 @@ def copy_of(run, tmp_path):
 
 def test_the_summary_has_every_promised_key(slit):
     summary = slit.summary
-    assert set(summary) == {
-        *(
-            "run",
-            "mlflow_run_id",
-            "mlflow_tracking_uri",
-            "objective",
-            "alpha",
-            "lambda",
-            "guarantee",
-        ),
-        *("value", "gap", "grid", "simulated", "seconds"),
-    }
+    assert " ".join(summary) == (
+        "run mlflow_run_id mlflow_tracking_uri objective alpha guarantee lambda value gap grid "
+        "simulated seconds"
+    )
     assert set(summary["grid"]) == STATISTICS
     assert set(summary["simulated"]) == STATISTICS | {"episodes", "safety_low", "safety_high"}
     assert set(summary["seconds"]) == {"abstraction", "solve", "simulation", "total"}
@@ -264,6 +258,34 @@ def test_nothing_is_overwritten(slit, tmp_path):
         with pytest.raises(jcc.InputError, match="not empty"):
             jcc.solve(example("courier"), out=out)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_run_in_a_folder_of_the_users_choice_is_listed_while_it_is_there(tmp_path):
+    folder = tmp_path / "trial [1]::b*"
+    jcc.solve(example("courier"), out=folder)
+    (listed,) = [run for run in list_runs() if run["run"] == str(folder)]
+    assert (listed["status"], listed["summary"]) == ("complete", jcc.load_run(folder).summary)
+    assert not (folder / "work").exists()
+    shutil.rmtree(folder)
+    assert str(folder) not in [run["run"] for run in list_runs()]
+
+
+def test_a_refused_run_removes_only_the_folder_that_it_made(tmp_path):
+    for out in (tmp_path / "new", tmp_path):
+        with pytest.raises(jcc.UnreachableError):
+            jcc.solve(example("courier", problem__alpha=0.999), out=out)
+        assert list(tmp_path.iterdir()) == []
+    with pytest.raises(jcc.InputError, match="pattern"):
+        jcc.solve(example("courier"), out="s3://bucket/run[1]")
+
+
+def test_a_lost_chunk_is_named_however_zarr_reads(slit, tmp_path):
+    if not hasattr(zarr.core.codec_pipeline, "FusedCodecPipeline"):
+        pytest.skip("this version of Zarr has one way to read")
+    (copy_of(slit, tmp_path) / "solution.zarr/policy/c/0/0/0/2").unlink()
+    fused = zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"})
+    with fused, pytest.raises(jcc.JccError, match="c/0/0/0/2 is missing"):
+        jcc.load_run(tmp_path / "moved")
 
 
 def test_a_job_built_in_python_needs_its_system_only_to_simulate_again():

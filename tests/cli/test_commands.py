@@ -60,7 +60,7 @@ jcc_dist.cli.main()
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 2
-    assert "pip install '.[rl]'" in done.stderr
+    assert f"{sys.executable} -m pip install 'jcc-dist[rl]'" in done.stderr
 
 
 @pytest.mark.parametrize("name", sorted(set(examples()) - {"quadrotor"}))

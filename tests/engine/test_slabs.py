@@ -1,7 +1,9 @@
 """However the work is cut and wherever it runs, the arrays are the same."""
 
+import os
 import threading
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from jcc_dist.api.planning import plan_job
 from jcc_dist.api.preparing import prepare
 from jcc_dist.api.session import Session
 from jcc_dist.dp.sweep import Sweep
+from jcc_dist.engine import tasks
 from jcc_dist.engine.base import silent
 from jcc_dist.engine.connection import connect
 from jcc_dist.engine.local import LocalEngine
@@ -62,7 +65,7 @@ def reference(tmp_path_factory):
 @pytest.fixture(scope="module")
 def ray_engine():
     with connect("local"):
-        from jcc_dist.engine.cluster import RayEngine
+        from jcc_dist.engine.actors import RayEngine
 
         yield RayEngine
 
@@ -92,6 +95,19 @@ def test_slabs_on_ray_change_no_bit_and_trade_only_halos(
         first, second = (branch.reports for branch in branches[:2])
         assert min(r.started for r in first) < max(r.ended for r in second)
         assert min(r.started for r in second) < max(r.ended for r in first)
+
+
+def test_tasks_name_a_lost_worker_and_another_version(ray_engine, tmp_path, monkeypatch):
+    def run(work):
+        return tasks.run_tasks("local", [work], Folder.at(tmp_path), lambda: None)
+
+    assert run(partial(abs, -1)) == [1]
+    monkeypatch.setattr(tasks, "RETRIES", 0)
+    with pytest.raises(jcc.JccError, match=r"Workers were lost.*jcc resume"):
+        run(partial(os._exit, 1))
+    monkeypatch.setattr("jcc_dist.engine.remote.version", lambda _: "0.0.1")
+    with pytest.raises(jcc.JccError, match=r"the driver has 0\.0\.1"):
+        run(partial(abs, -1))
 
 
 def test_branches_in_process_run_at_the_same_time(monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.geometry import FREE, UNSAFE
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.load import load_job, with_changes
+from jcc_dist.problem.load import load_job, load_overridden, with_changes
 from jcc_dist.problem.system import System
 
 MODEL = """\
@@ -131,7 +131,7 @@ def test_faults_in_building_name_the_jobs_file(world_file, refusal, changes, mes
 
 
 def test_the_unicycles_inputs_cannot_be_swapped_unnoticed(world_file, write, refusal):
-    job = load_job(world_file, ["grid.actions=a.csv"])
+    job = load_overridden(world_file, ["grid.actions=a.csv"])
     write("a.csv", "Speed (m/s),Heading\n1,2\n")
     build_problem(job)
     write("a.csv", "Heading,Speed (m/s)\n2,1\n")

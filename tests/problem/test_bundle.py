@@ -9,7 +9,7 @@ from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.builtin import Unicycle
 from jcc_dist.problem.bundle import bundle
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.load import load_job, with_changes
+from jcc_dist.problem.load import load_job, load_overridden, with_changes
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def unpacked(write, tmp_path):
 
 
 def test_defaults_are_written_out(world_file, unpacked):
-    job = load_job(world_file, ["problem.lambda=18"])
+    job = load_overridden(world_file, ["problem.lambda=18"])
     files = bundle(job)
     written = tomllib.loads(files["job.toml"].decode())
     assert (written["world"]["collisions"], written["problem"]["ties"]) == ("segment", "safest")
@@ -73,7 +73,7 @@ def test_every_kind_of_input_is_copied_from_wherever_it_is(world_file, write, un
 
 def test_only_building_runs_the_users_code(world_file, write, unpacked, refusal):
     write("m.py", "raise RuntimeError('it ran')")
-    copy = unpacked(bundle(load_job(world_file, ["system.model=m.py:Model"])))
+    copy = unpacked(bundle(load_overridden(world_file, ["system.model=m.py:Model"])))
     assert "it ran" in refusal(build_problem, copy)
 
 

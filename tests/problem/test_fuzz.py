@@ -9,12 +9,12 @@ import pytest
 from PIL import Image
 
 from jcc_dist.errors import InputError
-from jcc_dist.problem.actions import read_actions
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.bundle import bundle
+from jcc_dist.problem.files.actions import read_actions
+from jcc_dist.problem.files.maps import blocked_pixels, read_map_file
+from jcc_dist.problem.files.tables import read_table, to_parquet
 from jcc_dist.problem.load import load_job, with_changes
-from jcc_dist.problem.maps import blocked_pixels, read_map_file
-from jcc_dist.problem.tables import read_table, to_parquet
 
 ROUNDS = 150
 TABLE = b"state,action,next_state,probability,cost\na,x,b,0.33,1\na,x,a,0.67,1\nb,y,b,1,0\n"

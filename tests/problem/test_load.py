@@ -7,7 +7,7 @@ import pytest
 
 from jcc_dist.problem.builtin import Unicycle
 from jcc_dist.problem.job import Job, collisions_of, locate
-from jcc_dist.problem.load import load_job, with_changes
+from jcc_dist.problem.load import load_job, load_overridden, with_changes
 
 TABLE = {
     "problem": {"goal": "stay-safe", "alpha": 0.5, "horizon": 2, "start": 0},
@@ -69,7 +69,7 @@ TABLE = {
     ],
 )
 def test_a_mistake_names_the_file_the_key_and_the_mend(world_file, refusal, override, message):
-    said = refusal(load_job, world_file, [override])
+    said = refusal(load_overridden, world_file, [override])
     assert said.startswith(str(world_file)) and message in said
 
 
@@ -98,7 +98,7 @@ def test_alpha_and_lambda_exclude_each_other_unless_safest(refusal):
 
 
 def test_robot_radius_is_refused_where_it_cannot_work(world_file, refusal):
-    job = load_job(world_file, ["world.robot_radius=0.2"])
+    job = load_overridden(world_file, ["world.robot_radius=0.2"])
     assert "with world.safe" in refusal(with_changes, job, {"world.safe": {"box": [[0, 1]]}})
     cube = [[0, 1]] * 3
     changes = {"world.bounds": cube, "problem.start": [0] * 3, "world.unsafe": {"box": cube}}
@@ -106,7 +106,7 @@ def test_robot_radius_is_refused_where_it_cannot_work(world_file, refusal):
 
 
 def test_overrides_replace_their_rivals(world_file):
-    job = load_job(world_file, ["problem.lambda = 18", "grid.actions.random=50", "name=a b"])
+    job = load_overridden(world_file, ["problem.lambda = 18", "grid.actions.random=50", "name=a b"])
     assert (job.name, job.problem.alpha, job.problem.lam) == ("a b", None, 18)
     assert (job.grid.actions.count, job.grid.actions.random) == (None, 50)
     back = with_changes(job, {"problem.alpha": 0.9, "grid.actions": "a.csv"})
@@ -117,11 +117,11 @@ def test_overrides_replace_their_rivals(world_file):
 
 @pytest.mark.parametrize("override", ["problem.alpha", "=1", "name=", "world.target=[door]"])
 def test_a_malformed_override_is_refused(world_file, refusal, override):
-    assert refusal(load_job, world_file, [override]).startswith("--set")
+    assert refusal(load_overridden, world_file, [override]).startswith("--set")
 
 
 def test_python_values_equal_the_files(world_file):
-    stated = load_job(world_file, ["simulation.episodes=1e5"])
+    stated = load_overridden(world_file, ["simulation.episodes=1e5"])
     job = Job(
         problem={"goal": "reach-avoid", "alpha": np.float64(0.6), "horizon": np.int64(15)}
         | {"start": np.array([0.5, 1])},

@@ -5,9 +5,9 @@ import pytest
 from PIL import Image
 
 from jcc_dist.problem.build import build_problem
+from jcc_dist.problem.files.maps import blocked_pixels, read_map_file, widened
 from jcc_dist.problem.geometry import UNSAFE
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.maps import blocked_pixels, read_map_file, widened
 
 KEYS = {"image": "m.img", "resolution": "5e-1", "origin": "[-1, 2, 0.0]", "negate": 0}
 KEYS |= {"occupied_thresh": 0.65, "free_thresh": 0.196}

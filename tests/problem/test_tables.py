@@ -6,13 +6,13 @@ import pyarrow.parquet as pq
 import pytest
 from scipy import sparse
 
-from jcc_dist.problem import tables
-from jcc_dist.problem.actions import read_actions
 from jcc_dist.problem.arrays import table_from_arrays
 from jcc_dist.problem.build import build_problem
+from jcc_dist.problem.files import tables
+from jcc_dist.problem.files.actions import read_actions
+from jcc_dist.problem.files.tables import read_table
 from jcc_dist.problem.job import Job
 from jcc_dist.problem.load import with_changes
-from jcc_dist.problem.tables import read_table
 
 HEADER = "state,action,next_state,probability,cost\n"
 ROWS = "dépôt,go,007,0.75,1250.5\ndépôt,go,NA,0.25,1250.5\n007,go,7,1,0\ndépôt,wait,dépôt,1,0\n"

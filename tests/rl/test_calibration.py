@@ -2,10 +2,7 @@ import numpy as np
 import pytest
 
 from jcc_dist.policy.confidence import certifiable
-from jcc_dist.policy.network import NetworkPolicy
-from jcc_dist.policy.simulation import simulate
-from jcc_dist.problem.build import build_problem
-from jcc_dist.rl.calibration import Trials, choose, needed_rate, try_budgets
+from jcc_dist.rl.calibration import Trials, aim_of, choose
 
 BUDGETS = np.array([10.0, 20.0, 30.0])
 
@@ -18,7 +15,7 @@ def trials_of(*members):
 
 
 def test_the_needed_rate_is_the_least_that_certifies(cart_job):
-    rate = needed_rate(cart_job())
+    rate = aim_of(cart_job())
     assert certifiable(rate - 1e-5, 20_000, 0.01) < 0.8 <= certifiable(rate, 20_000, 0.01)
 
 
@@ -27,14 +24,14 @@ def test_mixes_round_a_member_that_is_above_the_hull(cart_job, objective, lam):
     job = cart_job(objective=objective)
     choice = choose(job, BUDGETS, trials_of((0.5, 1), (0.85, 2.9), (1.0, 3)))
     assert choice.budgets.tolist() == [10, 30]
-    assert choice.safety == pytest.approx(needed_rate(job))
+    assert choice.safety == pytest.approx(aim_of(job))
     assert choice.lam == pytest.approx(lam)
 
 
 def test_accepts_only_the_cheapest_safe_episodes(cart_job):
     job, cost = cart_job(), np.linspace(0, 1, 1001)[None]
     choice = choose(job, BUDGETS[:1], Trials(np.ones_like(cost, bool), cost, cost))
-    rate = needed_rate(job)
+    rate = aim_of(job)
     assert (choice.limit, choice.cost) == pytest.approx((rate, rate**2 / 2), abs=2e-3)
     assert choice.safety == 1
 
@@ -48,22 +45,3 @@ def test_a_slack_constraint_needs_no_mixture(cart_job):
 def test_falls_back_on_the_safest_member(cart_job):
     choice = choose(cart_job(), BUDGETS, trials_of((0.5, 1), (0.7, 9), (0.699, 2)))
     assert (choice.budgets.tolist(), choice.safety) == ([20], 0.7)
-
-
-@pytest.mark.parametrize("goal", ["stay-safe", "reach-avoid"])
-@pytest.mark.parametrize("on_failure", ["stop", "continue"])
-def test_trials_are_the_episodes_of_the_simulation(cart_job, untrained, goal, on_failure):
-    job = cart_job(
-        goal=goal,
-        on_failure=on_failure,
-        world={"unsafe": [{"box": [[1.0, 1.2]]}]},
-        methods={"terminal_cost": lambda _, x: np.abs(x[:, 0])},
-    )
-    problem = build_problem(job)
-    arrays, ours, theirs = untrained(problem), np.random.default_rng(1), np.random.default_rng(1)
-    ours.random(500)  # the simulation first draws the members
-    trials = try_budgets(problem, arrays, arrays["budgets"], 500, ours)
-    episodes = simulate(problem, NetworkPolicy(arrays), 500, theirs)
-    assert 0 < episodes.safe.mean() < 1
-    np.testing.assert_array_equal(trials.safe[0], episodes.safe)
-    np.testing.assert_allclose(trials.cost[0], episodes.cost)

@@ -8,16 +8,17 @@ import time
 
 import pytest
 
-from jcc_dist.runs.destination import chosen_uri, database_file, without_credentials
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.tracking import catch_up, tracked_id
+from jcc_dist.runs.tracking.destination import chosen_uri, database_file, without_credentials
+from jcc_dist.runs.tracking.journal import tracked_id
+from jcc_dist.runs.tracking.tracker import catch_up
 from tests.service.support import Shell, finish, mlflow_client, records_of, statuses_of, until
 
 DRIVER = """
 import json, sys, time
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.lock import exclusive
-from jcc_dist.runs.tracking import Tracker
+from jcc_dist.runs.tracking.tracker import Tracker
 
 folder, rounds, ending = Folder(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
 parameters = {"problem": {"alpha": 0.6}, "cost.it's/../x": "y" * 7000, "rounds": rounds}

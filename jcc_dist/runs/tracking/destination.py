@@ -19,6 +19,10 @@ def embedded_uri() -> str:
     return sqlite_uri(home() / "mlflow.db")
 
 
+def experiment_name() -> str:
+    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "jcc"
+
+
 def chosen_uri() -> str | None:
     """MLFLOW_TRACKING_URI, in a form that means the same from every folder."""
     uri = os.environ.get("MLFLOW_TRACKING_URI", "").strip()

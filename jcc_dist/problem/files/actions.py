@@ -8,8 +8,9 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
+from jcc_dist.problem.files import sheet
+from jcc_dist.problem.files.text import MB, read_text
 from jcc_dist.problem.job import MOST_ACTIONS
-from jcc_dist.problem.text import MB, read_text
 from jcc_dist.problem.wording import blaming, counted
 
 MOST_BYTES = 50 * MB
@@ -22,8 +23,6 @@ def read_actions(path: str | Path, input_count: int, names: Sequence[str] = ()) 
 
     If the inputs have `names`, a header must not put them in another order.
     """
-    from jcc_dist.problem import sheet
-
     with blaming(path):
         text = read_text(Path(path), MOST_BYTES)
         # np.savetxt separates by spaces. The comma comes last, as it may be a decimal mark.
@@ -60,12 +59,9 @@ def _first_data(rows: list[list[str]], delimiter: str) -> int | None:
 
 def _merit(rows: list[list[str]], input_count: int) -> tuple[int, int]:
     """How well a delimiter splits the data: by rows that fit, then by cells that are numbers."""
-    from jcc_dist.problem.sheet import is_number
-
-    counts = [sum(map(is_number, row)) for row in rows]
-    return sum(n == len(row) == input_count for n, row in zip(counts, rows, strict=True)), sum(
-        counts
-    )
+    counts = [sum(map(sheet.is_number, row)) for row in rows]
+    fitting = sum(n == len(row) == input_count for n, row in zip(counts, rows, strict=True))
+    return fitting, sum(counts)
 
 
 def _one_heading(above: list[list[str]]) -> bool:

@@ -8,12 +8,13 @@ from typing import Any
 
 from mlflow.entities import Metric, Param, Run, RunTag
 
-from jcc_dist.runs.database import open_experiment
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.journal import Journal
+from jcc_dist.runs.names import JOB, SOLUTIONS
+from jcc_dist.runs.tracking.database import open_experiment
+from jcc_dist.runs.tracking.journal import Journal
 
 _KEY, _PARENT = "jcc.key", "mlflow.parentRunId"
-_LONGEST_KEY, _LONGEST_VALUE = 250, 6000
+_LONGEST_KEY, _LONGEST_VALUE, _LONGEST_TAG = 250, 6000, 5000  # MLflow's limits; the last in bytes
 
 
 class Records:
@@ -60,7 +61,8 @@ class Records:
 
     def _set_status(self, journal: Journal) -> None:
         if journal.error:
-            self._client.set_tag(self.run_id, "jcc.error", journal.error[:_LONGEST_VALUE])
+            cut = journal.error.encode(errors="replace")[:_LONGEST_TAG].decode(errors="ignore")
+            self._client.set_tag(self.run_id, "jcc.error", cut)
         elif self._failed:
             self._client.delete_tag(self.run_id, "jcc.error")
         self._failed = bool(journal.error)
@@ -73,18 +75,19 @@ class Records:
         self._status = journal.status
 
     def _send_files(self) -> None:
-        if self._folder.exists("solution.zarr"):
-            self._client.set_tag(self.run_id, "jcc.arrays", f"{self._folder.url}/solution.zarr")
+        if self._folder.exists(SOLUTIONS[0]):
+            self._client.set_tag(self.run_id, "jcc.arrays", (self._folder / SOLUTIONS[0]).url)
         figures = (self._folder / "figures").files()
         names = [f"figures/{name}" for name in figures if re.fullmatch(r"[^/]+\.png", name)]
         with tempfile.TemporaryDirectory(prefix="jcc-artifacts-") as copies:
-            for name in [*names, "job.toml"]:
+            for name in [*names, JOB]:
                 if self._folder.exists(name):
                     Path(copies, name).parent.mkdir(exist_ok=True)
                     Path(copies, name).write_bytes(self._folder.read(name))
             self._client.log_artifacts(self.run_id, copies)
 
     def _create(self, name: str, started: float, tags: dict[str, str]) -> Run:
+        name = name[:_LONGEST_KEY]
         return self._client.create_run(self._experiment, _milliseconds(started), tags, name)
 
     def _describe(

@@ -2,15 +2,14 @@
 
 import logging
 import os
-import sys
 from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
-from jcc_dist.runs.destination import database_file, is_server, sqlite_uri
 from jcc_dist.runs.folder import home
 from jcc_dist.runs.lock import lock_file
+from jcc_dist.runs.tracking.destination import database_file, experiment_name, is_server, sqlite_uri
 
 # Tells the UI that these are training runs, and not traces of a language model.
 _KIND = {"mlflow.experimentKind": "custom_model_development"}
@@ -62,4 +61,4 @@ def _create(file: Path) -> None:
 
 if __name__ == "__main__":  # before a server starts on the store
     logging.disable(logging.INFO)
-    open_experiment(os.environ["MLFLOW_TRACKING_URI"], sys.argv[1])
+    open_experiment(os.environ["MLFLOW_TRACKING_URI"], experiment_name())

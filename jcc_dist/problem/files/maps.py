@@ -12,7 +12,7 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
-from jcc_dist.problem.text import MB, beside, read_bytes, read_text
+from jcc_dist.problem.files.text import MB, beside, read_bytes, read_text
 from jcc_dist.problem.wording import blaming, nearest, shown, suggestion
 
 MOST_YAML_BYTES = MB // 10

@@ -6,7 +6,6 @@ MLflow meanwhile, and learns from a closed pipe that the driver has died.
 
 import json
 import logging
-import os
 import subprocess
 import threading
 import time
@@ -15,11 +14,12 @@ from types import TracebackType
 from typing import Any
 
 from jcc_dist.private import python
-from jcc_dist.runs import destination
 from jcc_dist.runs.folder import Folder, home
-from jcc_dist.runs.journal import JOURNAL, RECEIPT, Journal, as_metrics, as_parameters
+from jcc_dist.runs.names import JOURNAL, RECEIPT
+from jcc_dist.runs.tracking import destination
+from jcc_dist.runs.tracking.journal import Journal, as_metrics, as_parameters, tracked_id
 
-_COURIER = "jcc_dist.runs.courier"
+_COURIER = "jcc_dist.runs.tracking.courier"
 # Ray ends all descendants of a cancelled job. The shell ends at once, so the courier is none.
 _ORPHANED = "/bin/sh", "-c", 'exec 3<&0; "$@" <&3 &', "sh"
 _PATIENCE = 60.0  # for an MLflow that answers, on a busy machine
@@ -151,7 +151,7 @@ def _opened(folder: Folder, name: str, parameters: dict[str, str]) -> Journal:
     uri = destination.without_credentials(chosen or destination.embedded_uri())
     journal = Journal.read(folder)
     if journal is None:
-        return Journal(name, uri, os.environ.get("MLFLOW_EXPERIMENT_NAME") or "jcc", parameters)
+        return Journal(name, uri, destination.experiment_name(), parameters)
     file = destination.database_file(journal.uri)
     if uri != journal.uri and (chosen or (file and not file.exists())):
         journal.uri = uri
@@ -160,17 +160,9 @@ def _opened(folder: Folder, name: str, parameters: dict[str, str]) -> Journal:
     return journal
 
 
-def tracked_id(folder: Folder) -> str | None:
-    """The run's id in MLflow, once it has one."""
-    try:
-        return str(folder.read_json(RECEIPT)["run_id"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-
-
 def catch_up() -> None:
     """Send the records that could not be sent in their time. Instant if there are none."""
-    from jcc_dist.runs.courier import OUTBOX
+    from jcc_dist.runs.tracking.courier import OUTBOX
 
     if any((home() / OUTBOX).glob("*")):
         with suppress(subprocess.TimeoutExpired):  # the rest goes next time

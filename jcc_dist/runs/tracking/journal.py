@@ -12,9 +12,7 @@ from numbers import Real
 from typing import Any
 
 from jcc_dist.runs.folder import Folder
-
-JOURNAL = "tracking.json"  # only the driver writes it
-RECEIPT = "tracking-receipt.json"  # only the courier writes it
+from jcc_dist.runs.names import JOURNAL, RECEIPT
 
 
 @dataclass
@@ -38,6 +36,14 @@ class Journal:
             return cls(**folder.read_json(JOURNAL))
         except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
             return None
+
+
+def tracked_id(folder: Folder) -> str | None:
+    """The run's id in MLflow, once it has one."""
+    try:
+        return str(folder.read_json(RECEIPT)["run_id"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def as_parameters(values: Mapping[str, Any]) -> dict[str, str]:

@@ -5,7 +5,6 @@ the run's only courier.
 """
 
 import gc
-import hashlib
 import json
 import os
 import select
@@ -17,13 +16,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jcc_dist.private import QUIET_MLFLOW
-from jcc_dist.runs import destination
 from jcc_dist.runs.folder import Folder, home
-from jcc_dist.runs.journal import RECEIPT, Journal, as_metrics
 from jcc_dist.runs.lock import is_held, lock_file
+from jcc_dist.runs.names import RECEIPT, SUMMARY
+from jcc_dist.runs.tracking import destination
+from jcc_dist.runs.tracking.journal import Journal, as_metrics
 
 if TYPE_CHECKING:
-    from jcc_dist.runs.records import Records
+    from jcc_dist.runs.tracking.records import Records
 
 OUTBOX = ".outbox"
 _VISIT_EVERY = 1.0
@@ -43,7 +43,7 @@ class Courier:
             if not self._records:
                 if reason := destination.why_unreachable(uri):
                     return reason
-                from jcc_dist.runs.records import Records
+                from jcc_dist.runs.tracking.records import Records
 
                 gc.freeze()
                 gc.enable()
@@ -64,7 +64,7 @@ class Courier:
             journal.status, journal.ended = last_word or "KILLED", time.time()
         with suppress(FileNotFoundError, ValueError):
             if not journal.summary:  # the driver may have died just after completing the run
-                journal.summary = as_metrics(self._folder.read_json("summary.json"))
+                journal.summary = as_metrics(self._folder.read_json(SUMMARY))
             journal.status, journal.error = "FINISHED", None
         return self.deliver(journal)
 
@@ -84,7 +84,7 @@ def follow(folder: Folder) -> None:
             if journal:
                 report(trouble := courier.deliver(journal))
                 if not (trouble or caught_up):
-                    catch_up(only=journal.uri)
+                    _deliver_leftovers(only=journal.uri)
                     caught_up = True
             else:
                 report("the run's folder cannot be written")
@@ -101,7 +101,7 @@ def follow(folder: Folder) -> None:
 @contextmanager
 def _ticket(folder: Folder) -> Iterator[Path]:
     """Waits for the courier of the run's previous driver."""
-    path = home() / OUTBOX / hashlib.sha256(os.fsencode(folder.url)).hexdigest()[:32]
+    path = home() / OUTBOX / folder.key
     file = None
     with suppress(OSError):  # without a JCC_HOME, a server can still be reached now
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -115,7 +115,7 @@ def _ticket(folder: Folder) -> Iterator[Path]:
             file.close()
 
 
-def catch_up(only: str | None = None) -> None:
+def _deliver_leftovers(only: str | None = None) -> None:
     """Deliver the runs that were left over: all, or those for one tracking URI."""
     away = set()
     for ticket in (home() / OUTBOX).glob("*"):
@@ -142,7 +142,7 @@ def _main(task: str, url: str = "") -> None:
     gc.disable()
     sys.stdout = sys.stderr  # MLflow prints links, which fails once the driver has gone
     if task == "catch-up":
-        catch_up()
+        _deliver_leftovers()
     else:
         follow(Folder(url))
     os._exit(0)  # taking MLflow apart would keep the driver waiting

@@ -19,7 +19,7 @@ from types import ModuleType
 from typing import Any
 
 from jcc_dist.errors import InputError
-from jcc_dist.problem.text import MB, decode, read_bytes
+from jcc_dist.problem.files.text import MB, decode, read_bytes
 from jcc_dist.problem.wording import blaming, suggestion
 
 MOST_BYTES = 10 * MB

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
-from jcc_dist.problem import sheet
+from jcc_dist.problem.files import sheet
+from jcc_dist.problem.files.text import MB, canonical, decode, read_bytes
 from jcc_dist.problem.finite import Table
-from jcc_dist.problem.text import MB, canonical, decode, read_bytes
 from jcc_dist.problem.transitions import Transitions, assemble
 from jcc_dist.problem.wording import blaming, listed, nearest, shown
 

@@ -1,27 +1,33 @@
-"""Episodes that advance one step at a time, by the same rules as in `policy.simulation`."""
+"""The rules of an episode, for simulation and for learning: when it ends, and what it pays."""
 
 import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import ContinuousProblem
+from jcc_dist.problem.finite import TableProblem
 from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
 
 
 class Batch:
     """Episodes that begin at the rows of x. `cost` so far leaves out the `terminal` cost."""
 
-    def __init__(self, problem: ContinuousProblem, x: Array, run_on: bool | None = None) -> None:
+    def __init__(
+        self, problem: ContinuousProblem | TableProblem, x: Array, run_on: bool | None = None
+    ) -> None:
         """`run_on` says whether failed episodes continue; by default, as the job says."""
         self.problem = problem
         self.run_on = problem.job.problem.on_failure == "continue" if run_on is None else run_on
-        self.x = np.array(x, float)
+        self.x = x.copy()
         self.cost, self.terminal = np.zeros(len(x)), np.zeros(len(x))
         self.failed, self.safe, self.done = np.zeros((3, len(x)), bool)
         self._settle(np.arange(len(x)), problem.event_at(self.x), last=False)
 
+    def states(self, rows: Array) -> Array:
+        return self.x.take(rows, axis=0)  # several times as fast as x[rows]
+
     def step(self, rows: Array, u: Array, k: int, rng: np.random.Generator) -> Array:
         """Apply an input to each of `rows`, which are running at step k. Returns their costs."""
-        here = self.x[rows]
+        here = self.states(rows)
         paid = self.problem.cost(here, u, k)
         self.cost[rows] += paid
         self.x[rows], events = self.problem.advance(here, u, rng)
@@ -32,9 +38,9 @@ class Batch:
     def _settle(self, rows: Array, events: Array, last: bool) -> None:
         failed, safe = events == UNSAFE, events == TARGET
         if last:
-            safe |= (events == FREE) & self.problem.safe_at_end(self.x[rows])
+            safe |= (events == FREE) & self.problem.safe_at_end(self.states(rows))
         stopped = failed & (not self.run_on)
         done = safe | stopped | last
         self.failed[rows], self.safe[rows], self.done[rows] = failed, safe, done
         if len(paying := rows[done & ~stopped]):
-            self.terminal[paying] = self.problem.terminal_cost(self.x[paying])
+            self.terminal[paying] = self.problem.terminal_cost(self.states(paying))

@@ -5,35 +5,24 @@ actor. When an actor is lost, all are replaced, and the caller goes on from what
 """
 
 import contextlib
-import errno
 import math
-import re
-import uuid
 from collections.abc import Callable, Iterator, Sequence
-from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import RayError
 from ray.util.placement_group import placement_group, placement_group_table, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from jcc_dist.abstraction.tracing import Traced, Tracer, trace_part
 from jcc_dist.dp.survey import Survey
-from jcc_dist.engine.base import Progress, WorkersLost, silent
+from jcc_dist.engine.base import Progress, retrying, silent
 from jcc_dist.engine.plan import Plan, Resources, this_machine
-from jcc_dist.engine.solver import retrying
+from jcc_dist.engine.remote import Reply, RollCall, meaning_of, roll_call
 from jcc_dist.engine.worker import Report, Task, Worker
-from jcc_dist.errors import InputError, JccError
 from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
-
-
-class Introduction(NamedTuple):
-    node: str
-    version: str
-    fault: str | None  # why the node cannot write the run
 
 
 class SlabActor:
@@ -41,18 +30,8 @@ class SlabActor:
         self._threads = Threads(threads)
         self._worker = Worker(self._threads)
 
-    def introduce(self, folder: Folder, name: str) -> Introduction:
-        """Look for the driver's file, and write it anew."""
-        fault: str | None = "the driver's files are not there"
-        try:
-            if folder.exists(name):
-                folder.write(name, b"")
-                fault = None
-        except Exception as error:  # botocore's errors share no base with the disk's
-            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            fault = str(error)
-        return Introduction(ray.util.get_node_ip_address(), version("jcc-dist"), fault)
+    def answer(self, call: RollCall) -> Reply:
+        return call.answer()
 
     def trace(self, tracer: Tracer, parts: Sequence[Array]) -> list[Traced]:
         return list(self._threads.map(lambda sources: trace_part(tracer, sources), parts))
@@ -150,7 +129,8 @@ class RayEngine:
         if not self._actors:
             with self._dismissing_on_loss():
                 self._hire()
-                self._check_nodes()
+                with roll_call(self._folder) as call:
+                    call.check(self._get([actor.answer.remote(call) for actor in self._actors]))
 
     def _hire(self) -> None:
         """Reserve all CPUs at once, so that two jobs never each hold half of what they need."""
@@ -172,26 +152,6 @@ class RayEngine:
         )
         self._actors = [actor.remote(max(1, int(share))) for _ in range(count)]
 
-    def _check_nodes(self) -> None:
-        """Before any chunk is written, so that none ends up on a node's own disk."""
-        name, ours = f"work/reach-{uuid.uuid4().hex}", version("jcc-dist")
-        self._folder.write(name, b"")
-        try:
-            answers = self._get([a.introduce.remote(self._folder, name) for a in self._actors])
-        finally:
-            self._folder.remove(name)
-        if other := next((answer for answer in answers if answer.version != ours), None):
-            raise JccError(
-                f"The node at {other.node} has jcc-dist {other.version}, and the driver has "
-                f"{ours}. Install the same version on every node."
-            )
-        if faults := {answer.node: answer.fault for answer in answers if answer.fault}:
-            raise InputError(
-                f"{self._folder.url} cannot be reached from the node at {', '.join(sorted(faults))}"
-                f": {min(faults.values())}. Use --out with a folder that every node shares, or "
-                "with an s3:// URL."
-            )
-
     @contextlib.contextmanager
     def _dismissing_on_loss(self) -> Iterator[None]:
         """The others wait for the lost one's halos, so all go. The next call hires anew."""
@@ -199,12 +159,7 @@ class RayEngine:
             yield
         except RayError as error:
             self.close()
-            if isinstance(error, RayTaskError) and not isinstance(error.cause, RayError):
-                raise error.cause from error
-            if re.search("No module named '?jcc_dist", str(error)):
-                raise JccError("A node lacks jcc-dist. Install it on every node.") from error
-            cause = error.cause if isinstance(error, RayTaskError) else error
-            raise WorkersLost(str(cause).strip().partition("\n")[0].rstrip(".")) from error
+            raise meaning_of(error) from error
 
 
 def _share(cores: Sequence[int], actors: int, threads: int) -> float:

@@ -1,0 +1,33 @@
+"""Chooses the engine. Ray is imported only if it is asked for."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from jcc_dist.engine.base import Engine, Progress
+from jcc_dist.engine.local import LocalEngine
+from jcc_dist.threads import Threads
+
+
+def ray_address(given: str | None) -> str | None:
+    """A URL in RAY_ADDRESS names a job server, which is for `jcc submit`."""
+    ambient = os.environ.get("RAY_ADDRESS", "")
+    return given or (ambient if ambient and "://" not in ambient else None)
+
+
+@contextmanager
+def open_engine(ray: str | None, progress: Progress) -> Iterator[tuple[Engine, Threads]]:
+    """The engine, and this process's own threads."""
+    with ExitStack() as stack:
+        threads = Threads()
+        stack.callback(threads.shutdown, cancel_futures=True)
+        if (address := ray_address(ray)) is None:
+            yield LocalEngine(threads), threads
+            return
+        from jcc_dist.engine.connection import connect
+
+        progress("Connecting to Ray", 0, 1)
+        stack.enter_context(connect(address))
+        from jcc_dist.engine.actors import RayEngine
+
+        yield stack.enter_context(closing(RayEngine())), threads
