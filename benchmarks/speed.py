@@ -169,19 +169,18 @@ def pin_actors(count):
 
 def actors():
     found = survey(model_of(slit("medium")), THREADS)
-    sweep, halo = Sweep.lattice(found.model, 45, 1e-5, np.float32), []
+    halo = []
 
-    def solve_on(engine, plan, scratch):
+    def solve_on(engine, plan, scratch, top=45):
+        sweep = Sweep.lattice(found.model, top, 1e-5, np.float32)
         with tempfile.TemporaryDirectory(dir=scratch) as folder:
             (branch,) = Solver(engine, plan, found, Folder(folder), ["x0", "x1"]).solve([sweep])
         halo.append(
             sum(report.halo_bytes for report in branch.reports) // (found.model.horizon - 1)
         )
 
-    best, plans = (
-        {},
-        {"ray1": Plan(1, 1, 1), "ray2": Plan(2, 1, 1), "planned": Plan(1, 1, THREADS.count)},
-    )
+    best = {}
+    plans = {"ray1": Plan(1, 1, 1), "ray2": Plan(2, 1, 1), "planned": Plan(1, 1, THREADS.count)}
     with connect("local"), tempfile.TemporaryDirectory() as scratch:
         from jcc_dist.engine.actors import RayEngine
 
@@ -194,9 +193,7 @@ def actors():
                     engine.start(plan, Folder(scratch), silent)
                     if plan.threads == 1:
                         pin_actors(plan.slabs)
-                    Solver(
-                        engine, plan, found, Folder(scratch) / "warm", ["x0", "x1"], f"{len(halo)}"
-                    ).solve([Sweep.lattice(found.model, 1, 1e-5, np.float32)])
+                    solve_on(engine, plan, scratch, top=1)  # loads the compiled code
                     turn |= race(1, **{name: partial(solve_on, engine, plan, scratch)})
             best = {name: min(seconds, best.get(name, seconds)) for name, seconds in turn.items()}
     heading(
@@ -217,7 +214,7 @@ def actors():
             f"{best[key] / best['local']:.2f} times as long",
         )
         row(name, f"{best[key]:.2f}", *ratios)
-    whole = found.model.states * sweep.width * 4
+    whole = found.model.states * (round(45 / found.model.cost_step) + 1) * 4
     print(f"\nHalo bytes for each step: {max(halo):,}, of {whole:,} in the values.")
 
 
