@@ -27,13 +27,14 @@ _QUIET_DRIVER = {
 
 
 @contextmanager
-def connect(address: str) -> Iterator[None]:
+def connect(address: str) -> Iterator[bool]:
     """Start a private Ray if the address is "local", or else join the cluster that has it.
 
-    A connection that the caller has made with ray.init is used instead, and left open.
+    A connection that the caller has made with ray.init is used instead, and left open. Yields
+    whether that is so.
     """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        yield
+        yield True
         return
     with ExitStack() as stack:
         if address == "local":
@@ -50,7 +51,7 @@ def connect(address: str) -> Iterator[None]:
             loopback = loopback and (own is not None or _told_loopback())
             stack.enter_context(_settings(Path(own.token_file) if own else None, loopback))
         stack.enter_context(_joined(address))
-        yield
+        yield False
 
 
 def reach(address: str) -> str:

@@ -17,7 +17,7 @@ def run_tasks(
     address: str, works: Sequence[Callable[[], T]], folder: Folder, look: Callable[[], None]
 ) -> list[T]:
     """Each work takes one CPU and may write to `folder`. `look` is called every second."""
-    with connect(address):  # first, as Ray reads some settings when it is imported
+    with connect(address) as borrowed:  # first, as Ray reads some settings when it is imported
         import ray
 
         from jcc_dist.engine.remote import meaning_of, roll_call
@@ -35,7 +35,9 @@ def run_tasks(
                 meant = meaning_of(error)
                 raise given_up(meant) if isinstance(meant, WorkersLost) else meant from error
             finally:
-                for each in calls:
+                # Cancelling a task just as it ends aborts the driver (Ray 2.61), so it is left to
+                # disconnecting where that will end the tasks.
+                for each in running if borrowed else ():
                     ray.cancel(each, force=True)
 
 

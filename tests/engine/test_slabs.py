@@ -101,6 +101,7 @@ def test_tasks_name_a_lost_worker_and_another_version(ray_engine, tmp_path, monk
     def run(work):
         return tasks.run_tasks("local", [work], Folder.at(tmp_path), lambda: None)
 
+    monkeypatch.setattr("ray.cancel", lambda *_, **__: pytest.fail("that can abort the driver"))
     assert run(partial(abs, -1)) == [1]
     monkeypatch.setattr(tasks, "RETRIES", 0)
     with pytest.raises(jcc.JccError, match=r"Workers were lost.*jcc resume"):

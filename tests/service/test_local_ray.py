@@ -33,9 +33,9 @@ from jcc_dist.engine.connection import connect
 
 signal.signal(signal.SIGTERM, signal.default_int_handler)
 before = dict(os.environ)
-with connect("local"):
-    with connect("nowhere"):  # an open connection is used, and stays open
-        pass
+with connect("local") as borrowed:
+    with connect("nowhere") as again:  # an open connection is used, and stays open
+        assert again and not borrowed
     assert ray.get(ray.put(1)) == 1
     assert signal.getsignal(signal.SIGTERM) is signal.default_int_handler
     folder = os.path.dirname(os.environ["RAY_AUTH_TOKEN_PATH"])
