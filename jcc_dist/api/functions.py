@@ -1,9 +1,12 @@
 """The functions that `jcc_dist` offers."""
 
+import os
 from pathlib import Path
 
+from jcc_dist.errors import InputError
 from jcc_dist.problem.job import Job
 from jcc_dist.problem.load import load_job
+from jcc_dist.problem.wording import shown
 from jcc_dist.runs.run import Run
 
 
@@ -33,5 +36,7 @@ def train(job: Job | str | Path, *, ray: str | None = None, out: str | Path | No
     return train_job(_as_job(job), ray, out)
 
 
-def _as_job(job: Job | str | Path) -> Job:
-    return job if isinstance(job, Job) else load_job(job)
+def _as_job(job: object) -> Job:
+    if not isinstance(job, Job | str | os.PathLike):
+        raise InputError(f"job must be a file's path or a Job(**sections), not {shown(job)}.")
+    return job if isinstance(job, Job) else load_job(Path(job))

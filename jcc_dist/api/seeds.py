@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from jcc_dist.engine.base import Progress
-from jcc_dist.engine.opening import ray_address
 from jcc_dist.numeric import from_npz, to_npz
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.rl.training import Learned, learn
@@ -21,7 +20,7 @@ Curve = list[dict[str, Any]]  # a row for each validation
 def learn_seeds(
     problem: ContinuousProblem,
     folder: Folder,
-    ray: str | None,
+    address: str | None,
     progress: Progress,
     tracker: Tracker,
 ) -> list[tuple[Learned, Curve]]:
@@ -42,13 +41,13 @@ def learn_seeds(
             follow(seed, _stored_curve(folder, seed))
 
     look()
-    if (address := ray_address(ray) or ("local" if settings.seeds > 1 else None)) is None:
+    if address is None and settings.seeds == 1:
         results = [_learn(problem, settings.seed, folder, partial(follow, settings.seed))]
     else:
         from jcc_dist.engine.tasks import run_tasks
 
         works = [partial(_learn, problem, seed, folder) for seed in reached]
-        results = run_tasks(address, works, folder, look)
+        results = run_tasks(address or "local", works, folder, look)
     for learned, curve in results:
         seed, now = learned.seed, time.time()
         follow(seed, curve)

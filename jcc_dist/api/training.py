@@ -7,6 +7,7 @@ from pathlib import Path
 from jcc_dist.api.recording import parameters_of
 from jcc_dist.api.storing import conclude, store_episodes
 from jcc_dist.engine.base import Progress, silent
+from jcc_dist.engine.opening import ray_address
 from jcc_dist.errors import InputError, UnreachableError, installing
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.policy.simulation import simulate_batches
@@ -60,9 +61,9 @@ def _train(
     from jcc_dist.report import convergence, maps, png
     from jcc_dist.rl.training import best
 
-    job = problem.job
+    job, address = problem.job, ray_address(ray)
     with Tracker(folder, job.name, parameters_of(job, learned=True)) as tracker:
-        seeds = learn_seeds(problem, folder, ray, progress, tracker)
+        seeds = learn_seeds(problem, folder, address, progress, tracker)
         winner, learned = best([seed for seed, _ in seeds], problem), time.monotonic()
         progress("Certifying", 0, 1)
         with Threads() as threads:

@@ -38,6 +38,7 @@ def ui(
     """Browse the runs in MLflow, until Ctrl-C."""
     from jcc_dist.service.browsing import browse
 
+    display.say("Starting MLflow", stderr=True)
     browse(port, lambda url: display.say(f"The runs are at {url}"))
 
 
@@ -96,7 +97,9 @@ def status(
     from jcc_dist.service.client import Client
 
     if job_id is None:
-        _print_all(jobs.statuses(Client(address)), as_json)
+        _print_all(found := jobs.statuses(Client(address)), as_json)
+        if not as_json and any(job.error for job in found):
+            display.say(f"\n`{display.command()} status ID` says why a job did not finish.")
     else:
         _print_one(jobs.status(Client(address), job_id), as_json)
 

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,12 +44,14 @@ def this_machine(threads: int | None = None) -> Resources:
 
 
 def check_counts(slabs: int | None, branches: int | None) -> None:
-    most = {"slabs": MOST_WORKERS, "branches": MOST_WORKERS // (slabs or 1)}
+    most = MOST_WORKERS
     for name, given in (("slabs", slabs), ("branches", branches)):
-        if given is not None and not 1 <= given <= most[name]:
+        if given is not None and not (isinstance(given, Integral) and 1 <= given <= most):
             raise InputError(
-                f"{name} is {given}; slabs × branches must be from 1 to {MOST_WORKERS}."
+                f"{name} is {given!r}. Give whole numbers, so that slabs × branches is from 1 to "
+                f"{MOST_WORKERS}."
             )
+        most //= given or 1
 
 
 def make_plan(
@@ -60,6 +63,7 @@ def make_plan(
 ) -> Plan:
     """For a first sweep of about that many columns, each of that many bytes."""
     check_counts(slabs, branches)
+    slabs, branches = slabs and int(slabs), branches and int(branches)  # not NumPy's, for JSON
     total, nodes = sum(resources.cores), len(resources.cores)
     # Threads share a node better than slabs do, so one slab for each node, if there are columns.
     slabs = slabs or (max(1, min(nodes, columns // NARROWEST)) if resources.actors else 1)

@@ -14,7 +14,10 @@ class LookupPolicy:
     ) -> None:
         self.arrays = arrays
         self.weights, self.limits = arrays["weights"], arrays["limits"]
-        self.read = read or (lambda table, k: arrays[f"policy{table}"][k])
+        self.read = read or self._own
+
+    def _own(self, table: int, k: int) -> Any:
+        return self.arrays[f"policy{table}"][k]
 
     def decide(self, k: int, x: Any, member: Any, spent: Any, failed: Any) -> tuple[Any, Any]:
         """The input for each row of x, and the rounded cost that it adds to `spent`."""

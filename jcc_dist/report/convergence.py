@@ -31,7 +31,7 @@ def draw(
     if lam is not None:
         left.axvline(lam, color=INK, linestyle="--", label=f"λ = {lam:.4g}")
     left.set(xlabel="λ", ylabel="accepted probability")
-    left.legend(frameon=False, fontsize=8)
+    left.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=8)
 
     if simulated and alpha is not None:
         rates = [*(rate for _, rate in simulated), rounds[-1]["simulated_accepted"]]

@@ -48,13 +48,14 @@ def status_of(folder: Folder) -> str:
 
 
 def read_summary(folder: Folder) -> dict[str, Any]:
-    status = status_of(folder)
-    if status != "complete":
-        reason = f" {read_record(folder, FAILURE)['message']}" if status == "failed" else ""
-        mend = (
-            "Wait for it." if status == "running" else "`jcc resume` goes on from where it stopped."
-        )
-        raise JccError(f"{folder.url} is not complete ({status}).{reason} {mend}")
+    if (status := status_of(folder)) != "complete":
+        failure = read_record(folder, FAILURE) if status == "failed" else {}
+        words = [f"{folder.url} is not complete ({status}).", failure.get("message")]
+        if status == "running":
+            words.append("Wait for it.")
+        elif not failure.get("final"):
+            words.append("`jcc resume` goes on from where it stopped.")
+        raise JccError(" ".join(filter(None, words)))
     summary = read_record(folder, SUMMARY)
     return summary | {
         "run": folder.url,

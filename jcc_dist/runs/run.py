@@ -59,6 +59,8 @@ class Run:
 
         if seed < 0:
             raise InputError(f"the seed is {seed}; it must be 0 or more.")
+        if episodes is not None and episodes < 1:
+            raise InputError(f"episodes is {episodes}; it must be 1 or more.")
         changes: dict[str, Any] = {} if episodes is None else {"simulation.episodes": episodes}
         if system is not None:
             changes |= {"system.model": system, "system.parameters": None}

@@ -97,8 +97,9 @@ def holding(folder: Folder) -> Iterator[None]:
         except Exception as error:
             with contextlib.suppress(OSError):
                 if folder.exists(HEADER) and not folder.exists(SUMMARY):
-                    folder.write_json(FAILURE, {"message": str(error)})
-                    if isinstance(error, UnreachableError):
+                    final = isinstance(error, UnreachableError)  # resuming would end the same way
+                    folder.write_json(FAILURE, {"message": str(error), "final": final})
+                    if final:
                         folder.remove(WORK)
             raise
 

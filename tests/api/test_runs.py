@@ -2,6 +2,7 @@
 
 import csv
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -152,6 +153,38 @@ def test_the_controller_says_what_is_wrong(slit, table):
         table.controller().act(7)
     with pytest.raises(ValueError, match="episode is over"):
         table.controller().act("NA")
+
+
+def test_a_controller_can_be_sent_to_another_process_in_mid_episode(slit):
+    controller = slit.controller(seed=1)
+    controller.act([0.5, 1])
+    sent = pickle.loads(pickle.dumps(controller))
+    states = np.random.default_rng(0).uniform(0, 10, (14, 2))
+    assert [sent.act(x).tolist() for x in states] == [controller.act(x).tolist() for x in states]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"job": {"problem": {}}}, "job must be"),
+        ({"slabs": "2"}, "slabs is '2'"),
+        ({"slabs": 64, "branches": 65}, "branches is 65"),
+        ({"ray": True}, 'ray must be "local"'),
+    ],
+)
+def test_a_wrong_argument_is_named(arguments, words):
+    with pytest.raises(jcc.InputError, match=words):
+        jcc.solve(**{"job": example("courier")} | arguments)
+
+
+def test_a_run_that_cannot_be_certified_does_not_advise_resuming(tmp_path):
+    world = {"bounds": [[-3, 3]], "target": [{"box": [[0.5, 3]]}]}
+    job = walk_job(Walk(sigma=0.5), world, {"samples": 1, "seed": 1}, horizon=1, alpha=0.9)
+    with pytest.raises(jcc.UnreachableError, match="cannot be certified"):
+        jcc.solve(job, out=tmp_path)
+    with pytest.raises(jcc.JccError, match=r"\(failed\).*cannot be certified") as refusal:
+        jcc.load_run(tmp_path)
+    assert "resume" not in str(refusal.value)
 
 
 def exported_actions(file, episodes, tmp_path):
