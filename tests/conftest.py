@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -12,6 +13,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+gc.set_threshold(20_000, 20)  # as the commands do: numba compiles faster
 
 # Started in the background, pytest ignores SIGINT, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
