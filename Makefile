@@ -11,8 +11,10 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/core
 	$(BIN)/jcc solve jobs/slit.toml
 
+# The tests' files stay only after a failure.
 test: .venv/dev
-	HYPOTHESIS_STORAGE_DIRECTORY=.venv/hypothesis $(BIN)/pytest --numprocesses 2 --dist loadfile
+	scratch=$$(mktemp -d) && HYPOTHESIS_STORAGE_DIRECTORY="$$scratch/hypothesis" \
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --basetemp "$$scratch/tests" && rm -rf "$$scratch"
 
 lint: .venv/dev
 	$(BIN)/ruff check
