@@ -3,10 +3,9 @@
 import os
 from pathlib import Path
 
-from jcc_dist.errors import InputError
 from jcc_dist.problem.job import Job
 from jcc_dist.problem.load import load_job
-from jcc_dist.problem.wording import shown
+from jcc_dist.problem.wording import check_argument
 from jcc_dist.runs.run import Run
 
 
@@ -36,7 +35,6 @@ def train(job: Job | str | Path, *, ray: str | None = None, out: str | Path | No
     return train_job(_as_job(job), ray, out)
 
 
-def _as_job(job: object) -> Job:
-    if not isinstance(job, Job | str | os.PathLike):
-        raise InputError(f"job must be a file's path or a Job(**sections), not {shown(job)}.")
-    return job if isinstance(job, Job) else load_job(Path(job))
+def _as_job(job: Job | str | Path) -> Job:
+    check_argument("job", job, Job | str | os.PathLike, "a file's path or a Job(**sections)")
+    return job if isinstance(job, Job) else load_job(job)

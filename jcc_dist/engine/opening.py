@@ -6,14 +6,13 @@ from contextlib import ExitStack, closing, contextmanager
 
 from jcc_dist.engine.base import Engine, Progress
 from jcc_dist.engine.local import LocalEngine
-from jcc_dist.errors import InputError
+from jcc_dist.problem.wording import check_argument
 from jcc_dist.threads import Threads
 
 
 def ray_address(given: str | None) -> str | None:
     """A URL in RAY_ADDRESS names a job server, which is for `jcc submit`."""
-    if not isinstance(given, str | None):
-        raise InputError(f'ray must be "local" or a head\'s "HOST:PORT", not {given!r}.')
+    check_argument("ray", given, str | None, '"local" or a head\'s "HOST:PORT"')
     ambient = os.environ.get("RAY_ADDRESS", "")
     return given or (ambient if ambient and "://" not in ambient else None)
 

@@ -16,6 +16,7 @@ from jcc_dist.numeric import to_npz
 from jcc_dist.policy import controller
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.policy.network import NetworkPolicy
+from jcc_dist.problem.wording import listed
 
 HEADING = '''"""A controller exported by jcc-dist. It needs NumPy alone.
 
@@ -49,7 +50,7 @@ def export(policy: LookupPolicy | NetworkPolicy, path: Path) -> None:
         forms[".csv"] = _as_csv
     if path.suffix.lower() not in forms:
         raise InputError(
-            f"{path}: this controller can be exported as {' or '.join(forms)}. Change the ending."
+            f"{path}: this controller can be exported as {listed(forms)}. Change the ending."
         )
     content = forms[path.suffix.lower()](policy)
     try:

@@ -38,18 +38,21 @@ def bundle(job: Job) -> Files:
             grid["actions"] = _copy(locate(job, job.grid.actions), "inputs/actions", files)
         if job.world.map is not None:
             world["map"] = _copy_map(locate(job, job.world.map), files)
-        _mark_python_objects(system, world)
         _copy_code(job, system, world, files)
     return {"job.toml": tomli_w.dumps(sections).encode(errors="replace"), **files}
 
 
-def own_code(job: Job) -> list[bytes] | None:
-    """What defines the system and the safe set; None if that is an object made in Python."""
+def made_in_python(job: Job) -> bool:
+    """Whether the system or the safe set is an object that no file defines."""
+    sections = _resolved(job)
+    stated = sections["system"].get("model"), sections["world"].get("safe")
+    return any(str(value).startswith(FROM_PYTHON) for value in stated)
+
+
+def own_code(job: Job) -> list[bytes]:
+    """What defines the system and the safe set of a job that was not made in Python."""
     sections, files = _resolved(job), Files()
     system, world = sections["system"], sections["world"]
-    _mark_python_objects(system, world)
-    if FROM_PYTHON in f"{system['model']} {world.get('safe')}":
-        return None
     _copy_code(job, system, world, files)
     return [repr([system, world.get("safe"), *files]).encode(), *files.values()]
 
@@ -66,6 +69,7 @@ def _resolved(job: Job) -> dict[str, Any]:
     for name, section in sections.items():
         if isinstance(section, dict):
             sections[name] = {k: v for k, v in section.items() if v not in (None, [], {})}
+    _mark_python_objects(sections["system"], sections["world"])
     return sections
 
 

@@ -1,5 +1,6 @@
 """Reading a job file, and changing a job. Neither runs the user's code."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ from jcc_dist.errors import InputError
 from jcc_dist.problem.files.text import MB, read_text
 from jcc_dist.problem.job import Job
 from jcc_dist.problem.plain import MOST_NESTING, key_path, plain
-from jcc_dist.problem.wording import blaming, shown
+from jcc_dist.problem.wording import blaming, check_argument, shown
 
 MOST_BYTES = 4 * MB
 _RIVALS = {"alpha": "lambda", "lambda": "alpha", "count": "random", "random": "count"}
@@ -28,6 +29,7 @@ _SYNTAX_HINTS = {
 
 def load_job(path: str | Path) -> Job:
     """The job in a TOML file."""
+    check_argument("path", path, str | os.PathLike, "a job file's path")
     return load_overridden(path, ())
 
 
@@ -47,10 +49,12 @@ def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
 
 def with_changes(job: Job, changes: Mapping[str, Any]) -> Job:
     """A checked copy with other values at dotted keys. None restores a key's default."""
+    check_argument("job", job, Job, "a Job, such as load_job(path) returns")
+    check_argument("changes", changes, Mapping, 'a dict like {"problem.alpha": 0.9}')
     sections = plain(job)
     with blaming(job._file):
         for key, value in changes.items():
-            _change(sections, key, value)
+            _change(sections, str(key), value)
         changed = Job(**sections)
     changed._folder, changed._file = job._folder, job._file
     return changed

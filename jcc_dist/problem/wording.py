@@ -6,6 +6,7 @@ import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
+from typing import Any
 
 from jcc_dist.errors import InputError
 
@@ -51,6 +52,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
         return f"Did you mean {shown(match)}?"
     some = ", ".join(map(shown, names[:12])) + (" and more" if len(names) > 12 else "")
     return f"Choose from {some}." if names else "There are none to choose from."
+
+
+def check_argument(name: str, value: object, kind: Any, wanted: str) -> None:
+    """For the public functions, where a wrong type would otherwise fail far from its cause."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {wanted}, not {shown(value)}.")
 
 
 @contextmanager

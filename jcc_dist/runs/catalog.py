@@ -47,7 +47,7 @@ def status_of(folder: Folder) -> str:
     return "running" if is_held(folder) else "failed" if folder.exists(FAILURE) else "interrupted"
 
 
-def read_summary(folder: Folder) -> dict[str, Any]:
+def check_complete(folder: Folder) -> None:
     if (status := status_of(folder)) != "complete":
         failure = read_record(folder, FAILURE) if status == "failed" else {}
         words = [f"{folder.url} is not complete ({status}).", failure.get("message")]
@@ -56,6 +56,10 @@ def read_summary(folder: Folder) -> dict[str, Any]:
         elif not failure.get("final"):
             words.append("`jcc resume` goes on from where it stopped.")
         raise JccError(" ".join(filter(None, words)))
+
+
+def read_summary(folder: Folder) -> dict[str, Any]:
+    check_complete(folder)
     summary = read_record(folder, SUMMARY)
     return summary | {
         "run": folder.url,

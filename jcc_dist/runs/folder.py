@@ -26,6 +26,14 @@ def new_name(job_name: str) -> str:
     return f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
 
 
+def as_json(value: Any) -> bytes:
+    return json.dumps(value, indent=2, allow_nan=False).encode() + b"\n"
+
+
+def checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
 @dataclass(frozen=True)
 class Folder:
     """Every write is atomic: a reader sees the whole file or none."""
@@ -51,7 +59,7 @@ class Folder:
     @property
     def key(self) -> str:
         """A file name that stands for this folder."""
-        return hashlib.sha256(os.fsencode(self.url)).hexdigest()[:32]
+        return checksum(os.fsencode(self.url))[:32]
 
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and this folder's path in it."""
@@ -101,7 +109,7 @@ class Folder:
         return json.loads(self.read(name))
 
     def write_json(self, name: str, value: Any) -> None:
-        self.write(name, json.dumps(value, indent=2, allow_nan=False).encode() + b"\n")
+        self.write(name, as_json(value))
 
     def remove(self, name: str) -> None:
         """A file or a whole subfolder, if it is there."""

@@ -1,6 +1,6 @@
 """A finished run. Opening one executes nothing that it holds."""
 
-import hashlib
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,16 +8,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import from_npz
 from jcc_dist.policy.controller import Controller
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.policy.network import NetworkPolicy
-from jcc_dist.problem.job import FROM_PYTHON, Job
-from jcc_dist.problem.load import load_job
+from jcc_dist.problem.job import Job
+from jcc_dist.problem.load import load_job, with_changes
 from jcc_dist.problem.system import System
-from jcc_dist.runs.catalog import find_run, read_header, read_record, read_summary
-from jcc_dist.runs.folder import DamagedError, Folder
+from jcc_dist.problem.wording import check_argument, shown
+from jcc_dist.runs.catalog import check_complete, find_run, read_header, read_record, read_summary
+from jcc_dist.runs.folder import DamagedError, Folder, checksum
 from jcc_dist.runs.names import CONTROLLER, JOB, MANIFEST, SOLUTIONS
 
 if TYPE_CHECKING:
@@ -42,7 +45,7 @@ class Run:
 
     def controller(self, seed: int | None = None) -> Controller:
         """The seed fixes its draws from the mixture."""
-        return Controller(self._policy, seed)
+        return Controller(self._policy, None if seed is None else _whole("seed", seed, least=0))
 
     def simulate(
         self, episodes: int | None = None, seed: int = 0, system: System | None = None
@@ -54,22 +57,20 @@ class Run:
         from jcc_dist.policy.confidence import statistics
         from jcc_dist.policy.simulation import simulate_batches
         from jcc_dist.problem.build import build_problem
-        from jcc_dist.problem.load import with_changes
+        from jcc_dist.problem.bundle import made_in_python
         from jcc_dist.threads import Threads
 
-        if seed < 0:
-            raise InputError(f"the seed is {seed}; it must be 0 or more.")
-        if episodes is not None and episodes < 1:
-            raise InputError(f"episodes is {episodes}; it must be 1 or more.")
-        changes: dict[str, Any] = {} if episodes is None else {"simulation.episodes": episodes}
+        streams = [_whole("seed", seed, least=0), USERS_STREAM]
+        changes: dict[str, Any] = {}
+        if episodes is not None:
+            changes["simulation.episodes"] = _whole("episodes", episodes, least=1)
         if system is not None:
             changes |= {"system.model": system, "system.parameters": None}
         with stored_job(self._folder) as stored, Threads() as threads:
-            in_python = FROM_PYTHON in f"{stored.system.model} {stored.world.safe}"
-            job = with_changes(self._job if self._job and in_python else stored, changes)
-            streams, problem = [seed, USERS_STREAM], build_problem(job)
+            original = self._job if self._job and made_in_python(self._job) else stored
+            job = with_changes(original, changes)
             found = simulate_batches(
-                problem, self._policy, job.simulation.episodes, streams, threads
+                build_problem(job), self._policy, job.simulation.episodes, streams, threads
             )
         return statistics(found, 1 - job.simulation.confidence)
 
@@ -77,6 +78,7 @@ class Run:
         """Write the controller as a module (.py), as arrays (.npz), or for a table as .csv."""
         from jcc_dist.policy.export import export
 
+        check_argument("file", file, str | os.PathLike, "a file's path")
         export(self._policy, Path(file))
 
     @cached_property
@@ -99,19 +101,27 @@ class Run:
         for name, expected in manifest.items():
             if not self._folder.exists(name):
                 raise DamagedError.of(self._folder / name, missing=True)
-            if hashlib.sha256(self._folder.read(name)).hexdigest() != expected:
+            if checksum(self._folder.read(name)) != expected:
                 raise DamagedError.of(self._folder / name, missing=False)
         if count := sum(f"{name}/zarr.json" in manifest for name in SOLUTIONS):
             for branch in self._branches(count):
                 branch.verify()
 
 
+def _whole(name: str, value: Any, least: int) -> int:
+    """1e5 is a float, but plainly a count."""
+    if not (isinstance(value, int | float | np.integer) and value >= least and value % 1 == 0):
+        raise InputError(f"{name} must be a whole number, {least} or more, not {shown(value)}.")
+    return int(value)
+
+
 def load_run(path: str | Path) -> Run:
     """Open a run by its folder, its URL or its name under JCC_HOME, and check every checksum."""
+    check_argument("path", path, str | os.PathLike, "a run's folder, URL or name")
     folder = find_run(path)
     read_header(folder)
+    check_complete(folder)
     run = Run(folder)
-    _ = run.summary  # says so if the run is not complete
     run._verify()
     return run
 

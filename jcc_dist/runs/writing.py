@@ -1,8 +1,8 @@
 """Writing a run, so that at every moment it is complete or says that it is not."""
 
 import contextlib
-import hashlib
 import io
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
@@ -17,8 +17,9 @@ from jcc_dist.numeric import Array, to_npz
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.bundle import bundle
 from jcc_dist.problem.job import Job
+from jcc_dist.problem.wording import check_argument
 from jcc_dist.runs.catalog import remember
-from jcc_dist.runs.folder import Folder, home, new_name
+from jcc_dist.runs.folder import Folder, as_json, checksum, home, new_name
 from jcc_dist.runs.lock import exclusive
 from jcc_dist.runs.names import (
     CONTROLLER,
@@ -39,6 +40,7 @@ CHECKED = re.compile(
 
 
 def new_folder(name: str, out: str | Path | None = None) -> Folder:
+    check_argument("out", out, str | os.PathLike | None, "a folder or a URL")
     return Folder.at(home() / new_name(name) if out is None else out)
 
 
@@ -144,10 +146,9 @@ def complete(folder: Folder, summary: Mapping[str, Any]) -> None:
     names = sorted(
         name for name in folder.files() if CHECKED.fullmatch(name) and not name.endswith(".partial")
     )
-    folder.write_json(
-        MANIFEST, {name: hashlib.sha256(folder.read(name)).hexdigest() for name in names}
-    )
-    folder.write_json(SUMMARY, summary)
+    sums, last = {name: checksum(folder.read(name)) for name in names}, as_json(summary)
+    folder.write_json(MANIFEST, sums | {SUMMARY: checksum(last)})
+    folder.write(SUMMARY, last)
     tidy(folder)
 
 

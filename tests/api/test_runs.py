@@ -170,11 +170,37 @@ def test_a_controller_can_be_sent_to_another_process_in_mid_episode(slit):
         ({"slabs": "2"}, "slabs is '2'"),
         ({"slabs": 64, "branches": 65}, "branches is 65"),
         ({"ray": True}, 'ray must be "local"'),
+        ({"out": 5}, "out must be a folder"),
     ],
 )
 def test_a_wrong_argument_is_named(arguments, words):
     with pytest.raises(jcc.InputError, match=words):
         jcc.solve(**{"job": example("courier")} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda run: jcc.load_job(None), "path must be a job file's path"),
+        (lambda run: jcc.load_run(run), "path must be a run's folder"),
+        (lambda run: jcc.with_changes("slit.toml", {}), "job must be a Job"),
+        (lambda run: jcc.with_changes(coarse(), ["problem.alpha=0.9"]), "changes must be a dict"),
+        (lambda run: jcc.with_changes(coarse(), {1: 2}), "unknown key 1"),
+        (lambda run: run.simulate("5"), '^episodes must be a whole number, 1 or more, not "5"'),
+        (lambda run: run.simulate(0), "^episodes must be"),
+        (lambda run: run.simulate(np.inf), "^episodes must be"),
+        (lambda run: run.simulate(seed=1.5), "seed must be a whole number, 0 or more, not 1.5"),
+        (lambda run: run.controller(seed=-1), "seed must be"),
+        (lambda run: run.export(None), "file must be"),
+    ],
+)
+def test_the_other_functions_name_a_wrong_argument_too(table, call, words):
+    with pytest.raises(jcc.InputError, match=words):
+        call(table)
+
+
+def test_a_count_may_be_any_whole_number(table):
+    assert table.simulate(1e3, seed=np.int64(2)) == table.simulate(1000, seed=2)
 
 
 def test_a_run_that_cannot_be_certified_does_not_advise_resuming(tmp_path):
@@ -269,6 +295,14 @@ def test_a_lost_or_damaged_file_is_named(slit, tmp_path, name, damage):
     file.unlink() if damage == "missing" else file.write_bytes(content)
     with pytest.raises(jcc.JccError, match=f"{name} is {damage}"):
         jcc.load_run(tmp_path / "moved")
+
+
+@pytest.mark.parametrize("change", [('"alpha": 0.6', '"alpha": 0.7'), ("_run_id", "_run_ie")])
+def test_a_summary_that_is_one_bit_off_is_not_believed(slit, tmp_path, change):
+    file = copy_of(slit, tmp_path) / "summary.json"
+    file.write_text(file.read_text().replace(*change))
+    with pytest.raises(jcc.JccError, match=r"summary\.json is damaged"):
+        jcc.load_run(file.parent)
 
 
 def test_a_run_without_its_summary_says_so_and_resumes(table, tmp_path):

@@ -62,6 +62,8 @@ def test_misuse_is_explained(cart_job):
         environment.step([np.nan])
     with pytest.raises(InputError, match="table"):
         Environment(load_job(JOBS / "courier.toml"))
+    with pytest.raises(InputError, match="must be a Job"):
+        Environment("slit.toml")
 
 
 def test_needs_no_jax():
