@@ -37,8 +37,10 @@ bench-long: .venv/core
 paper: .venv/core
 	$(BIN)/python -m benchmarks.paper
 
+# The pip that comes with Python 3.11 takes twice as long over these packages.
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+	$(INSTALL) 'pip>=26'
 
 .venv/core: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from jcc_dist.engine.remote import RollCall
 
 T = TypeVar("T")
+# Ray limits a task's OpenMP threads, but JAX would start one for each of the node's cores.
+_ONE_CPU = {"env_vars": {"PJRT_NPROC": "1"}}
 
 
 def run_tasks(
@@ -23,7 +25,7 @@ def run_tasks(
         from jcc_dist.engine.remote import meaning_of, roll_call
 
         with roll_call(folder) as call:
-            task: Any = ray.remote(_work).options(max_retries=RETRIES)
+            task: Any = ray.remote(_work).options(max_retries=RETRIES, runtime_env=_ONE_CPU)
             running = calls = [task.remote(call, work) for work in works]
             try:
                 while running:

@@ -203,7 +203,7 @@ def test_a_count_may_be_any_whole_number(table):
     assert table.simulate(1e3, seed=np.int64(2)) == table.simulate(1000, seed=2)
 
 
-def test_a_run_that_cannot_be_certified_does_not_advise_resuming(tmp_path):
+def test_a_run_that_cannot_be_certified_does_not_advise_resuming(untracked, tmp_path):
     world = {"bounds": [[-3, 3]], "target": [{"box": [[0.5, 3]]}]}
     job = walk_job(Walk(sigma=0.5), world, {"samples": 1, "seed": 1}, horizon=1, alpha=0.9)
     with pytest.raises(jcc.UnreachableError, match="cannot be certified"):
@@ -355,7 +355,7 @@ def test_a_lost_chunk_is_named_however_zarr_reads(slit, tmp_path):
         jcc.load_run(tmp_path / "moved")
 
 
-def test_a_job_built_in_python_needs_its_system_only_to_simulate_again():
+def test_a_job_built_in_python_needs_its_system_only_to_simulate_again(untracked):
     world = {"bounds": [[-2, 4]], "target": [{"box": [[3, 4]]}]}
     run = jcc.load_run(
         jcc.solve(walk_job(Walk(), world, objective="safest", on_failure="continue")).summary["run"]
@@ -369,7 +369,7 @@ def test_a_job_built_in_python_needs_its_system_only_to_simulate_again():
     )
 
 
-def test_loading_a_run_runs_none_of_its_code(tmp_path):
+def test_loading_a_run_runs_none_of_its_code(untracked, tmp_path):
     model = (
         ROOT / "jobs/reservoir.py"
     ).read_text() + f"\nopen({str(tmp_path / 'ran')!r}, 'w').close()\n"

@@ -21,7 +21,7 @@ def test_seeds_learn_as_ray_tasks_and_the_best_is_certified():
     assert len(list((folder / "figures").iterdir())) == 4
 
 
-def test_a_policy_that_misses_alpha_is_kept_and_says_so(tmp_path):
+def test_a_policy_that_misses_alpha_is_kept_and_says_so(untracked, tmp_path):
     job = changed(jcc.load_job(JOB), problem__alpha=0.999, problem__horizon=1, rl__updates=250)
     with pytest.raises(jcc.UnreachableError, match=r"misses α = 0\.999"):
         jcc.train(job, out=tmp_path)

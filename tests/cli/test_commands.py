@@ -64,7 +64,7 @@ jcc_dist.cli.main()
 
 
 @pytest.mark.parametrize("name", sorted(set(examples()) - {"quadrotor"}))
-def test_every_example_solves_from_init(tmp_path, name):
+def test_every_example_solves_from_init(untracked, tmp_path, name):
     assert f"solve {name}.toml" in run_jcc("init", name, cwd=tmp_path).stdout
     summary = jcc.solve(tmp_path / f"{name}.toml").summary
     holds = (
