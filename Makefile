@@ -14,6 +14,7 @@ demo: .venv/core
 # The tests' files stay only after a failure.
 test: .venv/dev
 	scratch=$$(mktemp -d) && HYPOTHESIS_STORAGE_DIRECTORY="$$scratch/hypothesis" \
+	XDG_CACHE_HOME="$$scratch/cache" XDG_CONFIG_HOME="$$scratch/config" \
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --basetemp "$$scratch/tests" && rm -rf "$$scratch"
 
 lint: .venv/dev
