@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import extending
 from numba.core import event
+from numba.core.imputils import impl_ret_borrowed
 
 from jcc_dist.numeric import digest
 
@@ -24,6 +26,7 @@ EDITION = digest(
 )
 
 _njit: Any = numba.njit  # its annotations lack these options
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave the first argument out
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -42,7 +45,21 @@ def kernel(function: F) -> F:
 def inner(function: F) -> F:
     """Compile a part of a kernel. It may not allocate, and Python may not call it."""
     options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-    return cast(F, _njit(**options, **_OPTIONS)(function))
+    compiled = _njit(**options, **_OPTIONS)(function)
+    compile_for = compiled.compile
+    # numba would compile it again for each constant that it is called with.
+    compiled.compile = lambda kinds: compile_for(tuple(map(numba.types.unliteral, kinds)))
+    return cast(F, compiled)
+
+
+@intrinsic
+def read_only(_: Any, array: Any) -> Any:
+    """`frozen` for compiled code, so that a part is not compiled again for a writable array."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return impl_ret_borrowed(context, builder, array, values[0])
+
+    return array.copy(readonly=True)(array), build
 
 
 def _in_turn(compile_for: Callable[[Any], Any], lock: Path) -> Callable[[Any], Any]:

@@ -1,12 +1,16 @@
-"""The cache of compiled code, on a copy of the package."""
+"""Compiling no more often than need be. The cache is tried on a copy of the package."""
 
 import os
 import shutil
 import subprocess
 import sys
 
+import numba
+import numpy as np
 import pytest
 
+from jcc_dist.jit import inner, read_only
+from jcc_dist.numeric import frozen
 from tests.support import ROOT
 
 CALLEE = "from jcc_dist.jit import inner\n\n@inner\ndef answer():\n    return {}\n"
@@ -47,3 +51,18 @@ def test_one_process_compiles_and_an_upgrade_of_a_callee_is_noticed(copy):
 def test_it_runs_with_nowhere_to_keep_the_cache(copy):
     (blocked := copy / "dp/__pycache__").touch()
     assert ask(copy, NUMBA_CACHE_DIR=str(blocked), XDG_CACHE_HOME=str(blocked)) == ["1 1"]
+
+
+def test_a_part_is_compiled_once_for_all_constants_and_arrays():
+    @inner
+    def entry(array, i):
+        return array[i]
+
+    @numba.njit
+    def total(fixed, scratch):
+        view = read_only(scratch)
+        scratch[1] = 20
+        return entry(fixed, 0) + entry(view, 1) + entry(view, len(view) - 1)
+
+    assert total(frozen([1.0]), np.array([0.0, 0.0, 300.0])) == 321
+    assert len(entry.signatures) == 1

@@ -26,7 +26,7 @@ from jcc_dist.abstraction.sight import (
     sectors,
 )
 from jcc_dist.abstraction.stencils import FAIL, WIN, blank, copy_stencil, tally, tally_all
-from jcc_dist.jit import inner, kernel
+from jcc_dist.jit import inner, kernel, read_only
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.geometry import (
     FREE,
@@ -174,7 +174,7 @@ def _stencil(
                 else:
                     outcomes[count] = _follow(scene, s, fans.move[i], verdict, scratch[0])
                 mass[count], count = fans.weight[i], count + 1
-    tally(out, row, s, outcomes[:count], mass[:count], sums)
+    tally(out, row, s, outcomes[:count], read_only(mass[:count]), sums)
 
 
 @inner
@@ -193,7 +193,7 @@ def _in_the_open(scene: Scene, s: int, fans: Fans, a: int, sight: Array, box: Ar
             box[0, axis], box[1, axis] = x + fans.low[a, axis], x + fans.high[a, axis] + slack
             if box[0, axis] < scene.grid.low[axis] or box[1, axis] > scene.grid.high[axis]:
                 return False
-        if near_boundary(scene.world, box[0], box[1], True):
+        if near_boundary(scene.world, read_only(box[0]), read_only(box[1]), True):
             return False
     for b in range(fans.bundles[a], fans.bundles[a + 1]):
         if scene.cells.cut[s + fans.offset[b]]:
@@ -202,15 +202,16 @@ def _in_the_open(scene: Scene, s: int, fans: Fans, a: int, sight: Array, box: Ar
 
 
 @inner
-def _follow(scene: Scene, s: int, move: Array, event: int, end: Array) -> int:
+def _follow(scene: Scene, s: int, move: Array, event: int, scratch: Array) -> int:
     """The outcome of one move from cell s, given what `sight` says of it."""
     grid, world, x = scene.grid, scene.world, scene.cells.point[s]
     if event in (FREE, UNSURE):
         for axis in range(len(x)):
-            end[axis] = x[axis] + move[axis]
+            scratch[axis] = x[axis] + move[axis]
             if grid.periodic[axis]:
                 turn = grid.high[axis] - grid.low[axis]
-                end[axis] = grid.low[axis] + (end[axis] - grid.low[axis]) % turn
+                scratch[axis] = grid.low[axis] + (scratch[axis] - grid.low[axis]) % turn
+    end = read_only(scratch)
     if event == UNSURE:
         event = segment_event(world, x, end)[0] if scene.segments else point_event(world, end)
     if event != FREE:

@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
 
+from jcc_dist.jit import intrinsic
 from jcc_dist.numeric import Array
 
 PARTS = 3
@@ -25,7 +26,6 @@ PART_BYTES = (
     64 if "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features()) else 32
 )
 INT = ir.IntType(32)
-intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave the first argument out
 
 
 def lanes_for(dtype: Any) -> int:
