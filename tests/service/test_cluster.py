@@ -81,7 +81,7 @@ def test_a_job_travels_with_its_model_and_is_tracked_in_the_clusters_mlflow(
 
     job_id = Path(summary["run"]).name
     assert cluster.shell.json("status", job_id)["summary"] == summary
-    assert "Building the kernel" in cluster.shell.jcc("logs", job_id).stdout
+    assert "Sweeping all" in cluster.shell.jcc("logs", job_id).stdout
 
 
 def test_a_job_can_be_submitted_for_learning(cluster):
