@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from contextlib import closing
 from functools import partial
 
@@ -39,6 +40,22 @@ def sweeps_of(model):
     ]
 
 
+def meeting_in(folder, sweep, name):
+    """The sweep, which now begins only once a second one has, in whichever process."""
+
+    class Meeting(Sweep):  # local, so that actors get it by value
+        def final(self, *arguments):
+            (folder / f"began-{name}").touch()
+            deadline = time.monotonic() + 60
+            while len(list(folder.glob("began-*"))) < 2:
+                if time.monotonic() > deadline:
+                    raise TimeoutError("no other branch runs beside this one")
+                time.sleep(0.01)
+            return Sweep.final(self, *arguments)
+
+    return Meeting(**vars(sweep))
+
+
 def solve_on(engine, folder, slabs, branches=1):
     with Threads() as threads:
         session = Session(
@@ -49,7 +66,10 @@ def solve_on(engine, folder, slabs, branches=1):
             Folder.at(folder),
             silent,
         )
-        return session.solver, session.solver.solve(sweeps_of(session.model))
+        sweeps = sweeps_of(session.model)
+        if branches > 1:
+            sweeps[:2] = [meeting_in(folder, sweep, i) for i, sweep in enumerate(sweeps[:2])]
+        return session.solver, session.solver.solve(sweeps)
 
 
 def bits(branches):
