@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -179,11 +180,13 @@ def test_the_token_shows_in_no_log_run_record_or_process(cluster, client):
     assert len(token) >= 32 and token_file.stat().st_mode & 0o077 == 0
     logs = list(token_file.parent.glob("session_2*/logs/**/*"))
     assert any(path.name.startswith("job-driver") for path in logs)
-    files = [path for path in (*logs, *cluster.shell.home.rglob("*")) if path.is_file()]
-    assert [path for path in files if token in path.read_bytes()] == []
+    for path in (*logs, *cluster.shell.home.rglob("*")):
+        with suppress(FileNotFoundError):  # such as a database's journal
+            assert not path.is_file() or token not in path.read_bytes(), path
     assert token.decode() not in json.dumps(client.jobs())
     for process in alive(keeper(cluster.shell, "ray").children(recursive=True)):
-        assert token.decode() not in str(process.as_dict(["cmdline", "environ"]))
+        with suppress(psutil.NoSuchProcess):  # idle workers come and go
+            assert token.decode() not in str(process.as_dict(["cmdline", "environ"]))
 
 
 def test_with_mlflow_down_a_job_finishes_and_is_recorded_later(cluster, reference):
