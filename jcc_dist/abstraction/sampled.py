@@ -8,7 +8,7 @@ from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Kernel
 from jcc_dist.abstraction.stencils import FAIL, WIN, blank, tally_all
 from jcc_dist.numeric import Array, frozen
-from jcc_dist.problem.bundle import made_in_python, own_code
+from jcc_dist.problem.bundle import own_code
 from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
 
 BATCH = 2**16  # rows for one call of the system: small enough to stay in the cache
@@ -36,10 +36,10 @@ class SampledTracer:
 
     def evidence(self) -> list[Any] | None:
         """The job's own code, and for the libraries that it calls, a sample of every move."""
-        if made_in_python(job := self.layout.problem.job):
+        if (code := own_code(self.layout.problem.job)) is None:
             return None
         sources, rng = self.layout.sources, np.random.default_rng(0)
-        moves: list[Any] = [*own_code(job), self.noise, self.weights]
+        moves: list[Any] = [*code, self.noise, self.weights]
         for action in self.layout.actions:
             w = self.noise[rng.integers(len(self.noise), size=len(sources))]
             u = np.tile(action, (len(sources), 1))

@@ -44,17 +44,22 @@ def bundle(job: Job) -> Files:
 
 def made_in_python(job: Job) -> bool:
     """Whether the system or the safe set is an object that no file defines."""
-    sections = _resolved(job)
-    stated = sections["system"].get("model"), sections["world"].get("safe")
-    return any(str(value).startswith(FROM_PYTHON) for value in stated)
+    return _has_python_objects(_resolved(job))
 
 
-def own_code(job: Job) -> list[bytes]:
-    """What defines the system and the safe set of a job that was not made in Python."""
+def own_code(job: Job) -> list[bytes] | None:
+    """What defines the system and the safe set, or None for a job that was made in Python."""
     sections, files = _resolved(job), Files()
+    if _has_python_objects(sections):
+        return None
     system, world = sections["system"], sections["world"]
     _copy_code(job, system, world, files)
     return [repr([system, world.get("safe"), *files]).encode(), *files.values()]
+
+
+def _has_python_objects(sections: dict[str, Any]) -> bool:
+    stated = sections["system"].get("model"), sections["world"].get("safe")
+    return any(str(value).startswith(FROM_PYTHON) for value in stated)
 
 
 def _resolved(job: Job) -> dict[str, Any]:

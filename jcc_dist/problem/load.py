@@ -49,7 +49,7 @@ def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
 
 def with_changes(job: Job, changes: Mapping[str, Any]) -> Job:
     """A checked copy with other values at dotted keys. None restores a key's default."""
-    check_argument("job", job, Job, "a Job, such as load_job(path) returns")
+    check_is_job(job)
     check_argument("changes", changes, Mapping, 'a dict like {"problem.alpha": 0.9}')
     sections = plain(job)
     with blaming(job._file):
@@ -58,6 +58,10 @@ def with_changes(job: Job, changes: Mapping[str, Any]) -> Job:
         changed = Job(**sections)
     changed._folder, changed._file = job._folder, job._file
     return changed
+
+
+def check_is_job(job: object) -> None:
+    check_argument("job", job, Job, "a Job, such as load_job(path) returns")
 
 
 def _parse(text: str) -> dict[str, Any]:

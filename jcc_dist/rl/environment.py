@@ -11,7 +11,7 @@ from jcc_dist.policy.batch import Batch
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous import ContinuousProblem
 from jcc_dist.problem.job import Job
-from jcc_dist.problem.wording import check_argument
+from jcc_dist.problem.load import check_is_job
 from jcc_dist.rl.fitting import cost_scale
 from jcc_dist.rl.schedule import LARGE_LAMBDA
 
@@ -33,7 +33,7 @@ class Environment(gymnasium.Env[Array, Array]):
     """
 
     def __init__(self, job: Job, lam: float | None = None) -> None:
-        check_argument("job", job, Job, "a Job, such as load_job(path) returns")
+        check_is_job(job)
         problem = build_problem(job)
         if not isinstance(problem, ContinuousProblem):
             raise InputError("an Environment needs a continuous system, and this job is a table.")
