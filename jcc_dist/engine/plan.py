@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.slab import Cuts
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
+from jcc_dist.problem.wording import shown, whole_argument
 from jcc_dist.threads import cores
 
 MOST_WORKERS = 4096
@@ -43,15 +43,14 @@ def this_machine(threads: int | None = None) -> Resources:
     return Resources([threads or cores()], [memory], memory)
 
 
-def check_counts(slabs: int | None, branches: int | None) -> None:
-    most = MOST_WORKERS
-    for name, given in (("slabs", slabs), ("branches", branches)):
-        if given is not None and not (isinstance(given, Integral) and 1 <= given <= most):
-            raise InputError(
-                f"{name} is {given!r}. Give whole numbers, so that slabs × branches is from 1 to "
-                f"{MOST_WORKERS}."
-            )
-        most //= given or 1
+def checked_counts(slabs: int | None, branches: int | None) -> tuple[int | None, int | None]:
+    slabs = None if slabs is None else whole_argument("slabs", slabs, least=1)
+    branches = None if branches is None else whole_argument("branches", branches, least=1)
+    if (workers := (slabs or 1) * (branches or 1)) > MOST_WORKERS:
+        raise InputError(
+            f"slabs × branches is {shown(workers)}. Lower them, to at most {MOST_WORKERS} in all."
+        )
+    return slabs, branches
 
 
 def make_plan(
@@ -62,8 +61,7 @@ def make_plan(
     branches: int | None = None,
 ) -> Plan:
     """For a first sweep of about that many columns, each of that many bytes."""
-    check_counts(slabs, branches)
-    slabs, branches = slabs and int(slabs), branches and int(branches)  # not NumPy's, for JSON
+    slabs, branches = checked_counts(slabs, branches)
     total, nodes = sum(resources.cores), len(resources.cores)
     # Threads share a node better than slabs do, so one slab for each node, if there are columns.
     slabs = slabs or (max(1, min(nodes, columns // NARROWEST)) if resources.actors else 1)

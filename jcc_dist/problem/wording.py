@@ -6,6 +6,7 @@ import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
+from numbers import Real
 from typing import Any
 
 from jcc_dist.errors import InputError
@@ -58,6 +59,14 @@ def check_argument(name: str, value: object, kind: Any, wanted: str) -> None:
     """For the public functions, where a wrong type would otherwise fail far from its cause."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {wanted}, not {shown(value)}.")
+
+
+def whole_argument(name: str, value: Any, least: int) -> int:
+    """As in a job file, 1e5 is a count and true is none. The result is no NumPy type, for JSON."""
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (number and least <= value < math.inf and value % 1 == 0):
+        raise InputError(f"{name} must be a whole number, {least} or more, not {shown(value)}.")
+    return int(value)
 
 
 @contextmanager

@@ -1,14 +1,15 @@
 """Finding runs, and reading the small files that say what each is and how far it got."""
 
+import json
 import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.runs.folder import DamagedError, Folder, home
+from jcc_dist.runs.folder import DamagedError, Folder, checksum, home
 from jcc_dist.runs.lock import is_held
-from jcc_dist.runs.names import FAILURE, FORMAT, HEADER, SUMMARY
+from jcc_dist.runs.names import FAILURE, FORMAT, HEADER, MANIFEST, SUMMARY
 from jcc_dist.runs.tracking.journal import tracked_id
 
 _ELSEWHERE = ".elsewhere"
@@ -29,6 +30,14 @@ def read_record(folder: Folder, name: str) -> dict[str, Any]:
     if not isinstance(record, dict):
         raise DamagedError.of(folder / name, missing=False)
     return record
+
+
+def read_checked(folder: Folder, name: str, manifest: dict[str, Any]) -> bytes:
+    if not folder.exists(name):
+        raise DamagedError.of(folder / name, missing=True)
+    if checksum(content := folder.read(name)) != manifest.get(name):
+        raise DamagedError.of(folder / name, missing=False)
+    return content
 
 
 def read_header(folder: Folder) -> dict[str, Any]:
@@ -60,7 +69,7 @@ def check_complete(folder: Folder) -> None:
 
 def read_summary(folder: Folder) -> dict[str, Any]:
     check_complete(folder)
-    summary = read_record(folder, SUMMARY)
+    summary = json.loads(read_checked(folder, SUMMARY, read_record(folder, MANIFEST)))
     return summary | {
         "run": folder.url,
         "mlflow_run_id": summary["mlflow_run_id"] or tracked_id(folder),

@@ -8,9 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from jcc_dist.errors import InputError
 from jcc_dist.numeric import from_npz
 from jcc_dist.policy.controller import Controller
 from jcc_dist.policy.lookup import LookupPolicy
@@ -18,9 +15,16 @@ from jcc_dist.policy.network import NetworkPolicy
 from jcc_dist.problem.job import Job
 from jcc_dist.problem.load import load_job, with_changes
 from jcc_dist.problem.system import System
-from jcc_dist.problem.wording import check_argument, shown
-from jcc_dist.runs.catalog import check_complete, find_run, read_header, read_record, read_summary
-from jcc_dist.runs.folder import DamagedError, Folder, checksum
+from jcc_dist.problem.wording import check_argument, whole_argument
+from jcc_dist.runs.catalog import (
+    check_complete,
+    find_run,
+    read_checked,
+    read_header,
+    read_record,
+    read_summary,
+)
+from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import CONTROLLER, JOB, MANIFEST, SOLUTIONS
 
 if TYPE_CHECKING:
@@ -45,7 +49,8 @@ class Run:
 
     def controller(self, seed: int | None = None) -> Controller:
         """The seed fixes its draws from the mixture."""
-        return Controller(self._policy, None if seed is None else _whole("seed", seed, least=0))
+        seed = None if seed is None else whole_argument("seed", seed, least=0)
+        return Controller(self._policy, seed)
 
     def simulate(
         self, episodes: int | None = None, seed: int = 0, system: System | None = None
@@ -60,10 +65,10 @@ class Run:
         from jcc_dist.problem.bundle import made_in_python
         from jcc_dist.threads import Threads
 
-        streams = [_whole("seed", seed, least=0), USERS_STREAM]
+        streams = [whole_argument("seed", seed, least=0), USERS_STREAM]
         changes: dict[str, Any] = {}
         if episodes is not None:
-            changes["simulation.episodes"] = _whole("episodes", episodes, least=1)
+            changes["simulation.episodes"] = whole_argument("episodes", episodes, least=1)
         if system is not None:
             changes |= {"system.model": system, "system.parameters": None}
         with stored_job(self._folder) as stored, Threads() as threads:
@@ -98,21 +103,11 @@ class Run:
 
     def _verify(self) -> None:
         manifest = read_record(self._folder, MANIFEST)
-        for name, expected in manifest.items():
-            if not self._folder.exists(name):
-                raise DamagedError.of(self._folder / name, missing=True)
-            if checksum(self._folder.read(name)) != expected:
-                raise DamagedError.of(self._folder / name, missing=False)
+        for name in manifest:
+            read_checked(self._folder, name, manifest)
         if count := sum(f"{name}/zarr.json" in manifest for name in SOLUTIONS):
             for branch in self._branches(count):
                 branch.verify()
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    """1e5 is a float, but plainly a count."""
-    if not (isinstance(value, int | float | np.integer) and value >= least and value % 1 == 0):
-        raise InputError(f"{name} must be a whole number, {least} or more, not {shown(value)}.")
-    return int(value)
 
 
 def load_run(path: str | Path) -> Run:

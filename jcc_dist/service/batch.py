@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jcc_dist.engine.plan import check_counts
+from jcc_dist.engine.plan import checked_counts
 from jcc_dist.errors import InputError
 from jcc_dist.problem.bundle import bundle
 from jcc_dist.problem.job import Job, file_of
@@ -47,7 +47,7 @@ def parcels(
     jobs: Sequence[Variant], out: str | None, slabs: int | None, branches: int | None, train: bool
 ) -> list[Parcel]:
     """With more than one job, `out` is the folder that holds their runs."""
-    check_counts(slabs, branches)
+    slabs, branches = checked_counts(slabs, branches)
     uri = destination.without_credentials(destination.chosen_uri() or "")
     server = uri if destination.is_server(uri) else None
     packed = []

@@ -167,8 +167,9 @@ def test_a_controller_can_be_sent_to_another_process_in_mid_episode(slit):
     ("arguments", "words"),
     [
         ({"job": {"problem": {}}}, "job must be"),
-        ({"slabs": "2"}, "slabs is '2'"),
-        ({"slabs": 64, "branches": 65}, "branches is 65"),
+        ({"slabs": "2"}, 'slabs must be a whole number, 1 or more, not "2"'),
+        ({"branches": True}, "branches must be a whole number, 1 or more, not true"),
+        ({"slabs": 64, "branches": 65}, "slabs × branches is 4160"),
         ({"ray": True}, 'ray must be "local"'),
         ({"out": 5}, "out must be a folder"),
     ],
@@ -298,11 +299,13 @@ def test_a_lost_or_damaged_file_is_named(slit, tmp_path, name, damage):
 
 
 @pytest.mark.parametrize("change", [('"alpha": 0.6', '"alpha": 0.7'), ("_run_id", "_run_ie")])
-def test_a_summary_that_is_one_bit_off_is_not_believed(slit, tmp_path, change):
+def test_a_summary_that_is_one_bit_off_is_not_believed(slit, tmp_path, monkeypatch, change):
     file = copy_of(slit, tmp_path) / "summary.json"
     file.write_text(file.read_text().replace(*change))
     with pytest.raises(jcc.JccError, match=r"summary\.json is damaged"):
         jcc.load_run(file.parent)
+    monkeypatch.setenv("JCC_HOME", str(tmp_path))
+    assert [(run["status"], run["summary"]) for run in list_runs()] == [("unreadable", None)]
 
 
 def test_a_run_without_its_summary_says_so_and_resumes(table, tmp_path):

@@ -22,7 +22,7 @@ COURIER, SLIT = ROOT / "jobs/courier.toml", ROOT / "jobs/slit.toml"
         (["solve", COURIER, "--set", "problem.alpha=0.99"], 3, ["0.98901"]),
         (["check", COURIER, "--set", "problem.alpha=0.99"], 3, ["0.98901"]),
         (["solve", SLIT, "--set", "problem.horizon=2"], 3, ["highest probability is 0."]),
-        (["solve", COURIER, "--slabs", "0"], 2, ["slabs is 0"]),
+        (["solve", COURIER, "--slabs", "0"], 2, ["slabs must be a whole number, 1 or more"]),
         (["train", COURIER], 2, ["jcc solve"]),
         (["show", "nowhere"], 2, ["not a run"]),
         (["init", "slot"], 2, ["slit"]),

@@ -1,10 +1,11 @@
 """However the work is cut and wherever it runs, the arrays are the same."""
 
 import os
-import threading
+import sys
 import time
 from contextlib import closing
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,14 +85,16 @@ def reference(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def ray_engine():
-    with connect("local"):
-        from jcc_dist.engine.actors import RayEngine
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PJRT_NPROC", "4")  # JAX takes the node for one of four cores
+        with connect("local"):
+            from jcc_dist.engine.actors import RayEngine
 
-        yield RayEngine
+            yield RayEngine
 
 
 @pytest.mark.parametrize("slabs", [2, 7])
-def test_slabs_in_process_change_no_bit(reference, tmp_path, slabs):
+def test_slabs_and_simultaneous_branches_in_process_change_no_bit(reference, tmp_path, slabs):
     with Threads(3) as threads:
         assert bits(solve_on(LocalEngine(threads), tmp_path, slabs, branches=2)[1]) == reference
 
@@ -131,14 +134,17 @@ def test_tasks_name_a_lost_worker_and_another_version(ray_engine, tmp_path, monk
         run(partial(abs, -1))
 
 
-def test_branches_in_process_run_at_the_same_time(monkeypatch):
-    meeting, write = threading.Barrier(2, timeout=30), BranchArrays.write
-    monkeypatch.setattr(
-        BranchArrays, "write", lambda *arguments: (meeting.wait(), write(*arguments))
-    )
-    with session_of(example("courier")) as session:
-        windows = [Sweep.window(session.model, lam, 0.0, np.float64) for lam in (5.5, 7.5)]
-        assert len(session.solver.solve(windows)) == 2  # neither can store until the other does
+@pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
+def test_jax_takes_one_core_in_a_task(ray_engine, tmp_path):
+    def count_threads():
+        import jax.numpy as jnp
+
+        jnp.ones(1).block_until_ready()
+        return sum(
+            "XLAEigen" in name.read_text() for name in Path("/proc/self/task").glob("*/comm")
+        )
+
+    assert tasks.run_tasks("local", [count_threads], Folder.at(tmp_path), lambda: None) == [1]
 
 
 def test_the_whole_search_is_the_same_on_any_number_of_slabs():
@@ -186,7 +192,9 @@ def test_the_plan_follows_cores_and_memory():
     assert make_plan(Resources([8], [3e8], 3e8), 400, 1e5) == Plan(1, 1, 8)
     assert make_plan(Resources([16] * 8, [1e10] * 8, 1e10, True), 900, 1e5) == Plan(8, 1, 16)
     assert make_plan(Resources([16] * 64, [1e10] * 64, 1e10, True), 900, 1e5) == Plan(18, 3, 16)
-    with pytest.raises(jcc.InputError, match="slabs is 0"):
+    given = make_plan(Resources([8], [1e10], 1e10), 400, 1e5, np.int64(2), 3.0)
+    assert repr(given) == repr(Plan(2, 3, 8))
+    with pytest.raises(jcc.InputError, match="slabs must be a whole number, 1 or more, not 0"):
         make_plan(Resources([8], [1e10], 1e10), 400, 1e5, slabs=0)
 
 
