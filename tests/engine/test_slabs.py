@@ -2,7 +2,6 @@
 
 import os
 import sys
-import time
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -23,6 +22,7 @@ from jcc_dist.engine.plan import Plan, Resources, cut, make_plan
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
+from tests.service.support import until
 from tests.support import coarse, example, session_of, solved
 
 JOB = {
@@ -47,11 +47,7 @@ def meeting_in(folder, sweep, name):
     class Meeting(Sweep):  # local, so that actors get it by value
         def final(self, *arguments):
             (folder / f"began-{name}").touch()
-            deadline = time.monotonic() + 60
-            while len(list(folder.glob("began-*"))) < 2:
-                if time.monotonic() > deadline:
-                    raise TimeoutError("no other branch runs beside this one")
-                time.sleep(0.01)
+            until(lambda: len(list(folder.glob("began-*"))) >= 2, seconds=60, every=0.01)
             return Sweep.final(self, *arguments)
 
     return Meeting(**vars(sweep))
