@@ -133,7 +133,7 @@ def test_a_server_that_is_down_costs_seconds_and_its_password_is_not_stored(tmp_
         shell = Shell(tmp_path, {"MLFLOW_TRACKING_URI": f"http://ann:s3cr@t@{place}"})
         began = time.monotonic()
         done = finish(drive(shell, "run"))
-    assert time.monotonic() - began < 60  # MLflow's own client takes four minutes
+    assert time.monotonic() - began < 15  # MLflow's own client takes four minutes
     assert json.loads(done.stdout) == [None, f"http://{place}"]
     assert "jcc runs" in done.stderr and "s3cr" not in done.stderr
     assert not any(b"s3cr" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
