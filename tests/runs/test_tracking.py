@@ -9,9 +9,11 @@ import time
 import pytest
 
 from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.tracking.courier import Courier
 from jcc_dist.runs.tracking.destination import chosen_uri, database_file, without_credentials
-from jcc_dist.runs.tracking.journal import tracked_id
+from jcc_dist.runs.tracking.journal import Journal, tracked_id
 from jcc_dist.runs.tracking.tracker import catch_up
+from jcc_dist.runs.writing import complete
 from tests.service.support import Shell, finish, mlflow_client, records_of, statuses_of, until
 
 DRIVER = """
@@ -151,6 +153,20 @@ def test_records_that_could_not_be_sent_are_caught_up(shell, uri, drivers, tmp_p
     assert (record.info.status, len(children(mlflow_client(uri), record))) == ("FINISHED", 2)
     assert tracked_id(Folder.at(late.home / "run")) == record.info.run_id
     assert not any((late.home / ".outbox").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("stored", "status", "metrics"), [(b"0.6", "FINISHED", {"safety": 0.6}), (b"0.9", "KILLED", {})]
+)
+def test_a_dead_drivers_summary_is_sent_only_if_it_is_intact(tmp_path, stored, status, metrics):
+    folder = Folder.at(tmp_path)
+    complete(folder, {"safety": 0.6})
+    folder.write("summary.json", folder.read("summary.json").replace(b"0.6", stored))
+    with socket.socket() as refusing:
+        refusing.bind(("127.0.0.1", 0))
+        journal = Journal("run", f"http://127.0.0.1:{refusing.getsockname()[1]}", "jcc", {})
+        Courier(folder).close(journal)
+    assert (journal.status, journal.summary) == (status, metrics)
 
 
 def test_uris(monkeypatch, tmp_path):
