@@ -67,9 +67,14 @@ def check_complete(folder: Folder) -> None:
         raise JccError(" ".join(filter(None, words)))
 
 
+def stored_summary(folder: Folder) -> dict[str, Any]:
+    """As it was written, or a DamagedError."""
+    return dict(json.loads(read_checked(folder, SUMMARY, read_record(folder, MANIFEST))))
+
+
 def read_summary(folder: Folder) -> dict[str, Any]:
     check_complete(folder)
-    summary = json.loads(read_checked(folder, SUMMARY, read_record(folder, MANIFEST)))
+    summary = stored_summary(folder)
     return summary | {
         "run": folder.url,
         "mlflow_run_id": summary["mlflow_run_id"] or tracked_id(folder),

@@ -155,6 +155,7 @@ def test_records_that_could_not_be_sent_are_caught_up(shell, uri, drivers, tmp_p
     assert not any((late.home / ".outbox").iterdir())
 
 
+@pytest.mark.usefixtures("untracked")
 @pytest.mark.parametrize(
     ("stored", "status", "metrics"), [(b"0.6", "FINISHED", {"safety": 0.6}), (b"0.9", "KILLED", {})]
 )
@@ -162,10 +163,8 @@ def test_a_dead_drivers_summary_is_sent_only_if_it_is_intact(tmp_path, stored, s
     folder = Folder.at(tmp_path)
     complete(folder, {"safety": 0.6})
     folder.write("summary.json", folder.read("summary.json").replace(b"0.6", stored))
-    with socket.socket() as refusing:
-        refusing.bind(("127.0.0.1", 0))
-        journal = Journal("run", f"http://127.0.0.1:{refusing.getsockname()[1]}", "jcc", {})
-        Courier(folder).close(journal)
+    journal = Journal("run", chosen_uri(), "jcc", {})
+    Courier(folder).close(journal)
     assert (journal.status, journal.summary) == (status, metrics)
 
 

@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jcc_dist.private import QUIET_MLFLOW
-from jcc_dist.runs.catalog import read_checked, read_record
+from jcc_dist.runs.catalog import stored_summary
 from jcc_dist.runs.folder import DamagedError, Folder, home
 from jcc_dist.runs.lock import is_held, lock_file
-from jcc_dist.runs.names import MANIFEST, RECEIPT, SUMMARY
+from jcc_dist.runs.names import RECEIPT
 from jcc_dist.runs.tracking import destination
 from jcc_dist.runs.tracking.journal import Journal, as_metrics
 
@@ -65,8 +65,7 @@ class Courier:
             journal.status, journal.ended = last_word or "KILLED", time.time()
         with suppress(DamagedError):
             if not journal.summary:  # the driver may have died just after completing the run
-                summary = read_checked(self._folder, SUMMARY, read_record(self._folder, MANIFEST))
-                journal.summary = as_metrics(json.loads(summary))
+                journal.summary = as_metrics(stored_summary(self._folder))
             journal.status, journal.error = "FINISHED", None
         return self.deliver(journal)
 
