@@ -22,7 +22,7 @@ import numpy as np
 import psutil
 import xarray
 
-from jcc_dist.engine.own import own_cluster
+from jcc_dist.launch.discovery import find_cluster
 
 JOBS = 10
 JOB = str(Path(__file__).parents[1] / "jobs" / "slit.toml")
@@ -55,7 +55,9 @@ def check(summary: dict, reference: dict) -> None:
 def actors() -> list[psutil.Process]:
     """Only those of the cluster that this benchmark started."""
     found = []
-    for process in psutil.Process(own_cluster("auto").keepers["ray"].pid).children(recursive=True):
+    for process in psutil.Process(find_cluster("auto").supervisors["ray"].pid).children(
+        recursive=True
+    ):
         with suppress(psutil.NoSuchProcess):
             if " ".join(process.cmdline()).startswith("ray::SlabActor"):
                 found.append(process)

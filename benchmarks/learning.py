@@ -13,11 +13,12 @@ import time
 import numpy as np
 
 from benchmarks.common import WORLDS, heading, machine, row
+from jcc_dist.job.job import alpha_of
+from jcc_dist.job.load import load_overridden
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.policy.simulation import simulate
 from jcc_dist.problem.build import build_problem
-from jcc_dist.problem.job import alpha_of
-from jcc_dist.problem.load import load_overridden
+from jcc_dist.rl.settings import Settings
 from jcc_dist.rl.training import learn
 from tests.support import ROOT, solved
 
@@ -39,7 +40,7 @@ def show(job, solver, began, lam, found):
 
 def learn_and_show(job, seed):
     problem, began = build_problem(job), time.process_time()
-    learned = learn(problem, seed)
+    learned = learn(problem, Settings.of(job), seed)
     fresh = np.random.default_rng([seed, 99])
     episodes = simulate(problem, learned.policy, job.simulation.episodes, fresh)
     found = statistics(episodes, 1 - job.simulation.confidence)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import WORLDS, heading, row
-from jcc_dist.api.fronts import pareto
+from jcc_dist.pipeline.pareto import pareto
 from jcc_dist.policy.simulation import simulate
 from jcc_dist.problem.build import build_problem
 from jcc_dist.report import new_figure, png

@@ -7,23 +7,24 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.common import WORLDS, heading, row
-from jcc_dist.abstraction import layout, noise, tracing
-from jcc_dist.abstraction.cells import survey_cells
-from jcc_dist.problem.continuous import ContinuousProblem
+from jcc_dist.abstraction import layout
+from jcc_dist.abstraction.cells import classify_cells
+from jcc_dist.abstraction.kernels import builder, noise
+from jcc_dist.problem.continuous.problem import ContinuousProblem
 from tests.support import example, solved
 
 SEEDS = range(3)
 
 
-def independent(problem):
-    count, rng = noise.sample_count(problem.job), np.random.default_rng(problem.job.grid.seed)
+def independent(problem, settings):
+    count, rng = noise.sample_count(settings), np.random.default_rng(settings.seed)
     return problem.noise(rng, count), np.full(count, 1 / count)
 
 
 def from_the_centre(problem, grid):
     low, high = grid.boxes(grid.locate(problem.start[None]))
-    moved = ContinuousProblem(problem.job, problem.system, problem.world, (low + high)[0] / 2)
-    return survey_cells(moved, grid)
+    moved = ContinuousProblem(problem.spec, problem.system, problem.world, (low + high)[0] / 2)
+    return classify_cells(moved, grid)
 
 
 def main():
@@ -35,8 +36,10 @@ def main():
     )
     for name, variant in {
         "as shipped": nullcontext(),
-        "independent samples": patch.object(tracing, "sample_noise", independent),
-        "first step from the cell's centre": patch.object(layout, "survey_cells", from_the_centre),
+        "independent samples": patch.object(builder, "sample_noise", independent),
+        "first step from the cell's centre": patch.object(
+            layout, "classify_cells", from_the_centre
+        ),
     }.items():
         with variant:
             jobs = [
@@ -54,7 +57,7 @@ def main():
         (5000, False),
         (5000, True),
     ]:
-        with patch.object(tracing, "sample_noise", partial(noise.sample_noise, tails=tails)):
+        with patch.object(builder, "sample_noise", partial(noise.sample_noise, tails=tails)):
             jobs = [example(w, problem__lambda=1000.0, grid__samples=samples) for w in WORLDS]
             row(
                 samples,

@@ -11,10 +11,11 @@ from pathlib import Path
 import psutil
 
 from benchmarks.common import heading, machine, row, slit
-from jcc_dist.api.planning import check, size_of
-from jcc_dist.api.preparing import prepare
 from jcc_dist.engine.estimate import multiply_rate
-from jcc_dist.problem.bundle import bundle
+from jcc_dist.pipeline.check import check_job
+from jcc_dist.pipeline.planning import size_of
+from jcc_dist.pipeline.prepare import prepare
+from jcc_dist.runs.bundle import bundle
 from jcc_dist.threads import cores
 
 HOME = Path(os.environ["JCC_HOME"])
@@ -22,7 +23,7 @@ GIB = 2**30
 
 
 def measure(job, name):
-    """The summary, wall seconds and peak memory of `jcc solve`, its MLflow courier included."""
+    """The summary, wall seconds and peak memory of `jcc solve`, its MLflow uploader included."""
     file, out = HOME / f"{name}.toml", str(HOME / name)
     file.write_bytes(bundle(job)["job.toml"])
     command = [sys.executable, "-m", "jcc_dist", "solve", file, "--out", out, "--json"]
@@ -43,7 +44,7 @@ def measure(job, name):
 def main(sizes):
     print(machine())
     measure(slit("paper", grid__seed=1), "warm")  # compiles, and makes MLflow's database
-    found = {size: (check(slit(size)), *measure(slit(size), size)) for size in sizes}
+    found = {size: (check_job(slit(size)), *measure(slit(size), size)) for size in sizes}
 
     heading(
         "α = 0.6, certified",

@@ -13,23 +13,23 @@ import psutil
 
 from benchmarks import baselines
 from benchmarks.common import heading, machine, race, row, slit
-from jcc_dist.abstraction.tracing import join, split
-from jcc_dist.api.preparing import prepare
+from jcc_dist.abstraction.kernels.builder import join, split
+from jcc_dist.dp.presolve import presolve
 from jcc_dist.dp.screen import no_screen
-from jcc_dist.dp.stage import TILE, Floor, Stage, update
-from jcc_dist.dp.survey import survey
+from jcc_dist.dp.stage import ROW_BLOCK, Floor, Stage, update
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.dp.vectors import blocks
 from jcc_dist.engine import slab
 from jcc_dist.engine.base import silent
-from jcc_dist.engine.connection import connect
-from jcc_dist.engine.local import LocalEngine
+from jcc_dist.engine.local_engine import LocalEngine
 from jcc_dist.engine.plan import Plan, cut
 from jcc_dist.engine.slab import sweep_slab
 from jcc_dist.engine.solver import Solver
+from jcc_dist.launch.connection import connect
+from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.runs.folder import Folder
 from jcc_dist.search import dual
-from jcc_dist.search.explorer import Explorer
+from jcc_dist.search.policy_set import PolicySet
 from jcc_dist.threads import Threads
 from tests.support import model_of
 
@@ -50,7 +50,7 @@ def useful_work(top, found):
 
 def stage():
     model, columns = model_of(slit("medium")), 451
-    found, choices, n = survey(model, THREADS), model.choices[0], model.states
+    found, choices, n = presolve(model, THREADS), model.choices[0], model.states
     following = blocks(columns, n, np.float32)
     following[:] = np.random.default_rng(0).random(following.shape)
     floor = Floor(np.zeros(n, int), np.zeros(n, "f4"), found.floor(Sweep.safest(), 0).action)
@@ -76,7 +76,7 @@ def stage():
 
     best = race(
         12,
-        stage=lambda: THREADS.share(partial(update, whole), len(found.quads.states), TILE),
+        stage=lambda: THREADS.share(partial(update, whole), len(found.quads.states), ROW_BLOCK),
         multiply=multiply,
     )
     rates = {"float32 matrix multiply": 3000**3 / best["multiply"], "ours": useful / best["stage"]}
@@ -97,29 +97,29 @@ def stage():
 
 def paper():
     model = model_of(slit("paper"))
-    scipy_sweep, found = baselines.scipy_sweep(model, 226), survey(model, THREADS)
+    scipy_sweep, found = baselines.scipy_sweep(model, 226), presolve(model, THREADS)
     difference = np.abs(scipy_sweep() - sweep_to(45, found)).max()
     assert difference < 1e-4, difference
 
     def search():
         with tempfile.TemporaryDirectory() as scratch:
             plan, engine = Plan(1, 2, THREADS.count), LocalEngine(THREADS)
-            solver = Solver(engine, plan, survey(model, THREADS), Folder(scratch), ["x0", "x1"])
-            return dual.at_alpha(Explorer(solver, THREADS, classic=False, safest_ties=True), 0.6)
+            solver = Solver(engine, plan, presolve(model, THREADS), Folder(scratch), ["x0", "x1"])
+            return dual.at_alpha(PolicySet(solver, THREADS, classic=False, safest_ties=True), 0.6)
 
     best = race(
         7,
         scipy=scipy_sweep,
         sweep=lambda: sweep_to(45, found),
-        surveyed=lambda: sweep_to(45, survey(model, THREADS)),
+        presolved=lambda: sweep_to(45, presolve(model, THREADS)),
         search=search,
     )
     heading("Paper size", "work", "seconds", "times faster than SciPy's sweep")
     for name, key in {
         "SciPy baseline, all λ up to 45": "scipy",
         f"our sweep (values within {difference:.0e})": "sweep",
-        "the same with the survey, which a model needs once": "surveyed",
-        "the whole search for α = 0.6, with survey and Zarr": "search",
+        "the same with the presolve, which a model needs once": "presolved",
+        "the whole search for α = 0.6, with presolve and Zarr": "search",
     }.items():
         row(name, f"{best[key]:.3f}", f"{best['scipy'] / best[key]:.1f}")
     if find_spec("stormpy") and "no-storm" not in sys.argv:
@@ -133,23 +133,23 @@ def paper():
 
 def kernel():
     job = slit("medium")
-    tracer, engine = prepare(job).tracer, LocalEngine(THREADS)
-    layout, parts = tracer.layout, split(tracer, THREADS.count)
+    builder, engine = prepare(job).builder, LocalEngine(THREADS)
+    layout, parts = builder.layout, split(builder, THREADS.count)
     kinds, moves = (
         (~layout.cells.live).reshape(layout.grid.shape),
-        tracer.fans.move / layout.grid.size,
+        builder.fans.move / layout.grid.size,
     )
     walk = partial(baselines.trace_cell_by_cell, kinds, moves=moves)
     cells = [np.c_[np.unravel_index(part, layout.grid.shape)] for part in parts]
     walk(cells[0][:1])
 
     def build():
-        return join(layout, engine.trace(prepare(job).tracer, parts))
+        return join(layout, engine.build(prepare(job).builder, parts))
 
-    traced, free = build(), []
+    built, free = build(), []
     best = race(1, walk=lambda: free.extend(THREADS.map(walk, cells))) | race(3, build=build)
-    mass = np.diff(np.r_[0, np.cumsum(traced.kernel.weight, dtype=float)][traced.kernel.first])
-    assert np.isclose(mass[traced.stencil].sum(), sum(free) / 2000, rtol=1e-3)
+    mass = np.diff(np.r_[0, np.cumsum(built.kernel.weight, dtype=float)][built.kernel.first])
+    assert np.isclose(mass[built.stencil].sum(), sum(free) / 2000, rtol=1e-3)
     heading("Kernel build, medium", "method", "seconds", "times faster")
     row("each sample, cell by cell", f"{best['walk']:.1f}", 1)
     row("ours", f"{best['build']:.2f}", f"{best['walk'] / best['build']:.1f}")
@@ -168,7 +168,7 @@ def pin_actors(count):
 
 
 def actors():
-    found = survey(model_of(slit("medium")), THREADS)
+    found = presolve(model_of(slit("medium")), THREADS)
     halo = []
 
     def solve_on(engine, plan, scratch, top=45):
@@ -182,7 +182,7 @@ def actors():
     best = {}
     plans = {"ray1": Plan(1, 1, 1), "ray2": Plan(2, 1, 1), "planned": Plan(1, 1, THREADS.count)}
     with connect("local"), tempfile.TemporaryDirectory() as scratch:
-        from jcc_dist.engine.actors import RayEngine
+        from jcc_dist.engine.ray_engine import RayEngine
 
         for _ in range(3):
             turn = race(
@@ -226,7 +226,7 @@ def scaling():
         "10 times the states": {"grid__cell": 0.2 / 10**0.5},
     }
     surveys = {
-        name: survey(model_of(slit("paper", **changes)), THREADS)
+        name: presolve(model_of(slit("paper", **changes)), THREADS)
         for name, changes in variants.items()
     }
     best = race(3, **{name: partial(sweep_to, 45, found) for name, found in surveys.items()})

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from jcc_dist.errors import InputError, JccError, UnreachableError
 
 if TYPE_CHECKING:
-    from jcc_dist.api.functions import solve, train
-    from jcc_dist.problem.arrays import table_from_arrays
-    from jcc_dist.problem.job import Job
-    from jcc_dist.problem.load import load_job, with_changes
-    from jcc_dist.problem.system import System
+    from jcc_dist.api import solve, train
+    from jcc_dist.job.job import Job
+    from jcc_dist.job.load import load_job, with_changes
+    from jcc_dist.problem.continuous.system import System
+    from jcc_dist.problem.tables.arrays import table_from_arrays
     from jcc_dist.runs.run import Run, load_run
 
 __all__ = [
@@ -34,15 +34,15 @@ __all__ = [
 
 # Imported on first use, so that `jcc --help` and a model file start at once.
 _HOMES = {
-    "Job": "problem.job",
+    "Job": "job.job",
     "Run": "runs.run",
-    "System": "problem.system",
-    "load_job": "problem.load",
+    "System": "problem.continuous.system",
+    "load_job": "job.load",
     "load_run": "runs.run",
-    "solve": "api.functions",
-    "train": "api.functions",
-    "table_from_arrays": "problem.arrays",
-    "with_changes": "problem.load",
+    "solve": "api",
+    "train": "api",
+    "table_from_arrays": "problem.tables.arrays",
+    "with_changes": "job.load",
 }
 
 

@@ -1,12 +1,14 @@
 """How this package compiles its loops, and keeps them compiled.
 
-Kernels release the GIL and run on thread pools, which avoids numba's own threading layers.
+Compiled functions release the GIL and run on thread pools, not on numba's threading layers.
 """
 
 import fcntl
 import logging
+import re
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -19,37 +21,45 @@ from jcc_dist.numeric import digest
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# All that compiled code and built kernels are made from.
-_SOURCES = "jit.py", "problem/geometry.py", "problem/world.py", "abstraction/*.py", "dp/*.py"
-EDITION = digest(
-    path.read_bytes() for name in _SOURCES for path in sorted(Path(__file__).parent.glob(name))
-)
-
+_IMPORT = re.compile(r"^from jcc_dist\.([\w.]+) import \(?\s*([\w, ]+)", re.MULTILINE)
 _njit: Any = numba.njit  # its annotations lack these options
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave the first argument out
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: F) -> F:
+@cache
+def source_digest(module: str) -> str:
+    """Of a module, and of all that it imports from this package, directly or not."""
+    root, found, waiting = Path(__file__).parent, {}, [module.removeprefix("jcc_dist.")]
+    while waiting:
+        path = root / f"{waiting.pop().replace('.', '/')}.py"
+        if path not in found and path.is_file():
+            found[path] = path.read_text("utf-8")
+            for source, names in _IMPORT.findall(found[path]):
+                waiting += [source, *(f"{source}.{name.strip()}" for name in names.split(","))]
+    return digest(text.encode() for text in found.values())
+
+
+def compiled(function: F) -> F:
     """Compile a function that Python alone calls, and cache it on disk."""
     # numba files its cache by this name, and would miss a change to a callee in another file.
-    function.__qualname__ += f"_{EDITION[:12]}"
-    compiled = _njit(_nrt=True, **_OPTIONS)(function)
+    function.__qualname__ += f"_{source_digest(function.__module__)[:12]}"
+    jitted = _njit(_nrt=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # with no folder to write to, each process compiles for itself
-        compiled.enable_caching()
-        lock = Path(compiled.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
-        compiled.compile = _in_turn(compiled.compile, lock)
-    return cast(F, compiled)
+        jitted.enable_caching()
+        lock = Path(jitted.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
+        jitted.compile = _in_turn(jitted.compile, lock)
+    return cast(F, jitted)
 
 
-def inner(function: F) -> F:
-    """Compile a part of a kernel. It may not allocate, and Python may not call it."""
+def inlined(function: F) -> F:
+    """Compile a part of a compiled function. It may not allocate, and Python may not call it."""
     options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-    compiled = _njit(**options, **_OPTIONS)(function)
-    compile_for = compiled.compile
+    jitted = _njit(**options, **_OPTIONS)(function)
+    compile_for = jitted.compile
     # numba would compile it again for each constant that it is called with.
-    compiled.compile = lambda kinds: compile_for(tuple(map(numba.types.unliteral, kinds)))
-    return cast(F, compiled)
+    jitted.compile = lambda kinds: compile_for(tuple(map(numba.types.unliteral, kinds)))
+    return cast(F, jitted)
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Threads for kernels that release the GIL."""
+"""Threads for compiled functions, which release the GIL."""
 
 import math
 import os

@@ -6,6 +6,8 @@ import socket
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["tests.files"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -9,11 +9,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jcc_dist as jcc
-from jcc_dist.api.preparing import prepare
-from jcc_dist.api.session import Session
 from jcc_dist.engine.base import silent
 from jcc_dist.engine.opening import open_engine
 from jcc_dist.engine.plan import Plan
+from jcc_dist.pipeline.prepare import prepare
+from jcc_dist.pipeline.session import Session
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.policy.controller import Controller
 from jcc_dist.policy.lookup import LookupPolicy
@@ -59,11 +59,11 @@ def model_of(job):
 
 def solved(job, **plan):
     with session_of(job, **plan) as session:
-        explorer = session.explorer(job.problem.objective)
-        answer, episodes, risk = session.search(explorer)
+        policies = session.policy_set(job.problem.objective)
+        answer, episodes, risk = session.search(policies)
         members = members_of(answer.mixture)
         tables = {f"policy{i}": b.arrays.all_actions() for i, b in enumerate(branches_of(members))}
-        policy = LookupPolicy(policy_of(members, session.chart).arrays | tables)
+        policy = LookupPolicy(policy_of(members, session.state_index).arrays | tables)
     grid = answer.mixture.statistics()
     return SimpleNamespace(
         value=grid["safety"] if job.problem.objective == "safest" else answer.mixture.value,
@@ -71,7 +71,7 @@ def solved(job, **plan):
         gap=answer.gap,
         grid=grid,
         simulated=statistics(episodes, risk),
-        highest=explorer.highest,
+        highest=policies.highest,
         branches=len(session.solver.branches),
         policy=policy,
         controller=Controller(policy, seed=0),

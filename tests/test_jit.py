@@ -9,16 +9,16 @@ import numba
 import numpy as np
 import pytest
 
-from jcc_dist.jit import inner, read_only
+from jcc_dist.jit import inlined, read_only
 from jcc_dist.numeric import frozen
 from tests.support import ROOT
 
-CALLEE = "from jcc_dist.jit import inner\n\n@inner\ndef answer():\n    return {}\n"
+CALLEE = "from jcc_dist.jit import inlined\n\n@inlined\ndef answer():\n    return {}\n"
 CALLER = """
 from jcc_dist.dp.callee import answer
-from jcc_dist.jit import kernel
+from jcc_dist.jit import compiled
 
-@kernel
+@compiled
 def ask():
     return answer()
 """
@@ -54,7 +54,7 @@ def test_it_runs_with_nowhere_to_keep_the_cache(copy):
 
 
 def test_a_part_is_compiled_once_for_all_constants_and_arrays():
-    @inner
+    @inlined
     def entry(array, i):
         return array[i]
 

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -11,9 +12,9 @@ import xarray as xr
 import jcc_dist as jcc
 import jcc_dist.rl
 from jcc_dist.cli import app
+from jcc_dist.job.schema import ActionRule, Ball, Shape
 from jcc_dist.policy.controller import Controller
-from jcc_dist.problem.builtin import BUILT_IN
-from jcc_dist.problem.job import ActionRule, Ball, Shape
+from jcc_dist.problem.continuous.builtin import BUILT_IN
 from tests.support import ROOT
 
 FORMAT_1 = ROOT / "tests" / "format-1"
@@ -101,6 +102,15 @@ def flags(command, name=""):
         yield from flags(inner, f"{name} {word}".strip())
 
 
+def assert_acts_as_recorded(controller, name):
+    for episode in json.loads((FORMAT_1 / f"{name}-actions.json").read_text()):
+        controller.reset()
+        for state, action in episode:
+            assert controller.act(state) == (
+                action if name == "table" else pytest.approx(action, abs=1e-5)
+            )
+
+
 def test_the_python_names():
     assert set(jcc.__all__) == {*FUNCTIONS, *CLASSES.split()}
     assert {name: arguments(getattr(jcc, name)) for name in FUNCTIONS} == FUNCTIONS
@@ -136,12 +146,13 @@ def test_a_run_of_format_1_opens_whole(name):
     assert {key: run.summary[key] for key in stored} == stored | {"run": str(FORMAT_1 / name)}
     assert run.simulate(20_000)["safety"] == pytest.approx(stored["simulated"]["safety"], abs=0.02)
 
-    controller = run.controller(seed=0)
-    for episode in json.loads((FORMAT_1 / f"{name}-actions.json").read_text()):
-        controller.reset()
-        for state, action in episode:
-            assert controller.act(state) == (
-                action if name == "table" else pytest.approx(action, abs=1e-5)
-            )
+    assert_acts_as_recorded(run.controller(seed=0), name)
     if name != "learned":
         assert np.nanmax(xr.open_zarr(FORMAT_1 / name / "solution.zarr").value) > 0
+
+
+@pytest.mark.parametrize("name", ["grid", "table", "learned"])
+def test_a_controller_pickled_by_the_first_release_acts_the_same(name):
+    """Each was pickled from its run of format 1, with seed 0, by commit bb9142e."""
+    controller = pickle.loads((ROOT / "tests" / "pickles" / f"{name}.pickle").read_bytes())
+    assert_acts_as_recorded(controller, name)

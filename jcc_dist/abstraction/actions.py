@@ -6,20 +6,20 @@ import numpy as np
 
 from jcc_dist.abstraction.cells import Cells
 from jcc_dist.abstraction.grid import Grid
+from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
-from jcc_dist.problem.builtin import Unicycle
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.job import ActionRule
+from jcc_dist.problem.continuous.builtin import Unicycle
+from jcc_dist.problem.continuous.problem import ContinuousProblem
 
 
-def make_actions(problem: ContinuousProblem) -> Array:
+def make_actions(problem: ContinuousProblem, settings: GridSettings) -> Array:
     """(actions, inputs)."""
-    rule, system = problem.job.grid.actions, problem.system
+    rule, system = settings.action_rule, problem.system
     low, high = np.array(system.inputs, float).T
     if problem.listed_actions is not None:
         return problem.listed_actions
-    if not isinstance(rule, ActionRule):
+    if rule is None:
         raise InputError(
             f"grid.actions is missing. Try actions = {{ count = {[5] * len(low)} }}, which spreads "
             "five values over each input's range."
@@ -30,7 +30,7 @@ def make_actions(problem: ContinuousProblem) -> Array:
             for i, count in enumerate(rule.count)
         ]
         return np.array(list(itertools.product(*values)))
-    rng = np.random.default_rng([problem.job.grid.seed, 0])
+    rng = np.random.default_rng([settings.seed, 0])
     actions = rng.uniform(low, high, (rule.random or 0, len(low)))
     if isinstance(system, Unicycle):
         actions[0, 0] = 0.0

@@ -1,4 +1,4 @@
-"""What each cell holds, and the point that stands for it."""
+"""What each cell holds, and the point that represents it."""
 
 import itertools
 from typing import NamedTuple
@@ -8,9 +8,9 @@ import numpy as np
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array, frozen
-from jcc_dist.problem import geometry
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
+from jcc_dist.problem.continuous import geometry
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 
 PROBES = {1: 64, 2: 8, 3: 4}  # along each axis of a partly covered cell; 2 in more dimensions
 
@@ -25,7 +25,7 @@ class Cells(NamedTuple):
     live: Array  # whether an episode can go on in the cell
 
 
-def survey_cells(problem: ContinuousProblem, grid: Grid) -> Cells:
+def classify_cells(problem: ContinuousProblem, grid: Grid) -> Cells:
     world = problem.world
     low, high = grid.boxes(np.arange(grid.cells))
     point = (low + high) / 2
@@ -51,7 +51,7 @@ def survey_cells(problem: ContinuousProblem, grid: Grid) -> Cells:
         point[batch[moved]] = x[moved, free[moved].argmax(1)]
         live[batch[moved]], centred[batch[moved]] = True, False
 
-    # The first step is the one whose state is known, so the start stands for its own cell.
+    # The first step is the one whose state is known, so the start represents its own cell.
     (home,) = grid.locate(problem.start[None])
     if problem.event_at(problem.start[None])[0] == FREE:
         centred[home] &= np.allclose(point[home], problem.start, rtol=0, atol=1e-12)

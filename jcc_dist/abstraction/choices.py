@@ -8,7 +8,7 @@ import numpy as np
 
 from jcc_dist.abstraction.model import Choices
 from jcc_dist.errors import InputError
-from jcc_dist.jit import kernel
+from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array, frozen
 
 MOST_SHIFT = 2**30
@@ -33,7 +33,7 @@ def make_choices(
     return [made[id(cost)] for cost in costs]
 
 
-@kernel
+@compiled
 def _needed(first: Array, stencil: Array, costs: Array) -> Array:
     """False for a pair that moves just as another does and never costs less.
 

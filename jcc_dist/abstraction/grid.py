@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.errors import InputError
-from jcc_dist.jit import inner, kernel
+from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen
-from jcc_dist.problem.continuous import ContinuousProblem
+from jcc_dist.problem.continuous.world import World
 
 EDGE = 1e-9  # in cells: 0.6 / 0.2 must fall in cell 3, whatever the rounding
 MOST_CELLS = 2**29
@@ -37,7 +37,7 @@ class Grid(NamedTuple):
         return cells
 
 
-@inner
+@inlined
 def locate(grid: Grid, x: Array) -> int:
     """The flat index of the cell that holds x, or of the nearest one."""
     cell = 0
@@ -49,14 +49,13 @@ def locate(grid: Grid, x: Array) -> int:
     return cell
 
 
-@kernel
+@compiled
 def _locate_all(grid: Grid, x: Array, cells: Array) -> None:
     for n in range(len(x)):
         cells[n] = locate(grid, x[n])
 
 
-def make_grid(problem: ContinuousProblem) -> Grid:
-    cell, world = problem.job.grid.cell, problem.world
+def make_grid(world: World, cell: float | list[float] | None) -> Grid:
     low, high = world.bounds.T
     if cell is None:
         raise InputError(

@@ -6,17 +6,17 @@ import numpy as np
 
 from jcc_dist.abstraction.actions import allowed_actions
 from jcc_dist.abstraction.choices import check_cost_step, common_step, make_choices
+from jcc_dist.abstraction.kernels.builder import KernelPart
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Model
-from jcc_dist.abstraction.tracing import Traced
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array, frozen
-from jcc_dist.problem.geometry import TARGET, UNSAFE
+from jcc_dist.problem.specification import TARGET, UNSAFE
 
 STEPS_IN_LARGEST_COST = 32  # the default cost step, unless a coarser one is exact
 
 
-class Prices(NamedTuple):
+class StageCosts(NamedTuple):
     """The allowed pairs of state and action and their costs, checked before the kernel is built."""
 
     allowed: Array  # (sources, actions)
@@ -24,21 +24,21 @@ class Prices(NamedTuple):
     step: float
 
 
-def price(layout: Layout) -> Prices:
-    problem, job, sources = layout.problem, layout.problem.job, layout.sources
+def stage_costs_of(layout: Layout) -> StageCosts:
+    problem, sources = layout.problem, layout.sources
     cells = sources % layout.grid.cells
     allowed = allowed_actions(problem, layout.grid, layout.cells, cells, layout.actions)
     source, action = np.nonzero(allowed)
     x, u = layout.points(sources)[source], layout.actions[action]
     costs: list[Array] = []
-    for k in range(job.problem.horizon):
+    for k in range(problem.spec.horizon):
         cost = problem.cost(x, u, k) if len(x) else np.empty(0)
         costs.append(costs[-1] if costs and np.array_equal(cost, costs[-1]) else cost)
     distinct = np.concatenate([np.unique(c) for c in {id(c): c for c in costs}.values()])
-    step = job.grid.cost_step or _default_step(distinct)
-    if job.problem.objective == "safe-optimal":
+    step = layout.settings.cost_step or _default_step(distinct)
+    if problem.spec.objective == "safe-optimal":
         check_cost_step(distinct, step)
-    return Prices(allowed, costs, step)
+    return StageCosts(allowed, costs, step)
 
 
 def _default_step(costs: Array) -> float:
@@ -50,11 +50,11 @@ def _default_step(costs: Array) -> float:
     return exact if exact >= fine / 2 else fine
 
 
-def grid_model(layout: Layout, prices: Prices, traced: Traced) -> Model:
+def grid_model(layout: Layout, stage_costs: StageCosts, built: KernelPart) -> Model:
     problem, cells, n = layout.problem, layout.cells, layout.grid.cells
-    source, action = np.nonzero(prices.allowed)
-    state, stencil = layout.sources[source], traced.stencil[prices.allowed.ravel()]
-    costs = prices.costs
+    source, action = np.nonzero(stage_costs.allowed)
+    state, stencil = layout.sources[source], built.stencil[stage_costs.allowed.ravel()]
+    costs = stage_costs.costs
 
     goal, terminal = np.zeros(layout.states), np.zeros(layout.states)
     if not problem.world.ends_at_target:
@@ -80,16 +80,16 @@ def grid_model(layout: Layout, prices: Prices, traced: Traced) -> Model:
 
     statuses = (len(layout.statuses),) if len(layout.statuses) > 1 else ()
     model = Model(
-        traced.kernel,
-        make_choices(layout.states, state, action, stencil, costs, prices.step),
+        built.kernel,
+        make_choices(layout.states, state, action, stencil, costs, stage_costs.step),
         frozen(goal),
         frozen(terminal),
         start,
-        prices.step,
+        stage_costs.step,
         (*statuses, *layout.grid.shape.tolist()),
         len(layout.actions),
     )
-    _check_no_dead_end(model, layout, layout.sources[~prices.allowed.any(axis=1)])
+    _check_no_dead_end(model, layout, layout.sources[~stage_costs.allowed.any(axis=1)])
     return model
 
 

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from jcc_dist.abstraction.actions import make_actions
-from jcc_dist.abstraction.cells import Cells, survey_cells
+from jcc_dist.abstraction.cells import Cells, classify_cells
 from jcc_dist.abstraction.grid import Grid, make_grid
+from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.numeric import Array
-from jcc_dist.problem.continuous import ContinuousProblem
+from jcc_dist.problem.continuous.problem import ContinuousProblem
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Layout:
     """A state is a status and a cell, numbered status × cells + cell."""
 
     problem: ContinuousProblem
+    settings: GridSettings
     grid: Grid
     cells: Cells
     actions: Array
@@ -24,7 +26,7 @@ class Layout:
     @cached_property
     def statuses(self) -> list[str]:
         """Failed episodes need states if they run on, and arrived ones if the place has a cost."""
-        failed = self.problem.job.problem.on_failure == "continue"
+        failed = self.problem.spec.on_failure == "continue"
         arrived = self.problem.world.ends_at_target and self.problem.defines("terminal_cost")
         return ["running"] + ["failed"] * failed + ["arrived"] * arrived
 
@@ -46,6 +48,6 @@ class Layout:
         return self.cells.point[states % self.grid.cells]
 
 
-def make_layout(problem: ContinuousProblem) -> Layout:
-    grid, actions = make_grid(problem), make_actions(problem)
-    return Layout(problem, grid, survey_cells(problem, grid), actions)
+def make_layout(problem: ContinuousProblem, settings: GridSettings) -> Layout:
+    grid, actions = make_grid(problem.world, settings.cell), make_actions(problem, settings)
+    return Layout(problem, settings, grid, classify_cells(problem, grid), actions)

@@ -6,13 +6,13 @@ from jcc_dist.abstraction.choices import check_cost_step, common_step, make_choi
 from jcc_dist.abstraction.model import Kernel, Model
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import frozen
-from jcc_dist.problem.finite import TableProblem
-from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
+from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
+from jcc_dist.problem.tables.problem import TableProblem
 
 
-def table_model(problem: TableProblem) -> Model:
+def table_model(problem: TableProblem, cost_step: float | None) -> Model:
     """With `on_failure = "continue"`, every state has a second copy for failed episodes."""
-    table, job = problem.table, problem.job
+    table = problem.table
     n = len(table.states)
     events = problem.event_at(np.arange(n))
     goal = (events == TARGET) | ((events == FREE) & problem.safe_at_end(np.arange(n)))
@@ -21,7 +21,7 @@ def table_model(problem: TableProblem) -> Model:
     first, weight = table.first, table.probability
     stencil = np.flatnonzero(events[table.state] == FREE)
     state, start, shape = table.state[stencil], problem.start, (n,)
-    if job.problem.on_failure == "continue":
+    if problem.spec.on_failure == "continue":
         pairs = len(table.state)
         offset = np.r_[offset + n * (events[table.next_state] == UNSAFE), offset]
         first, weight = np.r_[first, first[1:] + first[-1]], np.r_[weight, weight]
@@ -29,7 +29,7 @@ def table_model(problem: TableProblem) -> Model:
         goal, terminal = np.r_[goal, np.zeros(n)], np.r_[terminal, problem.terminal]
         start += n * int(events[start] == UNSAFE)
     pair = stencil % max(1, len(table.state))
-    cost, step = table.cost[pair], _cost_step(problem)
+    cost, step = table.cost[pair], _cost_step(problem, cost_step)
     return Model(
         Kernel(
             frozen(first, np.int64),
@@ -38,7 +38,7 @@ def table_model(problem: TableProblem) -> Model:
             frozen(np.zeros(len(first) - 1)),
         ),
         make_choices(
-            len(goal), state, table.action[pair], stencil, [cost] * job.problem.horizon, step
+            len(goal), state, table.action[pair], stencil, [cost] * problem.spec.horizon, step
         ),
         frozen(goal, float),
         frozen(terminal, float),
@@ -49,10 +49,10 @@ def table_model(problem: TableProblem) -> Model:
     )
 
 
-def _cost_step(problem: TableProblem) -> float:
-    job, costs = problem.job, problem.table.cost
-    step = job.grid.cost_step or common_step(costs)
-    if job.problem.objective != "safe-optimal":
+def _cost_step(problem: TableProblem, stated: float | None) -> float:
+    costs = problem.table.cost
+    step = stated or common_step(costs)
+    if problem.spec.objective != "safe-optimal":
         return step or 1.0  # only the budget axis rounds costs
     if step is None:
         raise InputError(

@@ -51,7 +51,7 @@ def runs(as_json: Json = False) -> None:
     """List the runs, newest first."""
     from jcc_dist.runs.catalog import list_runs
     from jcc_dist.runs.folder import home
-    from jcc_dist.runs.tracking.tracker import catch_up
+    from jcc_dist.tracking.tracker import catch_up
 
     catch_up()
     found = list_runs()

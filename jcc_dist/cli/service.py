@@ -36,7 +36,7 @@ def ui(
     ] = None,
 ) -> None:
     """Browse the runs in MLflow, until Ctrl-C."""
-    from jcc_dist.service.browsing import browse
+    from jcc_dist.service.ui import browse
 
     display.say("Starting MLflow", stderr=True)
     browse(port, lambda url: display.say(f"The runs are at {url}"))
@@ -58,8 +58,8 @@ def submit(
     as_json: Json = False,
 ) -> None:
     """Send jobs to a Ray cluster. They run whether or not this machine stays on."""
-    from jcc_dist.api.preparing import prepare
-    from jcc_dist.api.training import learnable
+    from jcc_dist.pipeline.prepare import prepare
+    from jcc_dist.pipeline.train import learnable
     from jcc_dist.service import batch, jobs
     from jcc_dist.service.client import Client
 
@@ -68,9 +68,9 @@ def submit(
         loaded = batch.variants(files, changes or (), each or ())
         for job, _ in loaded:
             (learnable if train else prepare)(job)
-        parcels = batch.parcels(loaded, out, slabs, branches, train)
+        submissions = batch.submissions(loaded, out, slabs, branches, train)
         progress("Submitting", 0, 1)
-        found = jobs.send(client := Client(address), parcels)
+        found = jobs.send(client := Client(address), submissions)
     if wait:
         for sent in found:
             display.say(f"Waiting for {sent.id}. Ctrl-C leaves it running.", stderr=True)

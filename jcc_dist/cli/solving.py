@@ -18,7 +18,7 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
 ) -> None:
     """Write an example job to start from."""
-    from jcc_dist.api.examples import examples, write_example
+    from jcc_dist.pipeline.examples import examples, write_example
 
     if example is None:
         display.print_table(["", ""], list(examples().items()), text_columns=2)
@@ -32,14 +32,14 @@ def init(
 
 def check(job: JobFile, changes: Set = None, as_json: Json = False) -> None:
     """Validate a job, and estimate its memory, disk and time."""
-    from jcc_dist.problem.load import load_overridden
+    from jcc_dist.job.load import load_overridden
 
     with display.progress() as progress:
         loaded = load_overridden(job, changes or ())
         progress("Checking", 0, 1)
-        from jcc_dist.api import planning
+        from jcc_dist.pipeline.check import check_job
 
-        found = planning.check(loaded)
+        found = check_job(loaded)
     if as_json:
         display.print_json(found)
     elif found["kernel"] is None:
@@ -69,11 +69,11 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Solve a job, and store and track the run."""
-    from jcc_dist.problem.load import load_overridden
+    from jcc_dist.job.load import load_overridden
 
     with display.progress() as progress:
         loaded = load_overridden(job, changes or ())
-        from jcc_dist.api.solving import solve_job
+        from jcc_dist.pipeline.solve import solve_job
 
         run = solve_job(loaded, ray, slabs, branches, out, progress)
     display.print_summary(run.summary, as_json)
@@ -83,8 +83,8 @@ def train(
     job: JobFile, changes: Set = None, ray: Ray = None, out: Out = None, as_json: Json = False
 ) -> None:
     """Solve a job by reinforcement learning, with no grid."""
-    from jcc_dist.api.training import train_job
-    from jcc_dist.problem.load import load_overridden
+    from jcc_dist.job.load import load_overridden
+    from jcc_dist.pipeline.train import train_job
 
     with display.progress() as progress:
         run = train_job(load_overridden(job, changes or ()), ray, out, progress)
@@ -93,7 +93,7 @@ def train(
 
 def resume(run: RunFolder, ray: Ray = None, as_json: Json = False) -> None:
     """Finish a run that was interrupted."""
-    from jcc_dist.api.resuming import resume_run
+    from jcc_dist.pipeline.resume import resume_run
 
     with display.progress() as progress:
         finished = resume_run(run, ray, progress)
@@ -109,11 +109,11 @@ def pareto(
     as_json: Json = False,
 ) -> None:
     """Trace cost against safety, safe-optimal beside classic."""
-    from jcc_dist.api import fronts
-    from jcc_dist.problem.load import load_overridden
+    from jcc_dist.job.load import load_overridden
+    from jcc_dist.pipeline.pareto import pareto_job
 
     with display.progress() as progress:
-        found = fronts.pareto(load_overridden(job, changes or ()), ray, slabs, out, progress)
+        found = pareto_job(load_overridden(job, changes or ()), ray, slabs, out, progress)
     if as_json:
         display.print_json(found)
         return

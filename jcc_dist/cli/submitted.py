@@ -11,37 +11,37 @@ from pathlib import Path
 from jcc_dist.cli import display, process
 from jcc_dist.errors import JccError
 from jcc_dist.runs.folder import Folder, home
-from jcc_dist.service.parcel import JOB_FILE, Order, note, read_order
+from jcc_dist.service.submission import JOB_FILE, SolveRequest, note, read_request
 
 
-def _accepted() -> Order:
-    order = read_order()
-    if order["version"] != Order.version:
+def _accepted() -> SolveRequest:
+    request = read_request()
+    if request["version"] != SolveRequest.version:
         raise JccError(
-            f"It was sent by jcc-dist {order['version']}, and the cluster has {Order.version}. "
-            "Install the same version on both."
+            f"It was sent by jcc-dist {request['version']}, and the cluster has "
+            f"{SolveRequest.version}. Install the same version on both."
         )
-    return Order(**order)
+    return SolveRequest(**request)
 
 
-def _solve(order: Order) -> None:
-    from jcc_dist.problem.load import load_job
+def _solve(request: SolveRequest) -> None:
+    from jcc_dist.job.load import load_job
     from jcc_dist.runs.catalog import read_summary
     from jcc_dist.runs.writing import creating
-    from jcc_dist.service.turns import turn
+    from jcc_dist.service.queue import wait_for_slot
 
     # The working folder is temporary, so nothing that is to last may be relative to it.
     os.environ["JCC_HOME"] = str(Path.home() / (os.environ.get("JCC_HOME") or "jcc-runs"))
-    if order.tracking_uri:
-        os.environ.setdefault("MLFLOW_TRACKING_URI", order.tracking_uri)
-    job, folder = load_job(JOB_FILE), Folder.at(order.out or home() / order.id)
-    plan = {"slabs": order.slabs, "branches": order.branches}
-    header = {"solver": "learned"} if order.train else {"solver": "grid", "plan": plan}
+    if request.tracking_uri:
+        os.environ.setdefault("MLFLOW_TRACKING_URI", request.tracking_uri)
+    job, folder = load_job(JOB_FILE), Folder.at(request.out or home() / request.id)
+    plan = {"slabs": request.slabs, "branches": request.branches}
+    header = {"solver": "learned"} if request.train else {"solver": "grid", "plan": plan}
     with display.progress() as progress, creating(folder, job, header):
         note(run=folder.url)
-        with turn(waiting=lambda: progress("Waiting for earlier jobs", 0, 1)):
+        with wait_for_slot(waiting=lambda: progress("Waiting for earlier jobs", 0, 1)):
             note(solving=True)
-            from jcc_dist.api.resuming import finish
+            from jcc_dist.pipeline.resume import finish
 
             finish(folder, os.environ["RAY_ADDRESS"], progress)
     note(summary=read_summary(folder))

@@ -11,7 +11,7 @@ import numpy as np
 
 from jcc_dist.abstraction.model import Choices, Kernel, Model
 from jcc_dist.dp.sweep import SLACK, Sweep
-from jcc_dist.jit import kernel
+from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array
 
 MASS, COST, ROUNDED = range(3)
@@ -57,7 +57,7 @@ def evaluate(model: Model, sweep: Sweep, column: int, policy: Callable[[int], Ar
     )
 
 
-@kernel
+@compiled
 def _push(
     stencils: Kernel,
     choices: Choices,

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jcc_dist.abstraction.kernels.stencils import number
 from jcc_dist.abstraction.model import Choices, Kernel, Model
-from jcc_dist.abstraction.stencils import number
-from jcc_dist.jit import kernel
+from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array, frozen
 
 
@@ -60,7 +60,7 @@ def _squares(model: Model) -> tuple[Array, Array]:
     return states[acting], np.array([0, 1, columns, columns + 1] if square else [0, 1, 2, 3])
 
 
-@kernel
+@compiled
 def _moves(states: Array, choices: Choices) -> tuple[Array, Array]:
     """Merge the four states' ascending lists of actions."""
     moves, pairs = np.empty(len(states) + 1, np.int64), np.empty((len(choices.action), 4), np.int32)
@@ -86,7 +86,7 @@ def _moves(states: Array, choices: Choices) -> tuple[Array, Array]:
     return moves, pairs[:count]
 
 
-@kernel
+@compiled
 def _merge(
     plain: Kernel, stencils: Array, steps: Array, place: Array, offset: Array, weight: Array
 ) -> Array:

@@ -18,7 +18,7 @@ FEWEST_BLOCKS, MOST_BLOCKS = 3, 512  # with fewer it does not pay; more need too
 
 class Screen(NamedTuple):
     knots: Array  # (blocks, states, lanes) the following step's values at the knots
-    prize: Array  # (knots,)
+    reward: Array  # (knots,)
     ramp: Array  # (columns,) how far each lies from its block's first knot to its second
     scale: float  # a chord is raised by this factor and then by `slack`, to cover rounding
     slack: float
@@ -28,7 +28,7 @@ def no_screen(following: Array) -> Screen:
     return Screen(following[:0], following[:0].ravel(), following[:0].ravel(), 1.0, 0.0)
 
 
-def make_screen(following: Array, prize: Array, valid: range, steps: int, bonus: float) -> Screen:
+def make_screen(following: Array, reward: Array, valid: range, steps: int, bonus: float) -> Screen:
     """`valid` is the columns of `following` that hold values, after so many `steps` of rounding."""
     count, states, lanes = following.shape
     if not FEWEST_BLOCKS * lanes <= len(valid) <= count * lanes <= MOST_BLOCKS * lanes:
@@ -39,7 +39,7 @@ def make_screen(following: Array, prize: Array, valid: range, steps: int, bonus:
     columns = np.arange(count * lanes).reshape(count, lanes)
     ramp = (columns - at[:-1, None]) / np.diff(at).clip(1)[:, None]
     scale = 1 + 64 * (steps + 8) * float(np.finfo(following.dtype).eps)
-    # The floor's values are the survey's, which are within 1e-8 of the bonus times safety.
+    # The floor's values are the presolve's, which are within 1e-8 of the bonus times safety.
     slack = 1e-8 * bonus + 1e-28
-    at_knots = np.resize(prize[at], len(knots) * lanes)
+    at_knots = np.resize(reward[at], len(knots) * lanes)
     return Screen(knots, at_knots, ramp.astype(following.dtype).ravel(), scale, slack)

@@ -1,7 +1,7 @@
 """The stage update, for all three objectives.
 
     value(s, j) = max over the choices of s of
-                  Σ P(s′) · following(s′, j − shift) + P(win) · prize(j − shift) − charge
+                  Σ P(s′) · following(s′, j − shift) + P(win) · reward(j − shift) − charge
 
 On a budget axis, a choice's cost is its `shift` along the columns j. When the columns are
 separate multipliers λ, it is the `charge`. Among equals the cheapest choice wins, so the order in
@@ -20,10 +20,10 @@ from jcc_dist.abstraction.model import Choices
 from jcc_dist.dp.quads import Quads
 from jcc_dist.dp.screen import Screen
 from jcc_dist.dp.vectors import fma, keep_best, lanes_of, load, prefetch, rivals, splat, store
-from jcc_dist.jit import inner, kernel
+from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array
 
-TILE, MOVES = 32, 128  # quads and moves that share one block of their successors, in the cache
+ROW_BLOCK, MOVES = 32, 128  # quads and moves that share one block of their successors, in the cache
 TINY = 1e-30  # smaller values become 0, before they decay into slow denormals
 AFTER, BEFORE, PLACE, RANK = range(4)  # a plan: the blocks to sum, where they go, and the label
 
@@ -43,7 +43,7 @@ class Stage(NamedTuple):
     choices: Choices
     floor: Floor
     budgeted: bool
-    prize: Array  # (columns,)
+    reward: Array  # (columns,)
     following: Array  # (blocks, states, lanes)
     screen: Screen
     low: int  # the columns to compute
@@ -54,60 +54,60 @@ class Stage(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """For a tile of quads, whose state m of quad t has row 4t + m, and a batch of its moves."""
+    """For a row block, in which state m of quad t has row 4t + m, and a batch of its moves."""
 
     best: Array  # (rows, columns), with a block of margin on each side
     ranks: Array
     plans: Array  # (moves, quads, 4, 4)
     chords: Array  # (knots, moves, quads, 4)
     at_knots: Array  # (4, knots) of one move
-    promise: Array  # (rows, knots) the highest chord at each knot of `best`
-    favourite: Array  # the move that has it
+    highest: Array  # (rows, knots) the highest chord at each knot of `best`
+    leader: Array  # the move that has it
     summed: Array  # (knots, moves, quads) whether the block from that knot on is done
 
 
-@kernel
+@compiled
 def update(stage: Stage, start: int, stop: int) -> None:
     """Update quads [start, stop)."""
-    lanes, dtype = lanes_of(stage.prize), stage.value.dtype
+    lanes, dtype = lanes_of(stage.reward), stage.value.dtype
     most = _most_moves(stage.quads, start, stop)
     pitch, batch = stage.high - stage.low + 2 * lanes, min(MOVES, most)
     knots = len(stage.following) + 1 if len(stage.screen.knots) else 0
     work = Scratch(
-        np.empty((4 * TILE, pitch), dtype),
-        np.empty((4 * TILE, pitch), np.int32),
-        np.empty((batch, TILE, 4, 4), np.int32),
-        np.empty((knots, batch, TILE, 4), dtype),
+        np.empty((4 * ROW_BLOCK, pitch), dtype),
+        np.empty((4 * ROW_BLOCK, pitch), np.int32),
+        np.empty((batch, ROW_BLOCK, 4, 4), np.int32),
+        np.empty((knots, batch, ROW_BLOCK, 4), dtype),
         np.empty((4, knots + lanes), dtype),
-        np.empty((4 * TILE, knots), dtype),
-        np.empty((4 * TILE, knots), np.int32),
-        np.empty((knots, batch, TILE), np.bool_),
+        np.empty((4 * ROW_BLOCK, knots), dtype),
+        np.empty((4 * ROW_BLOCK, knots), np.int32),
+        np.empty((knots, batch, ROW_BLOCK), np.bool_),
     )
     actions = np.empty(most + 1, np.int32)
-    for tile in range(start, stop, TILE):
-        _update_tile(stage, work, tile, min(TILE, stop - tile), actions)
+    for quad in range(start, stop, ROW_BLOCK):
+        _update_rows(stage, work, quad, min(ROW_BLOCK, stop - quad), actions)
 
 
-@inner
-def _update_tile(stage: Stage, work: Scratch, tile: int, size: int, actions: Array) -> None:
-    lanes, screened = lanes_of(stage.prize), len(work.chords) > 0
-    _begin(stage, work, tile, size)
-    moves = _most_moves(stage.quads, tile, tile + size)
+@inlined
+def _update_rows(stage: Stage, work: Scratch, quad: int, size: int, actions: Array) -> None:
+    lanes, screened = lanes_of(stage.reward), len(work.chords) > 0
+    _begin(stage, work, quad, size)
+    moves = _most_moves(stage.quads, quad, quad + size)
     for move in range(0, moves, MOVES):
         count = min(MOVES, moves - move)
-        begin, end = _plan(stage, work, tile, size, move, count)
+        begin, end = _plan(stage, work, quad, size, move, count)
         if screened and begin < end:
-            _draw_chords(stage, work, tile, size, move, count)
-            _sum_favourites(stage, work, tile, size, move)
+            _draw_chords(stage, work, quad, size, move, count)
+            _sum_leaders(stage, work, quad, size, move)
         for block in range(begin // lanes, -(-end // lanes)):
             for i in range(count):
                 for t in range(size):
                     if _may_win(stage, work, i, t, block, screened):
-                        _sum_block(stage, work, tile + t, move + i, work.plans[i, t], block)
-    _finish(stage, work, tile, size, actions)
+                        _sum_block(stage, work, quad + t, move + i, work.plans[i, t], block)
+    _finish(stage, work, quad, size, actions)
 
 
-@inner
+@inlined
 def _most_moves(quads: Quads, start: int, stop: int) -> int:
     most = 0
     for q in range(start, stop):
@@ -115,31 +115,31 @@ def _most_moves(quads: Quads, start: int, stop: int) -> int:
     return most
 
 
-@inner
-def _begin(stage: Stage, work: Scratch, tile: int, size: int) -> None:
+@inlined
+def _begin(stage: Stage, work: Scratch, quad: int, size: int) -> None:
     """Start from the floor. Columns that are not wanted are infinite, so that nothing wins them."""
-    lanes = lanes_of(stage.prize)
+    lanes = lanes_of(stage.reward)
     for row in range(4 * size):
-        s = stage.quads.states[tile + row // 4, row % 4]
+        s = stage.quads.states[quad + row // 4, row % 4]
         first = max(stage.floor.until[s] - stage.low, 0) + lanes
         floor, last = stage.floor.value[s], stage.high - stage.low + lanes
         for j in range(work.best.shape[1]):
             work.best[row, j], work.ranks[row, j] = floor if first <= j < last else np.inf, -1
 
 
-@inner
+@inlined
 def _plan(
-    stage: Stage, work: Scratch, tile: int, size: int, move: int, count: int
+    stage: Stage, work: Scratch, quad: int, size: int, move: int, count: int
 ) -> tuple[int, int]:
     """Plan each state's part in each move, and return the columns that any of them needs."""
-    quads, choices, lanes = stage.quads, stage.choices, lanes_of(stage.prize)
+    quads, choices, lanes = stage.quads, stage.choices, lanes_of(stage.reward)
     begin, end = stage.high, 0
     for row in range(4 * size):
         t, m = row // 4, row % 4
-        until = max(stage.low, stage.floor.until[quads.states[tile + t, m]])
+        until = max(stage.low, stage.floor.until[quads.states[quad + t, m]])
         for i in range(count):
-            plan, index = work.plans[i, t, m], quads.moves[tile + t] + move + i
-            pair = quads.pairs[index, m] if index < quads.moves[tile + t + 1] else -1
+            plan, index = work.plans[i, t, m], quads.moves[quad + t] + move + i
+            pair = quads.pairs[index, m] if index < quads.moves[quad + t + 1] else -1
             shift = choices.shift[pair] if stage.budgeted and pair >= 0 else 0
             low, high = max(until - shift, 0), stage.high - shift
             plan[AFTER], plan[BEFORE] = 0, 0
@@ -150,18 +150,18 @@ def _plan(
     return begin, end
 
 
-@inner
-def _draw_chords(stage: Stage, work: Scratch, tile: int, size: int, move: int, count: int) -> None:
+@inlined
+def _draw_chords(stage: Stage, work: Scratch, quad: int, size: int, move: int, count: int) -> None:
     """Sum every move at the knots, and note which looks best for each state at each knot."""
-    screen, lanes, knots = stage.screen, lanes_of(stage.prize), len(work.chords)
-    work.promise[:], work.summed[:] = 0, False
+    screen, lanes, knots = stage.screen, lanes_of(stage.reward), len(work.chords)
+    work.highest[:], work.summed[:] = 0, False
     for i in range(count):
         for t in range(size):
             plan = work.plans[i, t]
             if plan[0, BEFORE] | plan[1, BEFORE] | plan[2, BEFORE] | plan[3, BEFORE] == 0:
                 continue
             for block in range(len(screen.knots)):
-                sums = _expect(stage, screen.knots, screen.prize, tile + t, move + i, block)
+                sums = _expect(stage, screen.knots, screen.reward, quad + t, move + i, block)
                 for m in range(4):
                     store(work.at_knots, m * work.at_knots.shape[1] + block * lanes, sums[m])
             for m in range(4):
@@ -169,32 +169,32 @@ def _draw_chords(stage: Stage, work: Scratch, tile: int, size: int, move: int, c
                 for knot in range(knots):
                     work.chords[knot, i, t, m] = at[knot]
                 whole, part = divmod(stage.high - plan[m, BEFORE], lanes)
-                promise = work.promise[4 * t + m, whole + 1 :]
-                favourite = work.favourite[4 * t + m, whole + 1 :]
+                highest = work.highest[4 * t + m, whole + 1 :]
+                leader = work.leader[4 * t + m, whole + 1 :]
                 share = at.dtype.type(part / lanes)
-                for knot in range(len(promise) if plan[m, BEFORE] else 0):
+                for knot in range(len(highest) if plan[m, BEFORE] else 0):
                     chord = at[knot + 1] - share * (at[knot + 1] - at[knot])
-                    favourite[knot] = i if chord > promise[knot] else favourite[knot]
-                    promise[knot] = max(chord, promise[knot])
+                    leader[knot] = i if chord > highest[knot] else leader[knot]
+                    highest[knot] = max(chord, highest[knot])
 
 
-@inner
-def _sum_favourites(stage: Stage, work: Scratch, tile: int, size: int, move: int) -> None:
+@inlined
+def _sum_leaders(stage: Stage, work: Scratch, quad: int, size: int, move: int) -> None:
     """With these in `best`, few other chords reach it."""
-    lanes = lanes_of(stage.prize)
+    lanes = lanes_of(stage.reward)
     for knot in range(len(work.chords)):
         for row in range(4 * size):
-            if work.promise[row, knot] > 0:
-                i, t = work.favourite[row, knot], row // 4
+            if work.highest[row, knot] > 0:
+                i, t = work.leader[row, knot], row // 4
                 block = (knot * lanes - 1 - stage.high + work.plans[i, t, row % 4, BEFORE]) // lanes
                 if _may_win(stage, work, i, t, block, True):
-                    _sum_block(stage, work, tile + t, move + i, work.plans[i, t], block)
+                    _sum_block(stage, work, quad + t, move + i, work.plans[i, t], block)
                     work.summed[block, i, t] = True
 
 
-@inner
+@inlined
 def _may_win(stage: Stage, work: Scratch, i: int, t: int, block: int, screened: bool) -> bool:
-    screen, column, found = stage.screen, block * lanes_of(stage.prize), False
+    screen, column, found = stage.screen, block * lanes_of(stage.reward), False
     for m in range(4):
         plan = work.plans[i, t, m]
         if plan[AFTER] < column < plan[BEFORE]:
@@ -208,10 +208,10 @@ def _may_win(stage: Stage, work: Scratch, i: int, t: int, block: int, screened: 
     return found and not work.summed[block, i, t]
 
 
-@inner
+@inlined
 def _sum_block(stage: Stage, work: Scratch, quad: int, move: int, plan: Array, block: int) -> None:
-    sums = _expect(stage, stage.following, stage.prize, quad, move, block)
-    column = block * lanes_of(stage.prize)
+    sums = _expect(stage, stage.following, stage.reward, quad, move, block)
+    column = block * lanes_of(stage.reward)
     for m in range(4):
         if plan[m, AFTER] < column < plan[m, BEFORE]:
             at = plan[m, PLACE] + column
@@ -219,13 +219,13 @@ def _sum_block(stage: Stage, work: Scratch, quad: int, move: int, plan: Array, b
                 keep_best(work.best, work.ranks, at, sums[m], plan[m, RANK])
 
 
-@inner
+@inlined
 def _expect(
-    stage: Stage, values: Array, prize: Array, quad: int, move: int, block: int
+    stage: Stage, values: Array, reward: Array, quad: int, move: int, block: int
 ) -> tuple[Any, Any, Any, Any]:
     """One block of expected values for each of a quad's states, summed in registers."""
-    quads, lanes, index = stage.quads, lanes_of(prize), stage.quads.moves[quad] + move
-    stencil, v = quads.stencil[index], load(prize, block * lanes)
+    quads, lanes, index = stage.quads, lanes_of(reward), stage.quads.moves[quad] + move
+    stencil, v = quads.stencil[index], load(reward, block * lanes)
     a = b = c = d = splat(0.0, v)
     if not stage.budgeted:
         cost, pairs = stage.choices.cost, quads.pairs[index]
@@ -242,12 +242,12 @@ def _expect(
     return a, b, c, d
 
 
-@inner
-def _finish(stage: Stage, work: Scratch, tile: int, size: int, actions: Array) -> None:
-    """Write a tile's results out, with ranks turned into actions."""
-    choices, lanes, width = stage.choices, lanes_of(stage.prize), stage.high - stage.low
+@inlined
+def _finish(stage: Stage, work: Scratch, quad: int, size: int, actions: Array) -> None:
+    """Write a row block's results out, with ranks turned into actions."""
+    choices, lanes, width = stage.choices, lanes_of(stage.reward), stage.high - stage.low
     for row in range(4 * size):
-        s = stage.quads.states[tile + row // 4, row % 4]
+        s = stage.quads.states[quad + row // 4, row % 4]
         if s >= 0 and choices.first[s] < choices.first[s + 1]:
             actions[0] = stage.floor.action[s]
             for pair in range(choices.first[s], choices.first[s + 1]):

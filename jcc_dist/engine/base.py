@@ -4,8 +4,8 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
-from jcc_dist.abstraction.tracing import Traced, Tracer
-from jcc_dist.dp.survey import Survey
+from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart
+from jcc_dist.dp.presolve import Presolve
 from jcc_dist.engine.plan import Plan, Resources
 from jcc_dist.engine.worker import Report, Task
 from jcc_dist.errors import JccError
@@ -34,11 +34,11 @@ class Engine(Protocol):
     def start(self, plan: Plan, folder: Folder, progress: Progress) -> None:
         """Get the plan's workers ready to write to the run's folder."""
 
-    def trace(self, tracer: Tracer, parts: Sequence[Array]) -> Iterator[Traced]:
+    def build(self, builder: KernelBuilder, parts: Sequence[Array]) -> Iterator[KernelPart]:
         """Build the parts of a kernel, and yield them in order."""
 
     def run(
-        self, survey: Survey, tasks: Sequence[Task], progress: Callable[[int], None]
+        self, presolved: Presolve, tasks: Sequence[Task], progress: Callable[[int], None]
     ) -> list[list[Report]]:
         """Run all slabs of all tasks at once, telling `progress` how many steps they have taken."""
 

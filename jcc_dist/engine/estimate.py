@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jcc_dist.abstraction.grid import Grid
-from jcc_dist.abstraction.gridded import Prices
+from jcc_dist.abstraction.gridded import StageCosts
+from jcc_dist.abstraction.kernels.builder import KernelBuilder
+from jcc_dist.abstraction.kernels.stencils import fingerprints
 from jcc_dist.abstraction.model import Kernel, Model
-from jcc_dist.abstraction.stencils import fingerprints
-from jcc_dist.abstraction.tracing import Tracer
 from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.engine.plan import COPIES, Plan, Resources, gibibytes, this_machine
 from jcc_dist.errors import InputError
@@ -23,7 +23,7 @@ PAIR_BYTES = 90  # for each pair of state and action, at the peak
 ENTRY_BYTES = 14  # for each entry of a distinct stencil, plain and in quads
 EFFICIENCY = 0.42  # of the stage update, against a float32 matrix multiply
 SUMMED = 0.13  # the share of a sweep's columns that pruning and the screen leave
-SURVEY_COLUMNS = 60  # the survey and evaluations take as long as so many columns
+PRESOLVE_COLUMNS = 60  # the presolve and evaluations take as long as so many columns
 FIXED_SECONDS = 5.0  # imports, figures and tracking
 STEP_SECONDS = 0.25e-6  # for one simulated step on one core
 LINK_BYTES = 1.25e9  # a second: the 10 Gbit/s network of the projections
@@ -42,7 +42,7 @@ class Size:
     halo: int
     itemsize: int
     episodes: int
-    trace_seconds: float = 0.0  # on one core
+    build_seconds: float = 0.0  # on one core
 
     @classmethod
     def of_table(cls, model: Model, columns: int, episodes: int) -> "Size":
@@ -51,14 +51,21 @@ class Size:
         return cls(*counts, columns, model.largest_shift.max(), 8, episodes)
 
     @classmethod
-    def of_grid(cls, tracer: Tracer, prices: Prices, columns: int, probe: bool = True) -> "Size":
+    def of_grid(
+        cls,
+        builder: KernelBuilder,
+        stage_costs: StageCosts,
+        columns: int,
+        episodes: int,
+        probe: bool = True,
+    ) -> "Size":
         """Without `probe`, the kernel is taken to be empty."""
-        layout, job = tracer.layout, tracer.layout.problem.job
+        layout, horizon = builder.layout, len(stage_costs.costs)
         probed = probe and len(layout.sources)
-        entries, distinct, seconds = _probe(tracer) if probed else (0.0, 0.0, 0.0)
-        halo = round(max(cost.max(initial=0) for cost in prices.costs) / prices.step)
-        counts = layout.states, int(prices.allowed.sum()), job.problem.horizon, entries, distinct
-        return cls(*counts, columns, halo, 4, job.simulation.episodes, seconds)
+        entries, distinct, seconds = _probe(builder) if probed else (0.0, 0.0, 0.0)
+        halo = round(max(cost.max(initial=0) for cost in stage_costs.costs) / stage_costs.step)
+        counts = layout.states, int(stage_costs.allowed.sum()), horizon, entries, distinct
+        return cls(*counts, columns, halo, 4, episodes, seconds)
 
     @property
     def column_bytes(self) -> int:
@@ -67,8 +74,8 @@ class Size:
     @property
     def model_bytes(self) -> float:
         """Held by the driver, and once on each node."""
-        survey = 12 * self.horizon * self.states
-        return PAIR_BYTES * self.pairs + ENTRY_BYTES * self.distinct + survey
+        presolved = 12 * self.horizon * self.states
+        return PAIR_BYTES * self.pairs + ENTRY_BYTES * self.distinct + presolved
 
     def memory(self) -> float:
         """The peak of a solve in one process."""
@@ -89,25 +96,25 @@ class Size:
         return self.horizon * (compute + halo)
 
     def seconds(self, rate: float, cores: int, nodes: int = 1) -> float:
-        """With one slab on each node. The survey and the simulation stay on the driver's."""
-        survey = self.horizon * self.entries * SURVEY_COLUMNS / (EFFICIENCY * rate * cores)
+        """With one slab on each node. The presolve and the simulation stay on the driver's."""
+        presolved = self.horizon * self.entries * PRESOLVE_COLUMNS / (EFFICIENCY * rate * cores)
         simulation = 4 * self.episodes * self.horizon * STEP_SECONDS / cores
-        shared = self.trace_seconds / (cores * nodes) + self.sweep_seconds(rate, cores, slabs=nodes)
-        return FIXED_SECONDS + survey + simulation + shared
+        shared = self.build_seconds / (cores * nodes) + self.sweep_seconds(rate, cores, slabs=nodes)
+        return FIXED_SECONDS + presolved + simulation + shared
 
 
-def _probe(tracer: Tracer) -> tuple[float, float, float]:
+def _probe(builder: KernelBuilder) -> tuple[float, float, float]:
     """Entries, distinct entries and seconds of the whole kernel, from a few cells' stencils."""
-    layout = tracer.layout
+    layout = builder.layout
     sources, shape = layout.sources, layout.grid.shape
     chosen = np.random.default_rng(0).permutation(sources)[:PROBED]
     strides = np.r_[np.cumprod(shape[:0:-1])[::-1], 1]
-    tracer.trace(chosen[:1])  # compiles
+    builder.build(chosen[:1])  # compiles
     entries = distinct = seconds = 0.0
     for source in chosen:
         around = np.r_[source, np.intersect1d(source - strides, sources)]
         began = time.thread_time()
-        stencils = tracer.trace(around)
+        stencils = builder.build(around)
         keys = fingerprints(Kernel(*map(frozen, stencils)))[:, 0]
         seconds += (time.thread_time() - began) / len(around)
         # A stencil that an earlier neighbour or another action has too is not stored again.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 from jcc_dist.engine.base import Engine, Progress
-from jcc_dist.engine.local import LocalEngine
-from jcc_dist.problem.wording import check_argument
+from jcc_dist.engine.local_engine import LocalEngine
+from jcc_dist.messages import check_argument
 from jcc_dist.threads import Threads
 
 
@@ -26,10 +26,10 @@ def open_engine(ray: str | None, progress: Progress) -> Iterator[tuple[Engine, T
         if (address := ray_address(ray)) is None:
             yield LocalEngine(threads), threads
             return
-        from jcc_dist.engine.connection import connect
+        from jcc_dist.launch.connection import connect
 
         progress("Connecting to Ray", 0, 1)
         stack.enter_context(connect(address))
-        from jcc_dist.engine.actors import RayEngine
+        from jcc_dist.engine.ray_engine import RayEngine
 
         yield stack.enter_context(closing(RayEngine())), threads

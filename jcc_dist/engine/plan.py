@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
-from jcc_dist.dp.survey import Survey
+from jcc_dist.dp.presolve import Presolve
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.slab import Cuts
 from jcc_dist.errors import InputError
+from jcc_dist.messages import shown, whole_argument
 from jcc_dist.numeric import Array
-from jcc_dist.problem.wording import shown, whole_argument
 from jcc_dist.threads import cores
 
 MOST_WORKERS = 4096
@@ -75,14 +75,14 @@ def make_plan(
     return Plan(slabs, branches, max(1, min(max(resources.cores), total // (slabs * branches))))
 
 
-def cut(survey: Survey, sweep: Sweep, slabs: int) -> Cuts:
+def cut(presolved: Presolve, sweep: Sweep, slabs: int) -> Cuts:
     """Into slabs of nearly equal work, between chunks as wide as that allows."""
-    lowest, halos = sweep.lowest(survey.model), sweep.halos(survey.model)
+    lowest, halos = sweep.lowest(presolved.model), sweep.halos(presolved.model)
     if (slabs := min(slabs, sweep.width)) == 1:
         return Cuts((0, sweep.width), sweep.width, lowest, halos)
     # The screen spares the least where the budget is tight: within a few moves of too small.
-    work = 2.2 * survey.work(sweep) - 1.2 * survey.work(sweep, beyond=3 * int(halos.max()))
-    done = np.r_[0, np.cumsum(work + survey.model.states)]
+    work = 2.2 * presolved.work(sweep) - 1.2 * presolved.work(sweep, beyond=3 * int(halos.max()))
+    done = np.r_[0, np.cumsum(work + presolved.model.states)]
     widest = sweep.width // slabs
     chunks = np.unique(np.geomspace(max(1, widest // 8), widest, 40).astype(int))
     options = {int(chunk): _edges(done, chunk, slabs) for chunk in chunks}

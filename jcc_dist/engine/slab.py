@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
+from jcc_dist.dp.presolve import Presolve
 from jcc_dist.dp.screen import make_screen, no_screen
-from jcc_dist.dp.stage import TILE, Stage, update
-from jcc_dist.dp.survey import Survey
+from jcc_dist.dp.stage import ROW_BLOCK, Stage, update
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.dp.vectors import blocks, put
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.threads import Threads
 
 FEWEST_ACTIONS = 3  # in the mean state, for a screen to pay
-MOST_COLUMNS = 4032  # for one call of the update, which holds a tile of them
+MOST_COLUMNS = 4032  # for one call of the update, which holds a row block of them
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Cuts:
 
 
 def sweep_slab(
-    survey: Survey,
+    presolved: Presolve,
     sweep: Sweep,
     cuts: Cuts,
     slab: int,
@@ -65,13 +65,13 @@ def sweep_slab(
     `fetch(slab, k, columns)` gives a neighbour's values. `resume` is a finished step, and a
     function that gives its values for a range of columns.
     """
-    model, (low, high) = survey.model, cuts.edges[slab : slab + 2]
+    model, (low, high) = presolved.model, cuts.edges[slab : slab + 2]
     final = partial(sweep.final, model.goal, model.terminal)
     done, stored = resume or (model.horizon, final)
     base = max(0, low - int(cuts.halos.max()))
     following = blocks(high - base, model.states, sweep.dtype)
-    prize = np.zeros(following.shape[0] * following.shape[2], sweep.dtype)
-    prize[: high - base] = sweep.final(np.ones(1), np.zeros(1), base, high)[0]
+    reward = np.zeros(following.shape[0] * following.shape[2], sweep.dtype)
+    reward[: high - base] = sweep.final(np.ones(1), np.zeros(1), base, high)[0]
     ended = sweep.final(model.goal[model.idle], model.terminal[model.idle], low, high)
     kind, acting = model.policy_dtype, model.states - len(model.idle)
     screened = sweep.stride and len(model.choices[0].action) >= FEWEST_ACTIONS * acting
@@ -82,7 +82,7 @@ def sweep_slab(
         if k + 1 < done:
             for neighbour, columns in cuts.halo(slab, k).items():
                 put(following, columns.start - base, fetch(neighbour, k + 1, columns))
-        own, floor, choices = cuts.own(slab, k), survey.floor(sweep, k, base), model.choices[k]
+        own, floor, choices = cuts.own(slab, k), presolved.floor(sweep, k, base), model.choices[k]
         if sweep.stride > 1:
             choices = choices._replace(shift=frozen(choices.shift // np.int32(sweep.stride)))
         value = np.empty((model.states, high - low), sweep.dtype)
@@ -92,12 +92,12 @@ def sweep_slab(
         screen = no_screen(following)
         if own and screened:
             valid = range(max(own.start - cuts.halos[k] - base, 0), high - base)
-            screen = make_screen(following, prize, valid, model.horizon - k, sweep.bonus)
+            screen = make_screen(following, reward, valid, model.horizon - k, sweep.bonus)
         for first in own[::MOST_COLUMNS]:
             span = first - base, min(first + MOST_COLUMNS, high) - base
-            inputs = survey.quads, choices, floor, sweep.stride > 0, prize, following, screen
+            inputs = presolved.quads, choices, floor, sweep.stride > 0, reward, following, screen
             stage = Stage(*inputs, *span, value, policy, low - base)
-            threads.share(partial(update, stage), len(survey.quads.states), TILE)
+            threads.share(partial(update, stage), len(presolved.quads.states), ROW_BLOCK)
         yield k, value, policy
         if k and own:
             put(following, own.start - base, value[:, own.start - low :])

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from jcc_dist.dp.survey import Survey
+from jcc_dist.dp.presolve import Presolve
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.base import Engine, Progress, retrying, silent
 from jcc_dist.engine.plan import Plan, check_columns_fit, cut
@@ -33,7 +33,7 @@ class Branch:
 class Solver:
     engine: Engine
     plan: Plan
-    survey: Survey
+    presolved: Presolve
     folder: Folder  # for the branches
     axes: Sequence[str]  # the names of the states' axes
     progress: Progress = silent
@@ -49,7 +49,7 @@ class Solver:
 
     def check_fits(self, top: float) -> None:
         """Refuse a budget axis that reaches `top` if its values could not be held."""
-        model = self.survey.model
+        model = self.presolved.model
         column_bytes = model.states * model.kernel.weight.itemsize
         check_columns_fit(top / model.cost_step, column_bytes, self.engine.resources())
 
@@ -57,12 +57,12 @@ class Solver:
         first = len(self.branches)
         tasks = [self._task(first + i, sweep) for i, sweep in enumerate(sweeps)]
         due = [task for task in tasks if task.done]
-        total = self.survey.model.horizon * sum(task.cuts.slabs for task in due)
+        total = self.presolved.model.horizon * sum(task.cuts.slabs for task in due)
 
         def progress(steps: int) -> None:
             self.progress(activity, steps, total)
 
-        reports = self.engine.run(self.survey, due, progress) if due else []
+        reports = self.engine.run(self.presolved, due, progress) if due else []
         return [
             Branch(n, task.sweep, self._arrays(n), reports.pop(0) if task.done else [])
             for n, task in enumerate(tasks, first)
@@ -72,8 +72,8 @@ class Solver:
         return BranchArrays(self.folder / f"branch-{number}.zarr")
 
     def _task(self, number: int, sweep: Sweep) -> Task:
-        model, arrays = self.survey.model, self._arrays(number)
-        cuts = cut(self.survey, sweep, self.plan.slabs)
+        model, arrays = self.presolved.model, self._arrays(number)
+        cuts = cut(self.presolved, sweep, self.plan.slabs)
         # No checkpoint of another model, sweep or chunking is taken up.
         columns = sweep.axis, sweep.stride, sweep.first, np.dtype(sweep.dtype).name, cuts.chunk
         mark = {"sweep": digest([model.digest, sweep.bonus, *columns])}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.dp.survey import Survey
+from jcc_dist.dp.presolve import Presolve
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.slab import Cuts, sweep_slab
 from jcc_dist.numeric import Array
@@ -51,11 +51,11 @@ class Worker:
         self.steps = 0  # of the current slab
 
     def run(
-        self, survey: Survey, task: Task, slab: int, ask: Callable[[int, str, int, int], Array]
+        self, presolved: Presolve, task: Task, slab: int, ask: Callable[[int, str, int, int], Array]
     ) -> Report:
         """`ask(slab, *arguments)` calls `halo` on the worker of another slab."""
         started, received, cuts, arrays = time.time(), 0, task.cuts, task.arrays
-        self.steps = survey.model.horizon - task.done
+        self.steps = presolved.model.horizon - task.done
 
         def fetch(neighbour: int, k: int, columns: range) -> Array:
             nonlocal received
@@ -66,7 +66,7 @@ class Worker:
         resume = (task.done, partial(arrays.values, task.done)) if arrays and self.steps else None
         waiting: list[tuple[Array, Array]] = []
         writing: Future[None] | None = None
-        steps = sweep_slab(survey, task.sweep, cuts, slab, self._threads, fetch, resume)
+        steps = sweep_slab(presolved, task.sweep, cuts, slab, self._threads, fetch, resume)
         with ThreadPoolExecutor(1) as writer:
             for k, value, policy in steps:
                 self._offer(task, slab, k, value)

@@ -1,1 +1,1 @@
-"""Mixtures, controllers, simulation and confidence bounds."""
+"""Controllers, simulation, confidence bounds and exports."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jcc_dist.numeric import Array
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.finite import TableProblem
-from jcc_dist.problem.geometry import FREE, TARGET, UNSAFE
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
+from jcc_dist.problem.tables.problem import TableProblem
 
 
 class Batch:
@@ -16,7 +16,7 @@ class Batch:
     ) -> None:
         """`run_on` says whether failed episodes continue; by default, as the job says."""
         self.problem = problem
-        self.run_on = problem.job.problem.on_failure == "continue" if run_on is None else run_on
+        self.run_on = problem.spec.on_failure == "continue" if run_on is None else run_on
         self.x = x.copy()
         self.cost, self.terminal = np.zeros(len(x)), np.zeros(len(x))
         self.failed, self.safe, self.done = np.zeros((3, len(x)), bool)
@@ -32,7 +32,7 @@ class Batch:
         self.cost[rows] += paid
         self.x[rows], events = self.problem.advance(here, u, rng)
         events = np.where(self.failed[rows], UNSAFE, events)
-        self._settle(rows, events, last=k + 1 == self.problem.job.problem.horizon)
+        self._settle(rows, events, last=k + 1 == self.problem.spec.horizon)
         return paid
 
     def _settle(self, rows: Array, events: Array, last: bool) -> None:

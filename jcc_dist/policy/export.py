@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.messages import listed
 from jcc_dist.numeric import to_npz
 from jcc_dist.policy import controller
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.policy.network import NetworkPolicy
-from jcc_dist.problem.wording import listed
 
 HEADING = '''"""A controller exported by jcc-dist. It needs NumPy alone.
 

@@ -13,7 +13,7 @@ import numpy as np
 Arrays = Mapping[str, Any]
 
 
-def waves(frame: Arrays, x: Any, xp: Any = np) -> Any:
+def state_features(frame: Arrays, x: Any, xp: Any = np) -> Any:
     """States as a ramp and triangle waves on each axis, with which few units draw sharp edges."""
     position = (x - frame["state_low"][:, None]) / frame["state_span"][:, None]
     ramp = xp.clip(4 * position - 2, -4, 4) * (1 - frame["state_periodic"][:, None])
@@ -23,7 +23,7 @@ def waves(frame: Arrays, x: Any, xp: Any = np) -> Any:
     return xp.concatenate([ramp, triangles.reshape(-1, x.shape[1])])
 
 
-def gauges(frame: Arrays, budget: Any, xp: Any = np) -> Any:
+def budget_features(frame: Arrays, budget: Any, xp: Any = np) -> Any:
     """A budget on three scales, as a good policy can cost a hundredth of what a random one does."""
     share = budget / frame["cost_scale"]
     coarse, fine, finest = (share / (xp.abs(share) + knee) for knee in (1.0, 0.1, 0.01))
@@ -34,7 +34,9 @@ def observe(frame: Arrays, k: Any, x: Any, budget: Any, failed: Any, xp: Any = n
     """What the actor sees: the state, the steps left, whether it has failed, and the budget."""
     left = frame["horizon"] - k
     rest = [2 * left / frame["horizon"] - 1, 2 / xp.maximum(left, 1), failed]
-    return xp.concatenate([waves(frame, x, xp), xp.stack(rest), gauges(frame, budget, xp)])
+    return xp.concatenate(
+        [state_features(frame, x, xp), xp.stack(rest), budget_features(frame, budget, xp)]
+    )
 
 
 def forward(layers: Arrays, signal: Any, xp: Any = np) -> Any:

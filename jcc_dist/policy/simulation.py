@@ -8,8 +8,8 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.policy.batch import Batch
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.finite import TableProblem
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.threads import Threads
 
 BATCH = 25_000  # episodes that share one generator, whatever the number of threads
@@ -65,7 +65,7 @@ def follow(
     record: int = 0,
 ) -> Episodes:
     """The same with each episode's member already drawn."""
-    horizon, n = problem.job.problem.horizon, len(member)
+    horizon, n = problem.spec.horizon, len(member)
     batch = Batch(problem, np.repeat(np.asarray(problem.start)[None], n, axis=0))
     spent, steps = np.zeros(n), np.zeros(n, np.int32)
     states = np.repeat(batch.x[:record, None], horizon + 1, axis=1)

@@ -1,1 +1,1 @@
-"""What the user states: the job file, systems, shapes, maps and tables."""
+"""What a job poses: a continuous system in its world, or a table, and the goal to meet."""

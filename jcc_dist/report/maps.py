@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.numeric import Array
 from jcc_dist.policy.simulation import Episodes, Policy
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.finite import TableProblem
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.report import literal, new_figure
-from jcc_dist.report.scenery import draw_world, plane_points, plane_size
 from jcc_dist.report.trajectories import busiest
+from jcc_dist.report.world import draw_world, plane_points, plane_size
 from jcc_dist.runs.arrays import BranchArrays
 
 MOST_INPUTS, MOST_STEPS, POINTS = 3, 40, 80
@@ -76,7 +76,7 @@ def draw_learned(problem: ContinuousProblem, policy: Policy) -> Figure:
 
 
 def _steps(problem: ContinuousProblem | TableProblem) -> Array:
-    horizon = problem.job.problem.horizon
+    horizon = problem.spec.horizon
     return np.linspace(0, horizon - 1, min(horizon, MOST_STEPS)).round().astype(int)
 
 
@@ -91,7 +91,7 @@ def _fields(
         looks.append((f"input u{i}", {"cmap": colours, "vmin": low, "vmax": high}))
     width, height = plane_size(problem, 3.4) if flat else (3.4, 2.8)
     figure, panels = new_figure((width + 0.8) * len(looks), height + 0.6, 1, len(looks))
-    box = extent.ravel() if flat else (-0.5, problem.job.problem.horizon - 0.5, *extent[0])
+    box = extent.ravel() if flat else (-0.5, problem.spec.horizon - 0.5, *extent[0])
     for ax, field, (title, look) in zip(panels, fields, looks, strict=False):
         image = ax.imshow(
             field, extent=box, origin="lower", aspect="auto", interpolation="nearest", **look
@@ -113,7 +113,7 @@ def _table(view: View, problem: TableProblem, states: Array) -> Figure:
     names = [literal(problem.table.actions[a], 16) for a in used if a < len(problem.table.actions)]
     figure, (left, right) = new_figure(10, 1.8 + 0.25 * len(states), 1, 2)
     look: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
-    look["extent"] = -0.5, problem.job.problem.horizon - 0.5, len(states) - 0.5, -0.5
+    look["extent"] = -0.5, problem.spec.horizon - 0.5, len(states) - 0.5, -0.5
     figure.colorbar(left.imshow(value, **look))
     count = max(1, len(names))
     colours = colormaps["viridis"].resampled(max(2, count))

@@ -10,17 +10,17 @@ from matplotlib.ticker import MaxNLocator
 
 from jcc_dist.numeric import Array
 from jcc_dist.policy.simulation import Episodes
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.finite import TableProblem
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.report import SAFE, UNSAFE, literal, new_figure
-from jcc_dist.report.scenery import TARGET_LOOK, draw_world, extents, plane_size
+from jcc_dist.report.world import TARGET_LOOK, draw_world, extents, plane_size
 
 SHOWN, MOST_STATES, MOST_AXES = 200, 20, 8
 
 
-def draw(problem: ContinuousProblem | TableProblem, episodes: Episodes) -> Figure:
+def draw(name: str, problem: ContinuousProblem | TableProblem, episodes: Episodes) -> Figure:
     if isinstance(problem, TableProblem):
-        return _occupancy(problem, episodes)
+        return _occupancy(name, problem, episodes)
     world, axes = problem.world, len(problem.start)
     spatial = world.ends_at_target or world.unsafe or world.raster is not None
     if axes == 2 or (axes > 2 and spatial):
@@ -31,7 +31,7 @@ def draw(problem: ContinuousProblem | TableProblem, episodes: Episodes) -> Figur
         figure, panels = new_figure(6.5, 1.8 + 1.5 * min(axes, MOST_AXES), min(axes, MOST_AXES))
         for axis, panel in enumerate(panels):
             _over_time(panel, problem, episodes, axis)
-    panels[0].set_title(f"{literal(problem.job.name)}: {episodes.safe.mean():.1%} safe", loc="left")
+    panels[0].set_title(f"{literal(name)}: {episodes.safe.mean():.1%} safe", loc="left")
     add_legend(panels[0])
     return figure
 
@@ -106,7 +106,7 @@ def _over_time(ax: Any, problem: ContinuousProblem, episodes: Episodes, axis: in
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _occupancy(problem: TableProblem, episodes: Episodes) -> Figure:
+def _occupancy(name: str, problem: TableProblem, episodes: Episodes) -> Figure:
     states = busiest(episodes)
     figure, (ax,) = new_figure(6.5, 1.6 + 0.25 * len(states))
     shares = (episodes.states == states[:, None, None]).mean(axis=1)
@@ -115,6 +115,6 @@ def _occupancy(problem: TableProblem, episodes: Episodes) -> Figure:
     ax.set_yticks(range(len(states)), [literal(problem.table.states[s]) + roles[s] for s in states])
     ax.set_xlabel("step")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set_title(f"{literal(problem.job.name)}: {episodes.safe.mean():.1%} safe", loc="left")
+    ax.set_title(f"{literal(name)}: {episodes.safe.mean():.1%} safe", loc="left")
     figure.colorbar(image, label="share of episodes")
     return figure

@@ -15,8 +15,8 @@ from jcc_dist.numeric import Array
 from jcc_dist.policy.confidence import needed_rate
 from jcc_dist.policy.network import Arrays, NetworkPolicy
 from jcc_dist.policy.simulation import follow
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.job import Job, alpha_of
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.rl.settings import Settings
 
 CHUNK = 8192  # episodes at a time, so that the networks' activations stay in the cache
 SCAN_EPISODES = 60_000  # for one actor, over all its budgets
@@ -61,48 +61,53 @@ class Choice:
         )
 
 
-def aim_of(job: Job) -> float | None:
+def aim_of(settings: Settings) -> float | None:
     """The least validated probability from which fresh episodes will very likely certify α."""
-    alpha = alpha_of(job)
+    alpha = settings.alpha
     if not alpha:
         return alpha
-    rate = needed_rate(alpha, job.simulation.episodes, 1 - job.simulation.confidence)
+    rate = needed_rate(alpha, settings.episodes, 1 - settings.confidence)
     return min(rate + 1e-9, 1.0)  # so that rounding in a mixture cannot fall short
 
 
-def rank(job: Job, figures: Figures) -> tuple[float, float]:
+def rank(settings: Settings, figures: Figures) -> tuple[float, float]:
     """Lower is better: first how far short of α a policy falls, then its objective."""
-    if job.problem.objective == "safest":
+    if settings.objective == "safest":
         return -figures.safety, figures.cost
-    rate = aim_of(job)
+    rate = aim_of(settings)
     if rate is None:
-        return 0.0, figures.cost - (job.problem.lam or 0.0) * figures.accepted
+        return 0.0, figures.cost - (settings.lam or 0.0) * figures.accepted
     return max(rate - figures.safety - 1e-9, 0.0), figures.cost
 
 
-def quick_episodes(job: Job, budgets: int) -> int:
+def quick_episodes(settings: Settings, budgets: int) -> int:
     """How many episodes for each budget steer λ: more near α = 1, where failures are rare."""
-    failures = max(1 - (aim_of(job) or 0.0), 0.0025)
+    failures = max(1 - (aim_of(settings) or 0.0), 0.0025)
     return max(2000 // budgets, round(10 / failures))
 
 
 def calibrate(
-    problem: ContinuousProblem, candidates: Sequence[tuple[Arrays, Array]], rng: np.random.Generator
+    problem: ContinuousProblem,
+    settings: Settings,
+    candidates: Sequence[tuple[Arrays, Array]],
+    rng: np.random.Generator,
 ) -> tuple[int, Choice]:
     """Which of some actors, each with the budgets to try, is best, and its mixture."""
-    job, scans = problem.job, []
+    scans = []
     for arrays, budgets in candidates:
-        episodes = max(SCAN_EPISODES // len(budgets), quick_episodes(job, len(budgets)))
+        episodes = max(SCAN_EPISODES // len(budgets), quick_episodes(settings, len(budgets)))
         trials = try_budgets(problem, arrays, budgets, episodes, rng)
-        scans.append((choose(job, budgets, trials), budgets[trials.safe.mean(axis=1).argmax()]))
-    winner = min(range(len(scans)), key=lambda i: rank(job, scans[i][0]))
+        scans.append(
+            (choose(settings, budgets, trials), budgets[trials.safe.mean(axis=1).argmax()])
+        )
+    winner = min(range(len(scans)), key=lambda i: rank(settings, scans[i][0]))
     # The best of many was also lucky, so the weights come from new episodes. The safest budget
     # stands by in case the chosen ones fall short there.
     choice, safest = scans[winner]
     budgets = np.unique([*choice.budgets, safest])
-    episodes = max(job.simulation.episodes, 10_000)
+    episodes = max(settings.episodes, 10_000)
     trials = try_budgets(problem, candidates[winner][0], budgets, episodes, rng)
-    return winner, choose(job, budgets, trials)
+    return winner, choose(settings, budgets, trials)
 
 
 def try_budgets(
@@ -121,62 +126,64 @@ def try_budgets(
     return Trials(*(np.concatenate(each).reshape(-1, episodes) for each in outcomes))
 
 
-def choose(job: Job, budgets: Array, trials: Trials) -> Choice:
+def choose(settings: Settings, budgets: Array, trials: Trials) -> Choice:
     """The mixture that is best for the job's objective; the safest member if none reaches α."""
-    rate, safety = aim_of(job), trials.safe.mean(axis=1)
+    rate, safety = aim_of(settings), trials.safe.mean(axis=1)
     # Above this λ one more safe episode outweighs any difference in cost.
     huge = 4.0 * trials.safe.size * (np.abs(trials.spent).max() or 1.0)
-    if rate is None and job.problem.objective != "safest":
-        lam = job.problem.lam or 0.0
-        return _mix(job, budgets, trials, lam, {_best_at(job, trials, lam)[0]: 1.0})
+    if rate is None and settings.objective != "safest":
+        lam = settings.lam or 0.0
+        return _mix(settings, budgets, trials, lam, {_best_at(settings, trials, lam)[0]: 1.0})
     if rate is None or safety.max() < rate:
-        return _mix(job, budgets, trials, np.inf, {_best_at(job, trials, huge)[0]: 1.0})
+        return _mix(settings, budgets, trials, np.inf, {_best_at(settings, trials, huge)[0]: 1.0})
     low, high = 0.0, huge
     for _ in range(60):
         lam = (low + high) / 2
-        low, high = (low, lam) if _best_at(job, trials, lam)[1] >= rate else (lam, high)
-    bold, careful = (_best_at(job, trials, lam)[0] for lam in (low, high))
-    below, above = accepted_at(job, trials, high)[[bold, careful]].mean(axis=1)
+        low, high = (low, lam) if _best_at(settings, trials, lam)[1] >= rate else (lam, high)
+    bold, careful = (_best_at(settings, trials, lam)[0] for lam in (low, high))
+    below, above = accepted_at(settings, trials, high)[[bold, careful]].mean(axis=1)
     if below >= rate:
-        return _mix(job, budgets, trials, high, {bold: 1.0})
+        return _mix(settings, budgets, trials, high, {bold: 1.0})
     weight = min((rate - below) / (above - below), 1.0)
-    return _mix(job, budgets, trials, high, {bold: 1 - weight, careful: weight})
+    return _mix(settings, budgets, trials, high, {bold: 1 - weight, careful: weight})
 
 
-def accepted_at(job: Job, trials: Trials, lam: float) -> Array:
+def accepted_at(settings: Settings, trials: Trials, lam: float) -> Array:
     """Which episodes count toward α at this λ."""
-    return trials.safe & (trials.spent <= _limit(job, lam))
+    return trials.safe & (trials.spent <= _limit(settings, lam))
 
 
-def _limit(job: Job, lam: float) -> float:
-    return lam if job.problem.objective == "safe-optimal" else np.inf
+def _limit(settings: Settings, lam: float) -> float:
+    return lam if settings.objective == "safe-optimal" else np.inf
 
 
-def _counted(job: Job, accepted: Array, cost: Array) -> Array:
+def _counted(settings: Settings, accepted: Array, cost: Array) -> Array:
     """Each member's objective."""
-    return (cost * accepted if job.problem.objective == "safe-optimal" else cost).mean(axis=1)
+    return (cost * accepted if settings.objective == "safe-optimal" else cost).mean(axis=1)
 
 
-def _best_at(job: Job, trials: Trials, lam: float) -> tuple[int, float]:
+def _best_at(settings: Settings, trials: Trials, lam: float) -> tuple[int, float]:
     """The member with the highest gain at λ, and its accepted probability."""
-    accepted = accepted_at(job, trials, lam)
+    accepted = accepted_at(settings, trials, lam)
     rates = accepted.mean(axis=1)
-    member = int(np.argmax(lam * rates - _counted(job, accepted, trials.spent)))
+    member = int(np.argmax(lam * rates - _counted(settings, accepted, trials.spent)))
     return member, rates[member]
 
 
-def _mix(job: Job, budgets: Array, trials: Trials, lam: float, shares: dict[int, float]) -> Choice:
+def _mix(
+    settings: Settings, budgets: Array, trials: Trials, lam: float, shares: dict[int, float]
+) -> Choice:
     members, weights = list(shares), np.array(list(shares.values()))
-    accepted = accepted_at(job, trials, lam)[members]
+    accepted = accepted_at(settings, trials, lam)[members]
     safe, cost = trials.safe[members], trials.cost[members]
     safety = float(weights @ safe.mean(axis=1))
     return Choice(
         budgets=budgets[members],
         weights=weights,
         lam=float(lam),
-        limit=float(_limit(job, lam)),
+        limit=float(_limit(settings, lam)),
         safety=safety,
-        cost=float(weights @ _counted(job, accepted, cost)),
+        cost=float(weights @ _counted(settings, accepted, cost)),
         cost_safe=float(weights @ (safe * cost).mean(axis=1)) / safety if safety else np.nan,
         accepted=float(weights @ accepted.mean(axis=1)),
     )

@@ -6,12 +6,12 @@ import gymnasium
 import numpy as np
 
 from jcc_dist.errors import InputError, JccError
+from jcc_dist.job.job import Job
+from jcc_dist.job.load import check_is_job
 from jcc_dist.numeric import Array
 from jcc_dist.policy.batch import Batch
 from jcc_dist.problem.build import build_problem
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.job import Job
-from jcc_dist.problem.load import check_is_job
+from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.rl.fitting import cost_scale
 from jcc_dist.rl.schedule import LARGE_LAMBDA
 
@@ -93,7 +93,7 @@ class Environment(gymnasium.Env[Array, Array]):
             "safe-optimal": safe * max(self.lam - total, 0),
             "classic": safe * self.lam - paid - episode.terminal[0],
             "safest": safe,
-        }[self._problem.job.problem.objective]
+        }[self._problem.spec.objective]
         return self._observation(), float(reward), self._over, False, {"safe": safe, "cost": total}
 
     def _observation(self) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 from jcc_dist.numeric import Array
 from jcc_dist.policy.batch import Batch
 from jcc_dist.policy.network import Arrays, forward, inputs_of, observe
-from jcc_dist.problem.continuous import ContinuousProblem
+from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.rl.fitting import action_size, random_states
-from jcc_dist.rl.schedule import Lesson
+from jcc_dist.rl.schedule import Phase
 
 MEMORY = 150_000  # steps
 FRESH_STEPS = 12_000  # for each block of updates, if all episodes ran to the horizon
@@ -35,20 +35,20 @@ def explore(
     problem: ContinuousProblem,
     frame: Arrays,
     actor: Arrays,
-    lesson: Lesson,
+    phase: Phase,
     rng: np.random.Generator,
 ) -> Array:
     """Run episodes with the actor's noise. Returns their steps as rows; see `unpack`."""
-    horizon = problem.job.problem.horizon
+    horizon = problem.spec.horizon
     episodes = min(max(FRESH_STEPS // horizon, 64), 2048)
-    anywhere = rng.random(episodes) < lesson.random_starts
+    anywhere = rng.random(episodes) < phase.random_starts
     starts = np.where(anywhere[:, None], random_states(problem, episodes, rng), problem.start)
     # A random start is the middle of an episode: some steps and some budget are gone.
     first = anywhere * (horizon * rng.random(episodes) ** 2).astype(int)
-    run_on = bool(frame["sees_failure"]) and problem.job.problem.on_failure == "continue"
+    run_on = bool(frame["sees_failure"]) and problem.spec.on_failure == "continue"
     batch = Batch(problem, starts, run_on)
-    batch.cost += anywhere * rng.random(episodes) * lesson.lam
-    budgets = lesson.shown(lesson.draw(episodes, rng))
+    batch.cost += anywhere * rng.random(episodes) * phase.lam
+    budgets = phase.shown(phase.draw(episodes, rng))
     found = []
     for k in range(horizon):
         rows = np.flatnonzero(~batch.done & (first <= k))

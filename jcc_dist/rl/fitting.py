@@ -6,8 +6,8 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.policy.network import Arrays, cost_features, inputs_of
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.geometry import FREE
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.specification import FREE
 
 WAVE_CYCLES = (1, 2, 4, 8)  # across the world's bounds, on each axis
 PROBES = 4096
@@ -16,7 +16,7 @@ COST_BENDS = 128
 
 def frame_of(problem: ContinuousProblem, rng: np.random.Generator) -> dict[str, Array]:
     """The constants that put states, inputs and costs on the networks' scale."""
-    settings, bounds = problem.job.problem, problem.world.bounds
+    settings, bounds = problem.spec, problem.world.bounds
     low, high = np.array(problem.system.inputs, float).T
     cycles = np.repeat(WAVE_CYCLES, 2).astype(float)
     frame = {
@@ -51,7 +51,7 @@ def cost_scale(problem: ContinuousProblem, rng: np.random.Generator) -> float:
     u = rng.uniform(low, high, (PROBES, len(low)))
     if problem.defines("allowed") and (allowed := problem.allowed(x, u)).any():
         x, u = x[allowed], u[allowed]
-    stages = sum(np.abs(problem.cost(x, u, k)).mean() for k in range(problem.job.problem.horizon))
+    stages = sum(np.abs(problem.cost(x, u, k)).mean() for k in range(problem.spec.horizon))
     return float(stages + np.abs(problem.terminal_cost(x)).mean()) or 1.0
 
 
@@ -106,7 +106,7 @@ def fit_cost(
         "cost_directions": first + slants * second,
         "cost_offsets": rng.standard_normal((COST_BENDS, 1)),
     }
-    costs = np.stack([problem.cost(x, u, k) for k in range(problem.job.problem.horizon)], axis=1)
+    costs = np.stack([problem.cost(x, u, k) for k in range(problem.spec.horizon)], axis=1)
     return head | {"cost_weights": _least_squares(cost_features(head, x.T, u.T), costs)}
 
 

@@ -20,10 +20,10 @@ import numpy as np
 import optax
 
 from jcc_dist.numeric import Array
-from jcc_dist.policy.network import Arrays, forward, gauges, observe, waves
+from jcc_dist.policy.network import Arrays, budget_features, forward, observe, state_features
 from jcc_dist.rl.experience import Steps, log_spread, unpack
 from jcc_dist.rl.fitting import action_features, action_size, forecast
-from jcc_dist.rl.schedule import Lesson
+from jcc_dist.rl.schedule import Phase
 
 HIDDEN = 32
 BATCH = 256
@@ -74,14 +74,14 @@ class Learner:
         return Networks(actor, critic, critic, ADAM.init(actor), ADAM.init(critic))
 
     def improve(
-        self, nets: Networks, memory: Array, lesson: Lesson, updates: int, rng: np.random.Generator
+        self, nets: Networks, memory: Array, phase: Phase, updates: int, rng: np.random.Generator
     ) -> tuple[Networks, float]:
         """The networks after some updates, and the critic's mean loss."""
-        lam = lesson.draw((updates, BATCH), rng)
+        lam = phase.draw((updates, BATCH), rng)
         rows = memory.take(rng.integers(len(memory), size=(updates, BATCH)), axis=0)
         noise = rng.standard_normal((updates, action_size(self._frame), BATCH), np.float32)
-        knobs = lesson.temperature, lesson.learning_rate, lesson.phase == 1
-        nets, losses = self._run(nets, Sample(rows, lam, lesson.shown(lam), noise), *knobs)
+        knobs = phase.temperature, phase.learning_rate, phase.number == 1
+        nets, losses = self._run(nets, Sample(rows, lam, phase.shown(lam), noise), *knobs)
         return jax.device_get(nets), float(np.mean(np.asarray(losses)))
 
     def _scan(self, nets: Networks, samples: Sample, *knobs: Any) -> tuple[Networks, Any]:
@@ -155,12 +155,12 @@ class Learner:
         """
         frame = self._frame
         following, price = forecast(frame, x, action, xp)
-        left = gauges(frame, budget - frame["spends"] * price, xp)
+        left = budget_features(frame, budget - frame["spends"] * price, xp)
         parts = [
             seen[: -len(left)],  # all but the budget, which comes last
             left,
             action_features(frame, action, xp),
-            waves(frame, following, xp),
+            state_features(frame, following, xp),
         ]
         return xp.concatenate(parts), price
 

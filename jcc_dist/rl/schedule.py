@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jcc_dist.numeric import Array
-from jcc_dist.problem.job import Job
 from jcc_dist.rl.calibration import Choice, Trials, accepted_at, aim_of
+from jcc_dist.rl.settings import Settings
 
 PHASE_ENDS = (0.15, 0.25)  # as shares of all updates
 LARGE_LAMBDA = 2.0  # times the cost scale
@@ -19,10 +19,10 @@ DUAL_RATE = 0.2  # of the paper's update, relative to λ
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """What to practise in one block of updates."""
+class Phase:
+    """The settings of one block of updates."""
 
-    phase: int
+    number: int
     lam: float
     spread: float  # of log λ among episodes and replayed steps; 0 hides λ from the networks
     random_starts: float
@@ -44,35 +44,37 @@ class Lesson:
         )
 
 
-def lesson_at(job: Job, progress: float, lam: float) -> Lesson:
-    """The lesson when a share `progress` of the updates is done."""
-    phase = 1 + sum(progress >= end for end in PHASE_ENDS)
-    paper = job.rl.schedule == "paper"
+def phase_at(settings: Settings, progress: float, lam: float) -> Phase:
+    """The phase when a share `progress` of the updates is done."""
+    number = 1 + sum(progress >= end for end in PHASE_ENDS)
+    paper = settings.schedule == "paper"
     hot, cold = TEMPERATURES
-    return Lesson(
-        phase=phase,
+    return Phase(
+        number=number,
         lam=lam,
-        spread=0.0 if paper else SPREADS[job.problem.objective],
-        random_starts=1.0 if phase == 1 else 0.0 if paper else RANDOM_STARTS,
+        spread=0.0 if paper else SPREADS[settings.objective],
+        random_starts=1.0 if number == 1 else 0.0 if paper else RANDOM_STARTS,
         temperature=hot * (cold / hot) ** progress,
         learning_rate=LEARNING_RATE * min(1.0, 0.02 + 2 * (1 - progress)),
     )
 
 
-def first_lambda(job: Job, cost_scale: float) -> float:
+def first_lambda(settings: Settings, cost_scale: float) -> float:
     """A λ so large that safety is nearly all that counts."""
-    return max(LARGE_LAMBDA * cost_scale, job.problem.lam or 0.0)
+    return max(LARGE_LAMBDA * cost_scale, settings.lam or 0.0)
 
 
-def next_lambda(job: Job, lam: float, cost_scale: float, choice: Choice, trials: Trials) -> float:
+def next_lambda(
+    settings: Settings, lam: float, cost_scale: float, choice: Choice, trials: Trials
+) -> float:
     """The dual update, from validation episodes and the choice that was made on them."""
-    if job.problem.objective == "safest":
+    if settings.objective == "safest":
         return lam
-    rate = aim_of(job)
-    if rate is not None and job.rl.schedule == "paper":
-        factor = 1 - DUAL_RATE * (accepted_at(job, trials, lam).mean() - rate)
+    rate = aim_of(settings)
+    if rate is not None and settings.schedule == "paper":
+        factor = 1 - DUAL_RATE * (accepted_at(settings, trials, lam).mean() - rate)
     else:
         # The trials span many budgets, so they tell the best λ itself. Go part of the way there.
         factor = np.sqrt(np.clip(choice.lam / lam, 0.5, 1.2))
     lowest, highest = (cost_scale * end for end in LAMBDA_RANGE)
-    return float(np.clip(lam * factor, lowest, max(highest, job.problem.lam or 0.0)))
+    return float(np.clip(lam * factor, lowest, max(highest, settings.lam or 0.0)))

@@ -12,11 +12,12 @@ from jcc_dist.errors import InputError, JccError
 from jcc_dist.numeric import Array
 from jcc_dist.policy.network import Arrays, NetworkPolicy, inputs_of
 from jcc_dist.problem.build import Problem
-from jcc_dist.problem.continuous import ContinuousProblem
-from jcc_dist.problem.geometry import FREE
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.specification import FREE
 from jcc_dist.rl import calibration, experience, schedule
 from jcc_dist.rl.fitting import fit_cost, frame_of
 from jcc_dist.rl.sac import Learner, Networks
+from jcc_dist.rl.settings import Settings
 
 BLOCK = 250  # updates in one jitted call
 VALIDATIONS = 100  # at most, and as many reports
@@ -87,6 +88,7 @@ def check_learnable(problem: Problem) -> ContinuousProblem:
 
 def learn(
     problem: Problem,
+    settings: Settings,
     seed: int,
     *,
     report: Report | None = None,
@@ -100,42 +102,42 @@ def learn(
     """
     saved = time.monotonic()
     problem = check_learnable(problem)
-    job, rng = problem.job, np.random.default_rng([seed, 0])
+    rng = np.random.default_rng([seed, 0])
     frame = frame_of(problem, rng)
-    learner = Learner(frame, job.problem.objective)
-    nets, lam = learner.initial(rng), schedule.first_lambda(job, float(frame["cost_scale"]))
+    learner = Learner(frame, settings.objective)
+    nets, lam = learner.initial(rng), schedule.first_lambda(settings, float(frame["cost_scale"]))
     now = _Progress(nets, experience.empty_memory(frame), lam, nets.actor, lam)
     if restored is not None:
         now = now.like(restored)
     began = saved - now.seconds
-    period = BLOCK * math.ceil(job.rl.updates / BLOCK / VALIDATIONS)
-    while now.updates < job.rl.updates:
+    period = BLOCK * math.ceil(settings.updates / BLOCK / VALIDATIONS)
+    while now.updates < settings.updates:
         # Each block has its own generator, so that a checkpoint need not hold one.
         rng = np.random.default_rng([seed, 1, now.updates])
-        lesson = schedule.lesson_at(job, now.updates / job.rl.updates, now.lam)
-        steps = experience.explore(problem, frame, now.nets.actor, lesson, rng)
+        phase = schedule.phase_at(settings, now.updates / settings.updates, now.lam)
+        steps = experience.explore(problem, frame, now.nets.actor, phase, rng)
         now.memory = experience.remember(now.memory, steps)
-        count = min(BLOCK, job.rl.updates - now.updates)
-        now.nets, loss = learner.improve(now.nets, now.memory, lesson, count, rng)
+        count = min(BLOCK, settings.updates - now.updates)
+        now.nets, loss = learner.improve(now.nets, now.memory, phase, count, rng)
         now.updates += count
         if not math.isfinite(loss):
             raise JccError(
                 f"learning diverged by update {now.updates}. Check that states and costs stay "
                 "within about 1e15, or try another rl.seed."
             )
-        if now.updates % period == 0 or now.updates == job.rl.updates:
-            metrics = _validate(problem, frame, now, lesson, rng)
+        if now.updates % period == 0 or now.updates == settings.updates:
+            metrics = _validate(problem, settings, frame, now, phase, rng)
             if report:
                 report(now.updates, metrics | {"critic_loss": loss})
         if save and time.monotonic() - saved >= SAVE_SECONDS:
             now.seconds = time.monotonic() - began
             save(now.arrays())
             saved = time.monotonic()
-    policy, choice, lam = _finish(problem, frame, now, np.random.default_rng([seed, 2]))
+    policy, choice, lam = _finish(problem, settings, frame, now, np.random.default_rng([seed, 2]))
     return Learned(
         policy=policy,
         seed=seed,
-        lam=None if job.problem.objective == "safest" else lam,
+        lam=None if settings.objective == "safest" else lam,
         updates=now.updates,
         seconds=time.monotonic() - began,
         safety=choice.safety,
@@ -144,30 +146,33 @@ def learn(
     )
 
 
-def best(candidates: Sequence[Learned], problem: Problem) -> Learned:
+def best(candidates: Sequence[Learned], settings: Settings) -> Learned:
     """Of those that reach α, the best by the objective; if none does, the safest."""
-    return min(candidates, key=lambda learned: calibration.rank(problem.job, learned))
+    return min(candidates, key=lambda learned: calibration.rank(settings, learned))
 
 
 def _validate(
     problem: ContinuousProblem,
+    settings: Settings,
     frame: Arrays,
     now: _Progress,
-    lesson: schedule.Lesson,
+    phase: schedule.Phase,
     rng: np.random.Generator,
 ) -> dict[str, float]:
     """Try the actor without noise; in the last phase, keep it if it is the best, and move λ."""
-    job, budgets = problem.job, lesson.budgets(9, reach=2)
-    episodes = calibration.quick_episodes(job, len(budgets))
+    budgets = phase.budgets(9, reach=2)
+    episodes = calibration.quick_episodes(settings, len(budgets))
     trials = calibration.try_budgets(problem, {**frame, **now.nets.actor}, budgets, episodes, rng)
-    choice = calibration.choose(job, budgets, trials)
-    if lesson.phase == 3:
-        if (rank := calibration.rank(job, choice)) < now.best_rank:
+    choice = calibration.choose(settings, budgets, trials)
+    if phase.number == 3:
+        if (rank := calibration.rank(settings, choice)) < now.best_rank:
             now.best_actor, now.best_lam, now.best_rank = now.nets.actor, now.lam, rank
-        now.lam = schedule.next_lambda(job, now.lam, float(frame["cost_scale"]), choice, trials)
+        now.lam = schedule.next_lambda(
+            settings, now.lam, float(frame["cost_scale"]), choice, trials
+        )
     return {
-        "phase": lesson.phase,
-        "lambda": lesson.lam,
+        "phase": phase.number,
+        "lambda": phase.lam,
         "safety": choice.safety,
         "accepted": choice.accepted,
         "cost": choice.cost,
@@ -176,7 +181,11 @@ def _validate(
 
 
 def _finish(
-    problem: ContinuousProblem, frame: Arrays, now: _Progress, rng: np.random.Generator
+    problem: ContinuousProblem,
+    settings: Settings,
+    frame: Arrays,
+    now: _Progress,
+    rng: np.random.Generator,
 ) -> tuple[NetworkPolicy, calibration.Choice, float]:
     """The last actor or the best validated one, as it will be deployed; with its figures and λ."""
     steps = experience.unpack(frame, now.memory[rng.integers(len(now.memory), size=COST_ROWS)])
@@ -185,10 +194,10 @@ def _finish(
     if math.isfinite(now.best_rank[0]):
         finalists.append((now.best_actor, now.best_lam))
     candidates = [
-        ({**frame, **head, **actor}, schedule.lesson_at(problem.job, 1, lam).budgets(25, reach=3))
+        ({**frame, **head, **actor}, schedule.phase_at(settings, 1, lam).budgets(25, reach=3))
         for actor, lam in finalists
     ]
-    winner, choice = calibration.calibrate(problem, candidates, rng)
+    winner, choice = calibration.calibrate(problem, settings, candidates, rng)
     # A policy that misses α has no multiplier of its own.
     lam = choice.lam if math.isfinite(choice.lam) else finalists[winner][1]
     return choice.policy(candidates[winner][0]), choice, lam

@@ -1,1 +1,1 @@
-"""A run on disk and in MLflow."""
+"""A run on a disk or in an object store."""

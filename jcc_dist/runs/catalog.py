@@ -9,8 +9,7 @@ from typing import Any
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.runs.folder import DamagedError, Folder, checksum, home
 from jcc_dist.runs.lock import is_held
-from jcc_dist.runs.names import FAILURE, FORMAT, HEADER, MANIFEST, SUMMARY
-from jcc_dist.runs.tracking.journal import tracked_id
+from jcc_dist.runs.names import FAILURE, FORMAT, HEADER, MANIFEST, RECEIPT, SUMMARY
 
 _ELSEWHERE = ".elsewhere"
 
@@ -79,6 +78,14 @@ def read_summary(folder: Folder) -> dict[str, Any]:
         "run": folder.url,
         "mlflow_run_id": summary["mlflow_run_id"] or tracked_id(folder),
     }
+
+
+def tracked_id(folder: Folder) -> str | None:
+    """The run's id in MLflow, once it has one."""
+    try:
+        return str(folder.read_json(RECEIPT)["run_id"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def remember(folder: Folder) -> None:

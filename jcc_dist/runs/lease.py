@@ -18,9 +18,9 @@ from pathlib import Path
 from typing import Any
 
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.keeper import Identity
+from jcc_dist.processes import ProcessId
+from jcc_dist.runs.file_lock import holder, taken
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.lock import holder, taken
 from jcc_dist.runs.names import LOCK
 
 SECONDS = 30.0
@@ -46,7 +46,7 @@ class Lease:
         self._version = ""
         self._signature = holder()
         self._signature |= {
-            "process": asdict(Identity.of(self._signature["pid"])),
+            "process": asdict(ProcessId.of(self._signature["pid"])),
             "machine": _machine(),
             "seconds": seconds,
         }
@@ -137,7 +137,7 @@ class Lease:
         date = head["ResponseMetadata"]["HTTPHeaders"]["date"].partition("GMT")[0] + "GMT"
         age = (parsedate_to_datetime(date) - head["LastModified"]).total_seconds()
         signed = _parsed(signature)
-        dead = _is_here(signature) and not Identity(**signed["process"]).alive()
+        dead = _is_here(signature) and not ProcessId(**signed["process"]).alive()
         return Seen(head["ETag"], signature, dead or age > signed.get("seconds", SECONDS))
 
 

@@ -10,6 +10,6 @@ MANIFEST = "manifest.json"
 CONTROLLER = "controller.npz"
 SOLUTIONS = ("solution.zarr", "second.zarr")  # a mixture can draw on two branches
 JOURNAL = "tracking.json"  # only the driver writes it
-RECEIPT = "tracking-receipt.json"  # only the courier writes it
+RECEIPT = "tracking-receipt.json"  # only the uploader writes it
 LOCK = ".lock"
 WORK = "work"

@@ -8,14 +8,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jcc_dist.job.job import Job
+from jcc_dist.job.load import load_job, with_changes
+from jcc_dist.messages import check_argument, whole_argument
 from jcc_dist.numeric import from_npz
 from jcc_dist.policy.controller import Controller
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.policy.network import NetworkPolicy
-from jcc_dist.problem.job import Job
-from jcc_dist.problem.load import load_job, with_changes
-from jcc_dist.problem.system import System
-from jcc_dist.problem.wording import check_argument, whole_argument
+from jcc_dist.problem.continuous.system import System
 from jcc_dist.runs.catalog import (
     check_complete,
     find_run,
@@ -62,7 +62,7 @@ class Run:
         from jcc_dist.policy.confidence import statistics
         from jcc_dist.policy.simulation import simulate_batches
         from jcc_dist.problem.build import build_problem
-        from jcc_dist.problem.bundle import made_in_python
+        from jcc_dist.runs.bundle import made_in_python
         from jcc_dist.threads import Threads
 
         streams = [whole_argument("seed", seed, least=0), USERS_STREAM]

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError, JccError, UnreachableError, is_full_disk
+from jcc_dist.job.job import Job
+from jcc_dist.messages import check_argument
 from jcc_dist.numeric import Array, to_npz
 from jcc_dist.policy.simulation import Episodes
-from jcc_dist.problem.bundle import bundle
-from jcc_dist.problem.job import Job
-from jcc_dist.problem.wording import check_argument
+from jcc_dist.runs.bundle import bundle
 from jcc_dist.runs.catalog import remember
 from jcc_dist.runs.folder import Folder, as_json, checksum, home, new_name
 from jcc_dist.runs.lock import exclusive

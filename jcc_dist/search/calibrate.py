@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable, Sequence
 
 from jcc_dist.errors import UnreachableError
+from jcc_dist.messages import rounded_down
 from jcc_dist.policy.confidence import certifiable, lower_bound, needed_rate
 from jcc_dist.policy.simulation import Episodes
-from jcc_dist.problem.wording import rounded_down
 from jcc_dist.search.dual import Answer, spread
-from jcc_dist.search.explorer import Explorer
 from jcc_dist.search.mixture import Candidate, Mixture
+from jcc_dist.search.policy_set import PolicySet
 
 # For each attempt: its share of the risk, and how many standard errors it aims above the need.
 ATTEMPTS = ((0.8, 2.0), (0.15, 3.5), (0.05, 5.0))
@@ -47,14 +47,14 @@ def check_certifiable(alpha: float, episodes: int, confidence: float) -> None:
 
 
 class Calibration:
-    def __init__(self, explorer: Explorer, simulate: Simulate, episodes: int) -> None:
-        self.explorer, self.simulate, self.episodes = explorer, simulate, episodes
+    def __init__(self, policies: PolicySet, simulate: Simulate, episodes: int) -> None:
+        self.policies, self.simulate, self.episodes = policies, simulate, episodes
         self._rates: dict[tuple[Candidate, int], float] = {}
 
     def certify(self, alpha: float, confidence: float) -> tuple[Answer, Episodes, float]:
         """The answer, the episodes that certify it, and the risk at which they do."""
-        explorer, n = self.explorer, self.episodes
-        explorer.sweep(explorer.reach_for(alpha))
+        policies, n = self.policies, self.episodes
+        policies.sweep(policies.reach_for(alpha))
         shown = 0.0
         for attempt, (share, margin) in enumerate(ATTEMPTS):
             risk = share * (1 - confidence)
@@ -64,7 +64,7 @@ class Calibration:
             episodes = self.simulate(members_of(mixture), n, attempt + 1)
             shown = lower_bound(episodes.accepted.sum(), n, risk)
             answer = self._answer(mixture)
-            explorer.record(*answer, simulated_accepted=episodes.accepted.mean(), certified=shown)
+            policies.record(*answer, simulated_accepted=episodes.accepted.mean(), certified=shown)
             if shown >= alpha:
                 return answer, episodes, risk
         raise self._refusal(alpha, confidence, shown)
@@ -73,9 +73,9 @@ class Calibration:
         """How often a policy's episodes are accepted. All policies meet the same noise."""
         key = candidate, episodes or self.episodes
         if key not in self._rates:
-            alone = [(candidate, self.explorer.limit(candidate), 1.0)]
+            alone = [(candidate, self.policies.limit(candidate), 1.0)]
             self._rates[key] = float(self.simulate(alone, key[1], CALIBRATION).accepted.mean())
-            self.explorer.simulated[candidate] = self._rates[key]
+            self.policies.simulated[candidate] = self._rates[key]
         return self._rates[key]
 
     def _reaches(self, candidate: Candidate, aim: float) -> bool:
@@ -86,50 +86,50 @@ class Calibration:
         return self.rate(candidate, few if clear else None) >= aim
 
     def _mixture_for(self, aim: float) -> Mixture | None:
-        explorer = self.explorer
+        policies = self.policies
         for refinements in range(MOST_REFINEMENTS + 1):
             if (bracket := self._bracket(aim)) is None:
                 return None
             low, high = bracket
             rise = self.rate(high) - self.rate(low)
-            explorer.evaluate(bracket)
+            policies.evaluate(bracket)
             share = (aim - self.rate(low)) / rise if rise > 0 else 1.0
-            mixture = Mixture.between(explorer.point(low), explorer.point(high), share)
-            step = 0 if explorer.classic else 1.001 * explorer.model.cost_step
+            mixture = Mixture.between(policies.point(low), policies.point(high), share)
+            step = 0 if policies.classic else 1.001 * policies.model.cost_step
             narrow = not step < high.lam - low.lam < math.inf
-            close = explorer.gap(mixture) <= REFINED * abs(mixture.value)
+            close = policies.gap(mixture) <= REFINED * abs(mixture.value)
             if narrow or close or refinements == MOST_REFINEMENTS:
                 break
-            explorer.record(*self._answer(mixture))
-            explorer.branch(spread(low.lam, high.lam, explorer.breadth))
+            policies.record(*self._answer(mixture))
+            policies.branch(spread(low.lam, high.lam, policies.breadth))
         return mixture
 
     def _bracket(self, aim: float) -> tuple[Candidate, Candidate] | None:
         """Neighbours, of which the lower misses the aim and the higher reaches it."""
-        explorer = self.explorer
-        if self._reaches(explorer.candidates[0], aim):
-            return explorer.candidates[0], explorer.candidates[0]
+        policies = self.policies
+        if self._reaches(policies.candidates[0], aim):
+            return policies.candidates[0], policies.candidates[0]
         tried = [c for c, n in self._rates if n == self.episodes and c.lam < math.inf]
         known = [c for c in tried if self.rate(c) >= aim]
-        tops = sorted(known, key=lambda candidate: candidate.lam) or explorer.candidates[-1:]
+        tops = sorted(known, key=lambda candidate: candidate.lam) or policies.candidates[-1:]
         while (top := next((c for c in tops if self._reaches(c, aim)), None)) is None:
-            last = explorer.candidates[-1]
-            if last.lam > FURTHEST * explorer.scale:
-                return (last, explorer.safest) if self.rate(explorer.safest) >= aim else None
-            tops = explorer.branch(
-                last.lam * 2.0**i for i in range(1, min(4, explorer.breadth) + 1)
+            last = policies.candidates[-1]
+            if last.lam > FURTHEST * policies.scale:
+                return (last, policies.safest) if self.rate(policies.safest) >= aim else None
+            tops = policies.branch(
+                last.lam * 2.0**i for i in range(1, min(4, policies.breadth) + 1)
             )
-        low, high = 0, explorer.candidates.index(top)
+        low, high = 0, policies.candidates.index(top)
         while high - low > 1:
             middle = (low + high) // 2
-            reaches = self._reaches(explorer.candidates[middle], aim)
+            reaches = self._reaches(policies.candidates[middle], aim)
             low, high = (low, middle) if reaches else (middle, high)
-        return explorer.candidates[low], explorer.candidates[high]
+        return policies.candidates[low], policies.candidates[high]
 
     def _answer(self, mixture: Mixture) -> Answer:
         lams = [(c.lam, weight) for c, _, weight in members_of(mixture) if c.lam < math.inf]
         lam = sum(lam * w for lam, w in lams) / sum(w for _, w in lams) if lams else None
-        return Answer(mixture, lam, self.explorer.gap(mixture))
+        return Answer(mixture, lam, self.policies.gap(mixture))
 
     def _refusal(self, alpha: float, confidence: float, shown: float) -> UnreachableError:
         likeliest = sorted(self._rates, key=self._rates.__getitem__)[-3:]
@@ -144,6 +144,6 @@ class Calibration:
         return UnreachableError(
             f"α = {alpha:.10g} cannot be certified: the highest that can is "
             f"{rounded_down(highest)}. The best policy is safe in {best:.3%} of simulated "
-            f"episodes, and in {self.explorer.highest:.3%} on the grid. {mend}.",
+            f"episodes, and in {self.policies.highest:.3%} on the grid. {mend}.",
             highest,
         )

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.errors import UnreachableError
-from jcc_dist.search.explorer import Explorer
 from jcc_dist.search.mixture import Mixture
+from jcc_dist.search.policy_set import PolicySet
 
 MOST_ROUNDS = 100
 AT_THE_MAXIMUM = 1e-9  # an α that was rounded up from the highest probability still counts
@@ -36,48 +36,48 @@ def check_reachable(alpha: float, highest: float, mend: str) -> None:
         )
 
 
-def safest(explorer: Explorer) -> Answer:
-    answer = Answer(Mixture((explorer.point(explorer.safest),), (1.0,)), None, 0.0)
-    explorer.record(*answer, value=explorer.highest)
+def safest(policies: PolicySet) -> Answer:
+    answer = Answer(Mixture((policies.point(policies.safest),), (1.0,)), None, 0.0)
+    policies.record(*answer, value=policies.highest)
     return answer
 
 
-def at_lambda(explorer: Explorer, lam: float) -> Answer:
-    mixture = Mixture((explorer.point(*explorer.branch([lam])),), (1.0,))
-    answer = Answer(mixture, lam, explorer.gap(mixture))
-    explorer.record(*answer)
+def at_lambda(policies: PolicySet, lam: float) -> Answer:
+    mixture = Mixture((policies.point(*policies.branch([lam])),), (1.0,))
+    answer = Answer(mixture, lam, policies.gap(mixture))
+    policies.record(*answer)
     return answer
 
 
-def at_alpha(explorer: Explorer, alpha: float) -> Answer:
-    alpha = min(alpha, explorer.highest)
-    explorer.sweep(explorer.reach_for(alpha))
-    swept = explorer.candidates
-    if not explorer.classic:
-        peak = int(explorer.lattice_duals(alpha).argmax())
+def at_alpha(policies: PolicySet, alpha: float) -> Answer:
+    alpha = min(alpha, policies.highest)
+    policies.sweep(policies.reach_for(alpha))
+    swept = policies.candidates
+    if not policies.classic:
+        peak = int(policies.lattice_duals(alpha).argmax())
         swept = swept[max(0, peak - 1) : peak + 2]
-    explorer.evaluate(swept)
+    policies.evaluate(swept)
     while True:
-        mixture, slope = explorer.best(alpha)
-        answer = Answer(mixture, explorer.dual(alpha)[1], explorer.gap(mixture))
-        explorer.record(*answer)
-        if answer.gap <= explorer.tolerance * abs(mixture.value):
+        mixture, slope = policies.best(alpha)
+        answer = Answer(mixture, policies.dual(alpha)[1], policies.gap(mixture))
+        policies.record(*answer)
+        if answer.gap <= policies.tolerance * abs(mixture.value):
             return answer
-        at = bisect.bisect(explorer.candidates, slope, key=lambda candidate: candidate.lam)
-        around = explorer.candidates[max(0, at - 1) : at + 1]
-        if any(candidate not in explorer.points for candidate in around):
-            explorer.evaluate(around)  # the sweep has these already
+        at = bisect.bisect(policies.candidates, slope, key=lambda candidate: candidate.lam)
+        around = policies.candidates[max(0, at - 1) : at + 1]
+        if any(candidate not in policies.points for candidate in around):
+            policies.evaluate(around)  # the sweep has these already
         elif any(math.isclose(slope, c.lam, rel_tol=1e-12) for c in around):
             return answer  # the rest of the gap is the allowance for rounding
-        elif len(explorer.rounds) >= MOST_ROUNDS:
+        elif len(policies.rounds) >= MOST_ROUNDS:
             log.warning(
                 "The search stopped after %d rounds, at a gap of %g.", MOST_ROUNDS, answer.gap
             )
             return answer
         else:
             high = around[-1].lam if around[-1].lam > slope else 8 * slope
-            explorer.evaluate(
-                explorer.branch([slope, *spread(around[0].lam, high, explorer.breadth - 1)])
+            policies.evaluate(
+                policies.branch([slope, *spread(around[0].lam, high, policies.breadth - 1)])
             )
 
 

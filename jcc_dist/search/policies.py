@@ -3,8 +3,8 @@
 import numpy as np
 
 from jcc_dist.engine.solver import Branch
-from jcc_dist.policy.chart import Arrays
 from jcc_dist.policy.lookup import LookupPolicy
+from jcc_dist.policy.state_index import Arrays
 from jcc_dist.search.calibrate import Members
 
 
@@ -14,7 +14,7 @@ def branches_of(members: Members) -> list[Branch]:
     return list(dict.fromkeys(candidate.branch for candidate, _, _ in by_weight))
 
 
-def policy_of(members: Members, chart: Arrays) -> LookupPolicy:
+def policy_of(members: Members, state_index: Arrays) -> LookupPolicy:
     branches = branches_of(members)
     candidates, limits, weights = zip(*members, strict=True)
     places = [(branches.index(c.branch), c.column, c.branch.sweep.stride) for c in candidates]
@@ -23,4 +23,4 @@ def policy_of(members: Members, chart: Arrays) -> LookupPolicy:
         "limits": np.array(limits),
         "weights": np.array(weights),
     }
-    return LookupPolicy(chart | mixture, lambda table, k: branches[table].arrays.actions(k))
+    return LookupPolicy(state_index | mixture, lambda table, k: branches[table].arrays.actions(k))

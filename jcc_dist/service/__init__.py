@@ -1,1 +1,1 @@
-"""A cluster on this machine, and jobs submitted to one."""
+"""What a user does with a cluster: start it, submit jobs, follow them, and browse runs."""

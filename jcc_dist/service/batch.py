@@ -1,4 +1,4 @@
-"""From the arguments of `jcc submit` to parcels. None leaves unless all of them can."""
+"""From the arguments of `jcc submit` to submissions. None leaves unless all of them can."""
 
 import itertools
 import math
@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from jcc_dist.engine.plan import checked_counts
 from jcc_dist.errors import InputError
-from jcc_dist.problem.bundle import bundle
-from jcc_dist.problem.job import Job, file_of
-from jcc_dist.problem.load import load_overridden
-from jcc_dist.problem.wording import blaming
+from jcc_dist.job.job import Job, file_of
+from jcc_dist.job.load import load_overridden
+from jcc_dist.launch import mlflow_uri
+from jcc_dist.messages import naming_source
+from jcc_dist.runs.bundle import bundle
 from jcc_dist.runs.folder import Folder, new_name
-from jcc_dist.runs.tracking import destination
-from jcc_dist.service.parcel import Order, pack
+from jcc_dist.service.submission import SolveRequest, pack
 
 MOST_JOBS = 100  # each holds two idle processes on the head while it queues
 
@@ -25,7 +25,7 @@ class Variant(NamedTuple):
     values: str  # those of --each
 
 
-class Parcel(NamedTuple):
+class Submission(NamedTuple):
     id: str
     values: str
     archive: bytes
@@ -43,21 +43,21 @@ def variants(paths: Sequence[Path], overrides: Sequence[str], each: Sequence[str
     ]
 
 
-def parcels(
+def submissions(
     jobs: Sequence[Variant], out: str | None, slabs: int | None, branches: int | None, train: bool
-) -> list[Parcel]:
+) -> list[Submission]:
     """With more than one job, `out` is the folder that holds their runs."""
     slabs, branches = checked_counts(slabs, branches)
-    uri = destination.without_credentials(destination.chosen_uri() or "")
-    server = uri if destination.is_server(uri) else None
+    uri = mlflow_uri.without_credentials(mlflow_uri.chosen_uri() or "")
+    server = uri if mlflow_uri.is_server(uri) else None
     packed = []
     for job, values in jobs:
         job_id = new_name(job.name.encode("ascii", "replace").decode())  # it goes into URLs
         files = bundle(job)
         folder = out and (Folder.at(out) / job_id if len(jobs) > 1 else Folder.at(out)).url
-        with blaming(file_of(job)):
-            archive = pack(Order(job_id, folder, slabs, branches, server, train), files)
-        packed.append(Parcel(job_id, values, archive))
+        with naming_source(file_of(job)):
+            archive = pack(SolveRequest(job_id, folder, slabs, branches, server, train), files)
+        packed.append(Submission(job_id, values, archive))
     return packed
 
 

@@ -15,11 +15,11 @@ from urllib.error import HTTPError
 from urllib.parse import urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
-from jcc_dist.engine.connection import TOKEN_MEND
-from jcc_dist.engine.node import JOBS_PORT, RAY_PORT
-from jcc_dist.engine.own import own_cluster, users_token
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.private import LOOPBACK
+from jcc_dist.launch.connection import TOKEN_MEND
+from jcc_dist.launch.discovery import find_cluster, users_token
+from jcc_dist.launch.loopback import LOOPBACK
+from jcc_dist.launch.ray_node import JOBS_PORT, RAY_PORT
 
 
 class Unanswered(JccError):
@@ -30,14 +30,14 @@ class Client:
     def __init__(self, address: str | None) -> None:
         variables = (os.environ.get(key) for key in ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"))
         address = address or next(filter(None, variables), "auto")
-        own = own_cluster(address)
-        if own and own.address:
-            self.url, self._token = own.address, Path(own.token_file).read_text()
+        local = find_cluster(address)
+        if local and local.address:
+            self.url, self._token = local.address, Path(local.token_file).read_text()
         else:
             self.url, self._token = _url(address), users_token() or ""
-        if os.environ.get("RAY_AUTH_MODE") == "disabled" and not own:
+        if os.environ.get("RAY_AUTH_MODE") == "disabled" and not local:
             self._token = ""  # such a cluster refuses requests that carry one
-        direct = own or urlsplit(self.url).hostname in (LOOPBACK, "localhost", "::1")
+        direct = local or urlsplit(self.url).hostname in (LOOPBACK, "localhost", "::1")
         self._opener = build_opener(ProxyHandler({} if direct else None))
 
     def ray_version(self) -> str:

@@ -7,19 +7,19 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from urllib.parse import urlsplit
 
-from jcc_dist import private
-from jcc_dist.engine.connection import TOKEN_MEND, reach
-from jcc_dist.engine.node import JOBS_PORT, RAY_PORT, Node, head_options
-from jcc_dist.engine.own import OwnCluster, record_file, users_token
 from jcc_dist.errors import InputError, JccError
+from jcc_dist.launch import loopback
+from jcc_dist.launch.connection import TOKEN_MEND, reach
+from jcc_dist.launch.discovery import LocalCluster, record_file, users_token
+from jcc_dist.launch.mlflow_server import USUAL_PORT, MlflowServer, free_port
+from jcc_dist.launch.mlflow_uri import embedded_uri
+from jcc_dist.launch.ray_node import JOBS_PORT, RAY_PORT, Node, head_options
+from jcc_dist.runs.file_lock import lock_file
 from jcc_dist.runs.folder import home
-from jcc_dist.runs.lock import lock_file
-from jcc_dist.runs.tracking.destination import embedded_uri
-from jcc_dist.runs.tracking.tracker import catch_up
-from jcc_dist.service.browsing import USUAL_PORT, MlflowServer, free_port
+from jcc_dist.tracking.tracker import catch_up
 
 
-def up(host: str | None = None, join: str | None = None, cpus: int | None = None) -> OwnCluster:
+def up(host: str | None = None, join: str | None = None, cpus: int | None = None) -> LocalCluster:
     """Start a head, at `host` if other machines are to join, or a worker for the head at `join`.
 
     A cluster that is up already stays as it is, but gets its MLflow back if that has died.
@@ -28,7 +28,7 @@ def up(host: str | None = None, join: str | None = None, cpus: int | None = None
         raise InputError("--host starts a head and --join a worker. Give only one of them.")
     options = [] if cpus is None else [f"--num-cpus={cpus}"]
     with _alone():
-        before = OwnCluster.read(record_file())
+        before = LocalCluster.read(record_file())
         if before and before.runs("ray"):
             if host or join or options:
                 raise InputError(
@@ -49,18 +49,18 @@ def down() -> bool:
     if not record_file().exists():
         return False
     with _alone():
-        cluster = OwnCluster.read(record_file())
-        if not (cluster and any(cluster.runs(server) for server in cluster.keepers)):
+        cluster = LocalCluster.read(record_file())
+        if not (cluster and any(cluster.runs(server) for server in cluster.supervisors)):
             return False
         _stop(cluster)
         return True
 
 
-def _stop(cluster: OwnCluster) -> None:
-    cluster.keepers["ray"].stop()
+def _stop(cluster: LocalCluster) -> None:
+    cluster.supervisors["ray"].stop()
     if cluster.runs("mlflow"):
         catch_up()  # marks the runs that were just cut short
-        cluster.keepers["mlflow"].stop()
+        cluster.supervisors["mlflow"].stop()
 
 
 @contextmanager
@@ -77,7 +77,7 @@ def _alone() -> Iterator[None]:
         yield
 
 
-def _head(host: str | None, options: list[str], before: OwnCluster | None) -> OwnCluster:
+def _head(host: str | None, options: list[str], before: LocalCluster | None) -> LocalCluster:
     host = _own_address(host)
     # Records that are still to be sent wait for the same URI.
     port = free_port((urlsplit(before.tracking_uri or "").port if before else None) or USUAL_PORT)
@@ -87,20 +87,20 @@ def _head(host: str | None, options: list[str], before: OwnCluster | None) -> Ow
     options += [f"--dashboard-port={jobs_port}"]
     settings = {
         "JCC_HOME": str(home()),
-        "MLFLOW_TRACKING_URI": f"http://{private.LOOPBACK}:{port}",
-        **(private.LOOPBACK_RAY if host == private.LOOPBACK else private.NETWORKED_RAY),
+        "MLFLOW_TRACKING_URI": f"http://{loopback.LOOPBACK}:{port}",
+        **(loopback.LOOPBACK_RAY if host == loopback.LOOPBACK else loopback.NETWORKED_RAY),
     }
     with ExitStack() as undo:
         node = Node(options, settings, users_token())
         undo.callback(node.stop)
         mlflow = MlflowServer(embedded_uri(), port)
         undo.callback(mlflow.stop)
-        cluster = OwnCluster(
+        cluster = LocalCluster(
             address=f"http://{host}:{jobs_port}",
             ray_address=node.address(),
             tracking_uri=mlflow.url,
             token_file=str(node.token_file),
-            keepers={"ray": node.identity, "mlflow": mlflow.identity},
+            supervisors={"ray": node.identity, "mlflow": mlflow.identity},
         )
         mlflow.wait_until_up()
         cluster.save()
@@ -110,21 +110,21 @@ def _head(host: str | None, options: list[str], before: OwnCluster | None) -> Ow
     return cluster
 
 
-def _with_mlflow(cluster: OwnCluster) -> OwnCluster:
+def _with_mlflow(cluster: LocalCluster) -> LocalCluster:
     if not cluster.tracking_uri or cluster.runs("mlflow"):
         return cluster
     mlflow = MlflowServer(embedded_uri(), urlsplit(cluster.tracking_uri).port or USUAL_PORT)
     with ExitStack() as undo:
         undo.callback(mlflow.stop)
         mlflow.wait_until_up()
-        cluster = replace(cluster, keepers=cluster.keepers | {"mlflow": mlflow.identity})
+        cluster = replace(cluster, supervisors=cluster.supervisors | {"mlflow": mlflow.identity})
         cluster.save()
         undo.pop_all()
     mlflow.release()
     return cluster
 
 
-def _worker(head: str, options: list[str]) -> OwnCluster:
+def _worker(head: str, options: list[str]) -> LocalCluster:
     if "://" in head:
         raise InputError(f"--join takes the head's HOST:PORT, as its `up` printed, not {head}.")
     if not (token := users_token()):
@@ -135,10 +135,10 @@ def _worker(head: str, options: list[str]) -> OwnCluster:
             "join that."
         )
     options += [f"--address={head}", f"--node-ip-address={here}"]
-    node = Node(options, private.NETWORKED_RAY, token)
+    node = Node(options, loopback.NETWORKED_RAY, token)
     with ExitStack() as undo:
         undo.callback(node.stop)
-        cluster = OwnCluster(
+        cluster = LocalCluster(
             None, node.address(), None, str(node.token_file), {"ray": node.identity}
         )
         cluster.save()
@@ -149,7 +149,7 @@ def _worker(head: str, options: list[str]) -> OwnCluster:
 
 def _own_address(host: str | None) -> str:
     try:
-        address = ipaddress.ip_address(socket.gethostbyname(host or private.LOOPBACK))
+        address = ipaddress.ip_address(socket.gethostbyname(host or loopback.LOOPBACK))
         if address.is_unspecified:
             raise OSError("it names no single address")
         free_port(0, str(address))
@@ -158,4 +158,4 @@ def _own_address(host: str | None) -> str:
             f"--host {host} cannot be listened on ({error}). Give the IPv4 address at which the "
             "other machines reach this one."
         ) from error
-    return private.LOOPBACK if address.is_loopback else str(address)
+    return loopback.LOOPBACK if address.is_loopback else str(address)

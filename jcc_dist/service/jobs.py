@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from jcc_dist.errors import InputError, JccError, UnreachableError
 from jcc_dist.service.client import Client, Unanswered
-from jcc_dist.service.parcel import Order, split_log
+from jcc_dist.service.submission import SolveRequest, split_log
 
 if TYPE_CHECKING:
-    from jcc_dist.service.batch import Parcel
+    from jcc_dist.service.batch import Submission
 
 _COMMAND = "exec python -P -m jcc_dist.cli.submitted"  # a shell reads it, so it is always the same
 _START = 120.0  # seconds for which sending waits for the jobs to begin
@@ -45,17 +45,19 @@ def failure_of(failed: Sequence[Status]) -> JccError:
     return kind("\n".join(f"job {job.id}: {job.error}" for job in failed))
 
 
-def send(client: Client, parcels: Sequence["Parcel"]) -> list[Status]:
+def send(client: Client, submissions: Sequence["Submission"]) -> list[Status]:
     """Returns once the cluster has made or refused each job's run, so the user may leave."""
     ours, theirs = version("ray"), client.ray_version()
     if ours != theirs:
         logger.warning("The cluster has Ray %s, and this machine has Ray %s.", theirs, ours)
-    for parcel in parcels:
-        client.submit(parcel.id, _COMMAND, parcel.archive, {"jcc": "1", "values": parcel.values})
+    for submission in submissions:
+        client.submit(
+            submission.id, _COMMAND, submission.archive, {"jcc": "1", "values": submission.values}
+        )
     deadline = time.monotonic() + _START
     return [
-        follow(client, parcel.id, lambda now: now.run, deadline - time.monotonic())
-        for parcel in parcels
+        follow(client, submission.id, lambda now: now.run, deadline - time.monotonic())
+        for submission in submissions
     ]
 
 
@@ -87,11 +89,11 @@ def _status(client: Client, job: dict[str, Any]) -> Status:
 
 
 def _cause(job: dict[str, Any], log: str) -> str:
-    """Of a job that died without a word of its own."""
+    """Of a job that died without a word of its local."""
     if re.search(r"No module named '?jcc_dist|python: not found|Unknown option: -P", log):
         return (
             f"The cluster's `python` lacks jcc-dist, or has another version. Install "
-            f"{Order.version} on every node."
+            f"{SolveRequest.version} on every node."
         )
     if (job.get("driver_exit_code") or 0) < 0:
         return f"Its driver was killed by signal {-job['driver_exit_code']}."

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import jcc_dist as jcc
-from jcc_dist.api.preparing import prepare
+from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.policy.simulation import simulate
 from jcc_dist.problem.build import build_problem
 from tests.oracles import linear_program

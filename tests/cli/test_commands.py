@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import jcc_dist as jcc
-from jcc_dist.api.examples import examples
+from jcc_dist.pipeline.examples import examples
 from tests.support import ROOT, jcc_json, run_jcc
 
 COURIER, SLIT = ROOT / "jobs/courier.toml", ROOT / "jobs/slit.toml"

@@ -44,7 +44,7 @@ def test_values_match_the_plain_recursion(name):
         assert expected[0].max() > 1
         np.testing.assert_allclose(stored(session, sweep), expected, **close)
         assert (
-            session.solver.survey.work(sweep).sum()
+            session.solver.presolved.work(sweep).sum()
             < model.entries.sum() * sweep.width * model.horizon
         )
 
@@ -58,12 +58,12 @@ def test_values_match_the_plain_recursion(name):
 
 def test_evaluation_gives_the_sweeps_own_value():
     with session_of(JOBS["plane"]()) as session:
-        explorer = session.explorer("safe-optimal")
-        explorer.sweep(15.0)
+        policies = session.policy_set("safe-optimal")
+        policies.sweep(15.0)
         for candidate, dual in list(
-            zip(explorer.candidates, explorer.lattice_duals(0), strict=True)
+            zip(policies.candidates, policies.lattice_duals(0), strict=True)
         )[::6]:
-            point = explorer.point(candidate)
+            point = policies.point(candidate)
             assert candidate.lam * point.accepted - point.value == pytest.approx(-dual, abs=1e-4)
         assert point.accepted > 0.3
 

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 
 import jcc_dist as jcc
-from jcc_dist.api.planning import plan_job
-from jcc_dist.api.preparing import prepare
-from jcc_dist.api.session import Session
 from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine import tasks
+from jcc_dist.engine import ray_tasks
 from jcc_dist.engine.base import silent
-from jcc_dist.engine.connection import connect
-from jcc_dist.engine.local import LocalEngine
+from jcc_dist.engine.local_engine import LocalEngine
 from jcc_dist.engine.plan import Plan, Resources, cut, make_plan
+from jcc_dist.launch.connection import connect
+from jcc_dist.pipeline.planning import plan_job
+from jcc_dist.pipeline.prepare import prepare
+from jcc_dist.pipeline.session import Session
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
@@ -84,7 +84,7 @@ def ray_engine():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PJRT_NPROC", "4")  # JAX takes the node for one of four cores
         with connect("local"):
-            from jcc_dist.engine.actors import RayEngine
+            from jcc_dist.engine.ray_engine import RayEngine
 
             yield RayEngine
 
@@ -103,8 +103,11 @@ def test_slabs_on_ray_change_no_bit_and_trade_only_halos(
         solver, branches = solve_on(engine, tmp_path, slabs, together)
     assert bits(branches) == reference
 
-    model, lattice = solver.survey.model, branches[0]
-    edges, halo = np.array(cut(solver.survey, lattice.sweep, slabs).edges), model.largest_shift[0]
+    model, lattice = solver.presolved.model, branches[0]
+    edges, halo = (
+        np.array(cut(solver.presolved, lattice.sweep, slabs).edges),
+        model.largest_shift[0],
+    )
     assert len(edges) == slabs + 1
     assert slabs < 7 or np.diff(edges).min() < halo
     # Each slab gets the columns below it at every step but the last, whose values it knows.
@@ -118,14 +121,14 @@ def test_slabs_on_ray_change_no_bit_and_trade_only_halos(
 
 def test_tasks_name_a_lost_worker_and_another_version(ray_engine, tmp_path, monkeypatch):
     def run(work):
-        return tasks.run_tasks("local", [work], Folder.at(tmp_path), lambda: None)
+        return ray_tasks.run_tasks("local", [work], Folder.at(tmp_path), lambda: None)
 
     monkeypatch.setattr("ray.cancel", lambda *_, **__: pytest.fail("that can abort the driver"))
     assert run(partial(abs, -1)) == [1]
-    monkeypatch.setattr(tasks, "RETRIES", 0)
+    monkeypatch.setattr(ray_tasks, "RETRIES", 0)
     with pytest.raises(jcc.JccError, match=r"Workers were lost.*jcc resume"):
         run(partial(os._exit, 1))
-    monkeypatch.setattr("jcc_dist.engine.remote.version", lambda _: "0.0.1")
+    monkeypatch.setattr("jcc_dist.engine.node_check.version", lambda _: "0.0.1")
     with pytest.raises(jcc.JccError, match=r"the driver has 0\.0\.1"):
         run(partial(abs, -1))
 
@@ -140,7 +143,7 @@ def test_jax_takes_one_core_in_a_task(ray_engine, tmp_path):
             "XLAEigen" in name.read_text() for name in Path("/proc/self/task").glob("*/comm")
         )
 
-    assert tasks.run_tasks("local", [count_threads], Folder.at(tmp_path), lambda: None) == [1]
+    assert ray_tasks.run_tasks("local", [count_threads], Folder.at(tmp_path), lambda: None) == [1]
 
 
 def test_the_whole_search_is_the_same_on_any_number_of_slabs():
@@ -173,11 +176,11 @@ def test_a_slabs_error_stops_the_others(monkeypatch):
 
 def test_slabs_are_cut_by_work():
     with session_of(coarse(**JOB)) as session:
-        survey, sweep = session.solver.survey, sweeps_of(session.model)[0]
-    cuts = cut(survey, sweep, 3)
+        presolved, sweep = session.solver.presolved, sweeps_of(session.model)[0]
+    cuts = cut(presolved, sweep, 3)
 
     def busiest(edges):
-        return np.add.reduceat(survey.work(sweep), edges[:-1]).max()
+        return np.add.reduceat(presolved.work(sweep), edges[:-1]).max()
 
     assert busiest(cuts.edges) < 0.9 * busiest(np.arange(4) * sweep.width // 3)
     assert not any(edge % cuts.chunk for edge in cuts.edges[:-1])

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from jcc_dist.problem.job import Job
-from jcc_dist.problem.system import System
+from jcc_dist.job.job import Job
+from jcc_dist.problem.continuous.system import System
 
 pytest.importorskip("gymnasium")
 

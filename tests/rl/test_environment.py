@@ -7,7 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.problem.load import load_job
+from jcc_dist.job.load import load_job
 from jcc_dist.rl import Environment
 
 JOBS = Path(__file__).parents[2] / "jobs"

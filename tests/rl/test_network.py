@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from jcc_dist.job.load import load_job
 from jcc_dist.policy import network
 from jcc_dist.policy.network import NetworkPolicy, inputs_of
 from jcc_dist.problem.build import build_problem
-from jcc_dist.problem.load import load_job
 from jcc_dist.rl.fitting import fit_cost, frame_of
 
 JOBS = Path(__file__).parents[2] / "jobs"

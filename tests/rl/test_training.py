@@ -6,17 +6,23 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from jcc_dist.rl.settings import Settings
+
 pytest.importorskip("jax")
 
 from jcc_dist.errors import InputError
+from jcc_dist.job.load import load_job
 from jcc_dist.policy.confidence import certifiable, lower_bound
 from jcc_dist.policy.simulation import simulate
 from jcc_dist.problem.build import build_problem
-from jcc_dist.problem.load import load_job
 from jcc_dist.rl import training
 from jcc_dist.rl.training import Learned, best, learn
 
 JOBS = Path(__file__).parents[2] / "jobs"
+
+
+def learn_job(job, seed, **options):
+    return learn(build_problem(job), Settings.of(job), seed, **options)
 
 
 def cart_optimum(objective, alpha):
@@ -41,12 +47,10 @@ def cart_optimum(objective, alpha):
     [("safe-optimal", "budget"), ("classic", "budget"), ("safe-optimal", "paper")],
 )
 def test_learns_the_cart_to_near_its_optimum(cart_job, rng, objective, schedule):
-    problem = build_problem(
-        cart_job(objective=objective, rl={"updates": 8000, "schedule": schedule})
-    )
+    job = cart_job(objective=objective, rl={"updates": 8000, "schedule": schedule})
     curves = []
-    learned = learn(problem, 0, report=lambda update, metrics: curves.append(metrics))
-    fresh = simulate(problem, pickle.loads(pickle.dumps(learned)).policy, 20_000, rng)
+    learned = learn_job(job, 0, report=lambda update, metrics: curves.append(metrics))
+    fresh = simulate(build_problem(job), pickle.loads(pickle.dumps(learned)).policy, 20_000, rng)
 
     assert certifiable(learned.safety, 20_000, 0.01) >= 0.8
     assert lower_bound(fresh.safe.sum(), 20_000, 0.01) >= 0.8
@@ -61,24 +65,24 @@ def test_learns_the_cart_to_near_its_optimum(cart_job, rng, objective, schedule)
 
 
 def test_a_fixed_lambda_is_kept_as_the_limit(cart_job):
-    learned = learn(build_problem(cart_job(**{"lambda": 2.5}, rl={"updates": 2000})), 0)
+    learned = learn_job(cart_job(**{"lambda": 2.5}, rl={"updates": 2000}), 0)
     assert learned.lam == 2.5
     assert learned.policy.limits.tolist() == [2.5]
     assert learned.accepted > 0.7
 
 
 def test_the_safest_policy_ignores_cost(cart_job):
-    learned = learn(build_problem(cart_job(objective="safest", rl={"updates": 2000})), 0)
+    learned = learn_job(cart_job(objective="safest", rl={"updates": 2000}), 0)
     assert learned.safety > 0.995
     assert learned.lam is None
 
 
 def test_a_resumed_run_ends_the_same_even_if_alpha_is_out_of_reach(cart_job, monkeypatch):
     monkeypatch.setattr(training, "SAVE_SECONDS", 0)
-    problem, saved = build_problem(cart_job(deviation=3.0, rl={"updates": 1000})), []
-    whole = learn(problem, 3, save=saved.append)
+    job, saved = cart_job(deviation=3.0, rl={"updates": 1000}), []
+    whole = learn_job(job, 3, save=saved.append)
     updates = []
-    resumed = learn(problem, 3, restored=saved[1], report=lambda update, _: updates.append(update))
+    resumed = learn_job(job, 3, restored=saved[1], report=lambda update, _: updates.append(update))
 
     assert updates == [750, 1000]
     assert all(array.dtype.kind in "fi" for array in saved[1].values())
@@ -89,16 +93,16 @@ def test_a_resumed_run_ends_the_same_even_if_alpha_is_out_of_reach(cart_job, mon
 
 
 def test_the_best_seed_is_the_cheapest_that_reaches_alpha(cart_job):
-    problem = build_problem(cart_job())
+    settings = Settings.of(cart_job())
     cheap = Learned(None, seed=0, lam=1, updates=1, seconds=1, safety=0.7, accepted=0.7, cost=1)
     barely, enough = replace(cheap, safety=0.801, cost=2), replace(cheap, safety=0.83, cost=3)
     dear = replace(cheap, safety=0.99, cost=4)
-    assert best([cheap, barely, dear, enough], problem) is enough
-    assert best([cheap, barely], problem) is barely
+    assert best([cheap, barely, dear, enough], settings) is enough
+    assert best([cheap, barely], settings) is barely
 
 
 def test_refuses_what_it_cannot_learn(cart_job):
     with pytest.raises(InputError, match="table"):
-        learn(build_problem(load_job(JOBS / "courier.toml")), 0)
+        learn_job(load_job(JOBS / "courier.toml"), 0)
     with pytest.raises(InputError, match=r"Cart\.allowed"):
-        learn(build_problem(cart_job(methods={"allowed": lambda _, x, u: u[:, 0] < 1})), 0)
+        learn_job(cart_job(methods={"allowed": lambda _, x, u: u[:, 0] < 1}), 0)

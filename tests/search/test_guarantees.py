@@ -5,11 +5,11 @@ import pytest
 from scipy.stats import binom, norm
 
 import jcc_dist as jcc
-from jcc_dist.abstraction.bound import density_lipschitz
-from jcc_dist.api.preparing import prepare
+from jcc_dist.abstraction.error_bound import density_lipschitz
+from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.policy.confidence import lower_bound
 from jcc_dist.policy.simulation import simulate
-from jcc_dist.problem.builtin import Linear
+from jcc_dist.problem.continuous.builtin import Linear
 from jcc_dist.search import calibrate
 from jcc_dist.search.policies import policy_of
 from tests.oracles import drive_unicycle
@@ -61,24 +61,24 @@ def test_the_certificate_fails_no_more_often_than_its_confidence_allows(monkeypa
     job = walk_job(Walk(sigma=0.5), world, {"samples": 7, "actions": [[0.2], [1.0]]}, horizon=1)
     alpha, risk, repeats, certified, false = 0.6, 0.2, 400, 0, 0
     with session_of(job) as session:
-        problem, explorer = session.prepared.problem, session.explorer("safe-optimal")
-        explorer.sweep(8.0)
-        monkeypatch.setattr(explorer, "sweep", lambda top: None)
+        problem, policies = session.prepared.problem, session.policy_set("safe-optimal")
+        policies.sweep(8.0)
+        monkeypatch.setattr(policies, "sweep", lambda top: None)
         for seed in range(repeats):
 
             def run(members, episodes, stream, seed=seed):
                 return simulate(
                     problem,
-                    policy_of(members, session.chart),
+                    policy_of(members, session.state_index),
                     episodes,
                     np.random.default_rng([seed, stream]),
                 )
 
             try:
-                answer, _, _ = calibrate.Calibration(explorer, run, 300).certify(alpha, 1 - risk)
+                answer, _, _ = calibrate.Calibration(policies, run, 300).certify(alpha, 1 - risk)
             except jcc.UnreachableError:
                 continue
-            policy = policy_of(calibrate.members_of(answer.mixture), session.chart)
+            policy = policy_of(calibrate.members_of(answer.mixture), session.state_index)
             n = len(policy.weights)
             u, cost = policy.decide(
                 0, np.zeros((n, 1)), np.arange(n), np.zeros(n), np.zeros(n, bool)

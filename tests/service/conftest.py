@@ -25,5 +25,5 @@ def shell(tmp_path_factory):
 @pytest.fixture(scope="session")
 def reference(shell):
     """The summary of a default solve in one process, which every other way must reproduce."""
-    traced = shell.but(*tracing(shell.home.parent / "reference.strace"))
-    return traced.json("solve", JOB, "--branches", 1)
+    built = shell.but(*tracing(shell.home.parent / "reference.strace"))
+    return built.json("solve", JOB, "--branches", 1)

@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 import pytest
 
-from jcc_dist.private import QUIET_MLFLOW
+from jcc_dist.launch.loopback import QUIET_MLFLOW
 
 JOB = Path(__file__).parent / "reservoir" / "reservoir.toml"
 TABLE = Path(__file__).parents[1] / "cases" / "courier.toml"
@@ -94,10 +94,10 @@ def titled(title, processes):
     return found
 
 
-def keeper(shell, server):
+def supervisor(shell, server):
     """The process above all that `jcc cluster up` started for "ray" or "mlflow"."""
     (record,) = (shell.home / ".cluster").glob("*.json")
-    return psutil.Process(json.loads(record.read_text())["keepers"][server]["pid"])
+    return psutil.Process(json.loads(record.read_text())["supervisors"][server]["pid"])
 
 
 def stored_steps(run):

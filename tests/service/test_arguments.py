@@ -10,7 +10,7 @@ import pytest
 from jcc_dist.errors import InputError
 from jcc_dist.service import batch, cluster
 from jcc_dist.service.client import Client
-from jcc_dist.service.parcel import Order, note, pack, split_log
+from jcc_dist.service.submission import SolveRequest, note, pack, split_log
 from tests.service.support import JOB, TABLE
 
 
@@ -43,17 +43,19 @@ def test_jobs_and_lists_multiply_up_to_a_limit():
 
 def test_a_parcel_holds_the_inputs_and_an_absolute_output(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (parcel,) = batch.parcels(batch.variants([JOB], ["name=../a b"], []), "out", None, None, False)
-    archive = zipfile.ZipFile(io.BytesIO(parcel.archive))
+    (submission,) = batch.submissions(
+        batch.variants([JOB], ["name=../a b"], []), "out", None, None, False
+    )
+    archive = zipfile.ZipFile(io.BytesIO(submission.archive))
     assert "job/inputs/code/weather.py" in archive.namelist()
     assert json.loads(archive.read("order.json"))["out"] == str(tmp_path / "out")
-    assert parcel.id.startswith("a-b-")
+    assert submission.id.startswith("a-b-")
 
 
 def test_a_parcel_that_ray_would_refuse_is_named(monkeypatch):
-    monkeypatch.setattr("jcc_dist.service.parcel.MOST_BYTES", 2**20)
+    monkeypatch.setattr("jcc_dist.service.submission.MOST_BYTES", 2**20)
     with pytest.raises(InputError, match="Ray takes 1 MiB"):
-        pack(Order("id", None, None, None, None), {"data": os.urandom(2**20)})
+        pack(SolveRequest("id", None, None, None, None), {"data": os.urandom(2**20)})
 
 
 def test_notes_leave_the_log_as_it_was(capsys):

@@ -16,7 +16,7 @@ import pytest
 from jcc_dist.errors import InputError
 from jcc_dist.service import batch, jobs
 from jcc_dist.service.client import Client
-from jcc_dist.service.parcel import Order, pack
+from jcc_dist.service.submission import SolveRequest, pack
 from tests.service.support import (
     JOB,
     PLAN,
@@ -26,10 +26,10 @@ from tests.service.support import (
     assert_loopback_only,
     assert_same_result,
     finish,
-    keeper,
     mid_sweep,
     records_of,
     statuses_of,
+    supervisor,
     tracing,
     until,
 )
@@ -122,12 +122,12 @@ def test_jobs_that_each_need_every_cpu_queue_and_fail_alone(cluster, client, tmp
 
 
 def test_a_job_that_is_cancelled_in_the_queue_has_a_run_to_resume(cluster, client):
-    from jcc_dist.runs.lock import lock_file
+    from jcc_dist.runs.file_lock import lock_file
 
     (turns,) = (cluster.shell.home / ".cluster").glob("*-turns")
     with lock_file(turns / "queue", patience=10):
         (sent,) = jobs.send(
-            client, batch.parcels(batch.variants([TABLE], [], []), None, None, None, False)
+            client, batch.submissions(batch.variants([TABLE], [], []), None, None, None, False)
         )
         assert sent.status == "PENDING"
         assert jobs.cancel(client, sent.id).status == "STOPPED"
@@ -135,10 +135,10 @@ def test_a_job_that_is_cancelled_in_the_queue_has_a_run_to_resume(cluster, clien
 
 
 def test_another_version_is_named(client):
-    order = replace(Order("old", None, None, None, None), version="0.0.1")
-    jobs.send(client, [batch.Parcel("old", "", pack(order, {}))])
+    order = replace(SolveRequest("old", None, None, None, None), version="0.0.1")
+    jobs.send(client, [batch.Submission("old", "", pack(order, {}))])
     error = jobs.follow(client, "old").error
-    assert "0.0.1" in error and Order.version in error
+    assert "0.0.1" in error and SolveRequest.version in error
 
 
 def test_a_driver_with_another_ray_is_told_both_versions(cluster):
@@ -184,13 +184,13 @@ def test_the_token_shows_in_no_log_run_record_or_process(cluster, client):
         with suppress(FileNotFoundError):  # such as a database's journal
             assert not path.is_file() or token not in path.read_bytes(), path
     assert token.decode() not in json.dumps(client.jobs())
-    for process in alive(keeper(cluster.shell, "ray").children(recursive=True)):
+    for process in alive(supervisor(cluster.shell, "ray").children(recursive=True)):
         with suppress(psutil.NoSuchProcess):  # idle workers come and go
             assert token.decode() not in str(process.as_dict(["cmdline", "environ"]))
 
 
 def test_with_mlflow_down_a_job_finishes_and_is_recorded_later(cluster, reference):
-    server = keeper(cluster.shell, "mlflow")
+    server = supervisor(cluster.shell, "mlflow")
     server.terminate()
     until(lambda: not alive([server]))
     summary = cluster.shell.json("submit", JOB, *PLAN, "--wait")
@@ -204,8 +204,8 @@ def test_with_mlflow_down_a_job_finishes_and_is_recorded_later(cluster, referenc
 
 
 def test_down_stops_what_up_started_and_nothing_else(cluster):
-    keepers = [keeper(cluster.shell, server) for server in ("ray", "mlflow")]
-    ours = [process for top in keepers for process in (top, *top.children(recursive=True))]
+    supervisors = [supervisor(cluster.shell, server) for server in ("ray", "mlflow")]
+    ours = [process for top in supervisors for process in (top, *top.children(recursive=True))]
     lookalike = [sys.executable, "-c", "input()", "raylet", "gcs_server", "ray::IDLE", "mlflow"]
     with subprocess.Popen(lookalike, stdin=subprocess.PIPE) as other:
         cluster.shell.jcc("cluster", "down")

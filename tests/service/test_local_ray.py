@@ -7,9 +7,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from jcc_dist.engine.connection import connect
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.service.browsing import free_port
+from jcc_dist.launch.connection import connect
+from jcc_dist.launch.mlflow_server import free_port
 from tests.service.s3 import s3_server
 from tests.service.support import (
     JOB,
@@ -53,9 +53,9 @@ def solved(offline, shell, tmp_path_factory):
     (folder / "user").mkdir()
     with s3_server() as (bucket, variables):
         user = shell.but(**variables, HOME=folder / "user")
-        traced = user.but(*tracing(folder / "strace"))
+        built = user.but(*tracing(folder / "strace"))
         plan = "--slabs", 1, "--branches", 1  # few chunks, as this server is slow
-        summary = traced.json("solve", JOB, *plan, "--ray", "local", "--out", f"{bucket}/run")
+        summary = built.json("solve", JOB, *plan, "--ray", "local", "--out", f"{bucket}/run")
         finish(user.spawn(sys.executable, "-c", DOWNLOAD, summary["run"], folder / "copy"))
     return summary, folder
 

@@ -16,8 +16,8 @@ from tests.service.support import (
     Shell,
     assert_same_result,
     finish,
-    keeper,
     mid_sweep,
+    supervisor,
     titled,
 )
 
@@ -51,7 +51,7 @@ class Site:
         return self.workers[address].start("cluster", "up", "--join", head, "--cpus", 1)
 
     def processes(self, address):
-        return keeper(self.workers[address], "ray").children(recursive=True)
+        return supervisor(self.workers[address], "ray").children(recursive=True)
 
     def solve_despite(self, fault, out):
         """The summary of a solve in whose first sweep the fault happens."""

@@ -1,0 +1,168 @@
+"""Stencils with exact cell probabilities, for additive Gaussian noise.
+
+With covariance LLᵀ the noise is Lz, and the axes are integrated in turn. An axis on which no
+later one depends takes differences of the normal distribution function; any other takes
+Gauss–Legendre nodes within each cell.
+"""
+
+import math
+
+import numpy as np
+
+from jcc_dist.abstraction.cells import Cells
+from jcc_dist.abstraction.grid import EDGE, Grid
+from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, tally
+from jcc_dist.abstraction.layout import Layout
+from jcc_dist.abstraction.model import Kernel
+from jcc_dist.jit import compiled, inlined
+from jcc_dist.numeric import Array, frozen
+
+REACH = 6.5  # standard deviations; the mass beyond, 8e-11, counts as failure
+NEGLIGIBLE = 1e-13
+NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+MOST_TERMS = 2_000_000
+
+
+class GaussianBuilder:
+    name = "exact Gaussian cell probabilities"
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, grid = layout, layout.grid
+        self.factor, self.piece = _factorise(layout.problem.system.covariance)
+        cells = np.ceil(2 * REACH * np.diag(self.factor) / grid.size) + 2
+        cells = np.where(grid.periodic, cells, np.minimum(cells, grid.shape + 2))
+        nodes = np.where(self.piece < np.inf, len(NODES) * (cells + 2 * REACH / self.piece), cells)
+        self.terms = int(min(nodes.prod(), 1e18))
+        self.entries = min(3 * self.terms, layout.states)
+        self.batch = max(1, 2**22 // (self.entries * len(layout.actions)))
+
+    @classmethod
+    def applies(cls, layout: Layout) -> bool:
+        problem = layout.problem
+        wanted = problem.system.covariance is not None and layout.settings.samples is None
+        if not wanted or problem.world.segments:
+            return False
+        builder = cls(layout)
+        return bool((builder.piece > 0).all()) and builder.terms <= MOST_TERMS
+
+    def build(self, sources: Array) -> Kernel:
+        layout = self.layout
+        state = np.repeat(sources, len(layout.actions))
+        out = blank(len(state), self.entries)
+        statuses = layout.first_state("failed"), layout.first_state("arrived")
+        noise = frozen(self.factor), frozen(self.piece), self.terms
+        goal = layout.problem.world.ends_at_target, layout.states
+        _build_rows(
+            out, state, self._means(sources), layout.grid, layout.cells, *noise, *statuses, *goal
+        )
+        return out
+
+    def evidence(self) -> list[Array]:
+        return [self.factor, self._means(self.layout.sources)]
+
+    def _means(self, sources: Array) -> Array:
+        actions = self.layout.actions
+        x = self.layout.points(sources).repeat(len(actions), axis=0)
+        u = np.tile(actions, (len(sources), 1))
+        return frozen(self.layout.problem.step(x, u, np.zeros_like(x)))
+
+
+def _factorise(covariance: Array) -> tuple[Array, Array]:
+    """A Cholesky factor that allows axes without noise, and the longest piece of each z."""
+    rest = np.atleast_2d(np.array(covariance, float))
+    floor, factor = 1e-12 * np.diag(rest), np.zeros_like(rest)
+    for i in range(len(rest)):
+        if rest[i, i] > floor[i]:
+            factor[i:, i] = rest[i:, i] / math.sqrt(rest[i, i])
+            rest -= np.outer(factor[:, i], factor[:, i])
+    # Over one piece, no later axis moves by more than its own deviation.
+    piece = np.full(len(rest), np.inf)
+    for later, i in np.argwhere(np.tril(factor, -1)):
+        piece[i] = min(piece[i], 1.0, factor[later, later] / abs(factor[later, i]))
+    return factor, np.where(piece < 1e-3, -1.0, piece)
+
+
+@compiled
+def _build_rows(
+    out: Kernel,
+    states: Array,
+    means: Array,
+    grid: Grid,
+    cells: Cells,
+    factor: Array,
+    piece: Array,
+    terms: int,
+    failed: int,
+    arrived: int,
+    ends_at_target: bool,
+    state_count: int,
+) -> None:
+    axes, sums = means.shape[1], np.zeros(state_count)
+    # A term is a mean for the remaining axes, then a mass, a cell, and 1 if out of bounds.
+    now, following = np.empty((terms, axes + 3)), np.empty((terms, axes + 3))
+    outcomes, mass = np.empty(3 * terms, np.int32), np.empty(3 * terms)
+    for row, state in enumerate(states):
+        for axis in range(axes):
+            now[0, axis] = means[row, axis]
+        now[0, axes], now[0, axes + 1], now[0, axes + 2], count = 1.0, 0.0, 0.0, 1
+        for axis in range(axes):
+            made = 0
+            for term in range(count):
+                made = _spread(now[term], axis, grid, factor, piece[axis], following, made)
+            now, following, count = following, now, made
+        for term in range(count):
+            weight, cell = now[term, axes], int(now[term, axes + 1])
+            lost = now[term, axes + 2] > 0 or state >= len(cells.live)
+            unsafe = 1.0 if lost else cells.unsafe[cell]
+            target = cells.target[cell] if ends_at_target and not lost else 0.0
+            outcomes[term], mass[term] = cell, weight * (1 - unsafe - target)
+            outcomes[count + term] = cell + arrived if arrived else WIN
+            outcomes[2 * count + term] = cell + failed if failed else FAIL
+            mass[count + term], mass[2 * count + term] = weight * target, weight * unsafe
+        tally(out, row, state, outcomes[: 3 * count], mass[: 3 * count], sums)
+
+
+@inlined
+def _spread(
+    term: Array, axis: int, grid: Grid, factor: Array, piece: float, out: Array, made: int
+) -> int:
+    """Share a term out among the cells of one axis, and return the new count of `out`."""
+    axes, mean, sigma = len(factor), term[axis], factor[axis, axis]
+    low, size, n = grid.low[axis], grid.size[axis], grid.shape[axis]
+    first = _index(grid, axis, mean - REACH * sigma)
+    for i in range(first, _index(grid, axis, mean + REACH * sigma) + 1):
+        outside = not grid.periodic[axis] and not 0 <= i < n
+        a, b = low + i * size, low + (i + 1) * size
+        if not grid.periodic[axis]:
+            a = -np.inf if i < 0 else min(a, grid.high[axis])
+            b = np.inf if i >= n else min(b, grid.high[axis])
+        a, b = max((a - mean) / sigma, -REACH), min((b - mean) / sigma, REACH)
+        share = (math.erfc(-b / math.sqrt(2)) - math.erfc(-a / math.sqrt(2))) / 2 if sigma else 1.0
+        if term[axes] * share < NEGLIGIBLE:
+            continue
+        nodes = len(NODES) * math.ceil((b - a) / piece) if piece < np.inf else 1
+        total, index = 0.0, min(max(i, 0), n - 1) if outside else i % n
+        for node in range(nodes):
+            within = node // len(NODES) + (NODES[node % len(NODES)] + 1) / 2
+            z = a + (b - a) * within * len(NODES) / nodes if nodes > 1 else 0.0
+            new = out[made + node]
+            for later in range(axis + 1, axes):
+                new[later] = term[later] + factor[later, axis] * z
+            new[axes] = NODE_WEIGHTS[node % len(NODES)] * math.exp(-z * z / 2)
+            new[axes + 1], new[axes + 2] = term[axes + 1] * n + index, term[axes + 2] + outside
+            total += new[axes]
+        for node in range(nodes):
+            out[made + node, axes] *= term[axes] * share / total
+        made += nodes
+    return made
+
+
+@inlined
+def _index(grid: Grid, axis: int, x: float) -> int:
+    """The cell along one axis, with −1 and the cell count for the two sides out of bounds."""
+    position = np.floor((x - grid.low[axis]) / grid.size[axis] + EDGE)
+    if grid.periodic[axis]:
+        return int(position)
+    if x > grid.high[axis]:
+        return grid.shape[axis]
+    return -1 if x < grid.low[axis] else int(min(position, grid.shape[axis] - 1.0))

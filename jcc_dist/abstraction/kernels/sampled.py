@@ -1,0 +1,63 @@
+"""Stencils for any system: every noise sample is stepped from every cell."""
+
+from typing import Any
+
+import numpy as np
+
+from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, tally_all
+from jcc_dist.abstraction.layout import Layout
+from jcc_dist.abstraction.model import Kernel
+from jcc_dist.numeric import Array, frozen
+from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
+
+BATCH = 2**16  # rows for one call of the system: small enough to stay in the cache
+
+
+class SampledBuilder:
+    def __init__(self, layout: Layout, noise: Array, weights: Array) -> None:
+        self.layout, self.noise, self.weights = layout, noise, frozen(weights)
+        self.name = f"{len(noise):,} noise samples"
+        self.entries = min(len(noise), layout.states)
+        self.batch = max(1, 16 * BATCH // (len(noise) * len(layout.actions)))
+
+    def build(self, sources: Array) -> Kernel:
+        actions, samples = self.layout.actions, len(self.noise)
+        state, u = np.repeat(sources, len(actions)), np.tile(actions, (len(sources), 1))
+        outcomes = np.empty((len(state), samples), np.int32)
+        step = max(1, BATCH // samples)
+        for rows in (slice(i, i + step) for i in range(0, len(state), step)):
+            w = np.tile(self.noise, (len(state[rows]), 1))
+            met = self._outcomes(state[rows].repeat(samples), u[rows].repeat(samples, axis=0), w)
+            outcomes[rows] = met.reshape(-1, samples)
+        out = blank(len(state), self.entries)
+        tally_all(out, state, outcomes, self.weights[None], np.zeros(self.layout.states))
+        return out
+
+    def evidence(self) -> list[Any] | None:
+        """The job's own code, and for the libraries that it calls, a sample of every move."""
+        if (code := self.layout.settings.code) is None:
+            return None
+        sources, rng = self.layout.sources, np.random.default_rng(0)
+        moves: list[Any] = [code, self.noise, self.weights]
+        for action in self.layout.actions:
+            w = self.noise[rng.integers(len(self.noise), size=len(sources))]
+            u = np.tile(action, (len(sources), 1))
+            moves += self.layout.problem.move(self.layout.points(sources), u, w)
+        return moves
+
+    def _outcomes(self, state: Array, u: Array, w: Array) -> Array:
+        layout, world = self.layout, self.layout.problem.world
+        end, events = layout.problem.move(layout.points(state), u, w)
+        cell = layout.grid.locate(end)
+        if world.segments:
+            # The grid moves each landing to its cell's point, which must not be behind a wall.
+            doubt = np.flatnonzero((events == FREE) & layout.cells.cut[cell])
+            hidden = world.travel(end[doubt], layout.cells.point[cell[doubt]])[1] == UNSAFE
+            events[doubt[hidden]] = UNSAFE
+        events[state >= layout.grid.cells] = UNSAFE
+        failed, arrived = layout.first_state("failed"), layout.first_state("arrived")
+        return np.select(
+            [events == UNSAFE, events == TARGET],
+            [cell + failed if failed else FAIL, cell + arrived if arrived else WIN],
+            cell,
+        )

@@ -1,0 +1,77 @@
+"""What Ray's actors and tasks share: the check of their nodes, and the meaning of their errors."""
+
+import re
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import NamedTuple
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from jcc_dist.engine.base import WorkersLost
+from jcc_dist.errors import InputError, JccError, is_full_disk
+from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.names import WORK
+
+
+class Reply(NamedTuple):
+    node: str
+    version: str
+    fault: str | None  # why the node cannot write the run
+
+
+class NodeCheck(NamedTuple):
+    """Before a node writes anything, so that nothing ends up on its own disk."""
+
+    folder: Folder
+    name: str  # of a file of the driver's
+    version: str
+
+    def answer(self) -> Reply:
+        """On a node: look for the driver's file, and write it anew."""
+        fault: str | None = "the driver's files are not there"
+        try:
+            if self.folder.exists(self.name):
+                self.folder.write(self.name, b"")
+                fault = None
+        except Exception as error:  # botocore's errors share no base with the disk's
+            if is_full_disk(error):
+                raise
+            fault = str(error)
+        return Reply(ray.util.get_node_ip_address(), version("jcc-dist"), fault)
+
+    def check(self, replies: Sequence[Reply]) -> None:
+        if other := next((reply for reply in replies if reply.version != self.version), None):
+            raise JccError(
+                f"The node at {other.node} has jcc-dist {other.version}, and the driver has "
+                f"{self.version}. Install the same version on every node."
+            )
+        if faults := {reply.node: reply.fault for reply in replies if reply.fault}:
+            raise InputError(
+                f"{self.folder.url} cannot be reached from the node at {', '.join(sorted(faults))}"
+                f": {min(faults.values())}. Use --out with a folder that every node shares, or "
+                "with an s3:// URL."
+            )
+
+
+@contextmanager
+def check_nodes(folder: Folder) -> Iterator[NodeCheck]:
+    name = f"{WORK}/reach-{uuid.uuid4().hex}"
+    folder.write(name, b"")
+    try:
+        yield NodeCheck(folder, name, version("jcc-dist"))
+    finally:
+        folder.remove(name)
+
+
+def meaning_of(error: RayError) -> BaseException:
+    """What the work itself raised; or else that a node lacks a package, or that it was lost."""
+    if missing := re.search(r"No module named '?(jcc_dist|jax|optax|gymnasium)", str(error)):
+        what = "jcc-dist" if missing[1] == "jcc_dist" else "jcc-dist's rl extra"
+        return JccError(f"A node lacks {what}. Install it on every node.")
+    cause = error.cause if isinstance(error, RayTaskError) else error
+    if not isinstance(cause, RayError):
+        return cause
+    return WorkersLost(str(cause).strip().partition("\n")[0].rstrip("."))

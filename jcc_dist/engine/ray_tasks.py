@@ -1,0 +1,48 @@
+"""Independent pieces of work as Ray tasks, which Ray itself tries again if a worker is lost."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from jcc_dist.engine.base import RETRIES, WorkersLost, given_up
+from jcc_dist.launch.connection import connect
+from jcc_dist.runs.folder import Folder
+
+if TYPE_CHECKING:
+    from jcc_dist.engine.node_check import NodeCheck
+
+T = TypeVar("T")
+# Ray limits a task's OpenMP threads, but JAX would start one for each of the node's cores.
+_ONE_CPU = {"env_vars": {"PJRT_NPROC": "1"}}
+
+
+def run_tasks(
+    address: str, works: Sequence[Callable[[], T]], folder: Folder, look: Callable[[], None]
+) -> list[T]:
+    """Each work takes one CPU and may write to `folder`. `look` is called every second."""
+    with connect(address) as borrowed:  # first, as Ray reads some settings when it is imported
+        import ray
+
+        from jcc_dist.engine.node_check import check_nodes, meaning_of
+
+        with check_nodes(folder) as call:
+            task: Any = ray.remote(_work).options(max_retries=RETRIES, runtime_env=_ONE_CPU)
+            running = calls = [task.remote(call, work) for work in works]
+            try:
+                while running:
+                    ended, running = ray.wait(running, num_returns=len(running), timeout=1)
+                    ray.get(ended)
+                    look()
+                return list(ray.get(calls))
+            except ray.exceptions.RayError as error:
+                meant = meaning_of(error)
+                raise given_up(meant) if isinstance(meant, WorkersLost) else meant from error
+            finally:
+                # Cancelling a task just as it ends aborts the driver (Ray 2.61), so it is left to
+                # disconnecting where that will end the tasks.
+                for each in running if borrowed else ():
+                    ray.cancel(each, force=True)
+
+
+def _work(call: "NodeCheck", work: Callable[[], T]) -> T:
+    call.check([call.answer()])
+    return work()

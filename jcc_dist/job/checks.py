@@ -1,0 +1,193 @@
+"""What must hold between the keys of a job. Nothing here opens a file or runs the user's code."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jcc_dist.errors import InputError
+from jcc_dist.job.objects import SystemObject, TableObject
+from jcc_dist.job.schema import (
+    BUILT_IN_MODELS,
+    FROM_PYTHON,
+    MOST_ACTIONS,
+    ActionRule,
+    Sections,
+    Shape,
+    collisions_of,
+)
+from jcc_dist.messages import counted, listed, nearest, shown
+
+_NOT_FOR_TABLES = {
+    "system": ("parameters", "files"),
+    "world": ("bounds", "safe", "collisions", "map", "robot_radius"),
+    "grid": ("cell", "actions", "samples"),
+}
+
+
+def check_job(job: Sections) -> None:
+    """Raise an InputError for the first fault."""
+    if fault := next(_faults(job), None):
+        raise InputError(fault)
+
+
+def _faults(job: Sections) -> Iterator[str]:
+    problem, system = job.problem, job.system
+    if problem.objective != "safest":
+        if problem.alpha is None and problem.lam is None:
+            yield "problem.alpha is missing. Add the probability to hold, or a fixed lambda."
+        if problem.alpha is not None and problem.lam is not None:
+            yield "problem.alpha and problem.lambda are both given. Remove one."
+    if problem.goal == "reach-avoid" and not job.world.target:
+        yield 'world.target is missing. The goal "reach-avoid" needs one; "stay-safe" does not.'
+    if system.model is None and system.table is None:
+        yield 'system needs a model or a table. Add model = "unicycle" or table = "file.csv".'
+    if system.model is not None and system.table is not None:
+        yield "system.model and system.table are both given. Remove one."
+    if system.table is not None:
+        yield from _table_faults(job)
+    else:
+        yield from _model_faults(job)
+        yield from _space_faults(job)
+        yield from _safe_faults(job)
+        yield from _action_faults(job.grid.actions)
+
+
+def _table_faults(job: Sections) -> Iterator[str]:
+    if not isinstance(job.system.table, str | TableObject):
+        yield (
+            f"system.table must name a CSV or Parquet file, not {shown(job.system.table)}. "
+            "In Python it may also be what table_from_arrays returns."
+        )
+    for section, keys in _NOT_FOR_TABLES.items():
+        for key in keys:
+            if getattr(getattr(job, section), key):
+                yield f"{section}.{key} does not apply to a table. Remove it."
+    if job.problem.guarantee == "bound":
+        yield 'problem.guarantee = "bound" does not apply to a table, which is exact. Use "grid".'
+    if isinstance(job.problem.start, list):
+        yield f"problem.start must be the name of a state, not {shown(job.problem.start)}."
+    for key in ("target", "unsafe"):
+        if any(isinstance(entry, Shape) for entry in getattr(job.world, key)):
+            yield f'world.{key} must name states of the table, like ["door"], and no shapes.'
+
+
+def _model_faults(job: Sections) -> Iterator[str]:
+    model = job.system.model
+    if isinstance(model, SystemObject):
+        if job.system.parameters:
+            yield "system.parameters do not apply to a System that is already made. Remove them."
+    elif isinstance(model, str):
+        if model not in BUILT_IN_MODELS and not _names_code(model):
+            match = nearest(model, BUILT_IN_MODELS)
+            forms = listed(map(shown, [*BUILT_IN_MODELS, "file.py:Class"]))
+            yield (
+                f"system.model must be {forms}, "
+                f"not {shown(model)}." + (f' Did you mean "{match}"?' if match else "")
+            )
+    elif not (isinstance(model, type) and issubclass(model, SystemObject)):
+        yield f"system.model must be a name in quotes, or in Python a System, not {shown(model)}."
+    if job.system.terminal_cost:
+        yield (
+            "system.terminal_cost applies to tables only. Define terminal_cost(x) in the system's "
+            "class, or give the linear model a terminal_weight."
+        )
+
+
+def _space_faults(job: Sections) -> Iterator[str]:
+    world, start, cell = job.world, job.problem.start, job.grid.cell
+    if world.bounds is None and world.map is None:
+        yield "world.bounds is missing. Add [[low, high], ...] with a pair for each axis, or a map."
+    yield from _range_faults("world.bounds", world.bounds or [])
+    axes = len(world.bounds) if world.bounds else 2
+    space = f"world.{'bounds' if world.bounds else 'map'} has {counted(axes, 'axis', 'axes')}"
+    if world.map is not None and axes < 2:
+        yield f"{space}, but a map needs x and y. Add an axis, or remove the bounds."
+    if isinstance(start, str):
+        yield f"problem.start must be a list of numbers, one for each axis, not {shown(start)}."
+    sizes = {
+        "problem.start": np.size(start),
+        "grid.cell": len(cell) if isinstance(cell, list) else axes,
+    }
+    for key, size in sizes.items():
+        if size != axes:
+            yield f"{key} has {counted(size, 'number')}, but {space}. Give one for each."
+    safe = world.safe if isinstance(world.safe, list) else []
+    for key, shapes in (("target", world.target), ("unsafe", world.unsafe), ("safe", safe)):
+        for i, shape in enumerate(shapes):
+            place = f"world.{key}[{i}]"
+            if isinstance(shape, str):
+                yield (
+                    f"{place} must be a shape like {{ box = [[0, 1], [0, 1]] }}, not "
+                    f"{shown(shape)}. Only tables have named states."
+                )
+                continue
+            yield from _shape_faults(place, shape, axes, space)
+            if key == "unsafe" and world.robot_radius and len(shape.box or ()) > 2:
+                yield (
+                    f"world.robot_radius cannot widen {place}, a box of more than two axes. "
+                    "Remove the radius, and widen the shapes yourself."
+                )
+
+
+def _shape_faults(place: str, shape: Shape, axes: int, space: str) -> Iterator[str]:
+    if sum(form is not None for _, form in shape) != 1:
+        yield f"{place} must have exactly one of box, ball and polygon. Give each its own {{ }}."
+    used = len(shape.box or (shape.ball.center if shape.ball else "xy"))
+    if used > axes:
+        yield f"{place} has {used} axes, but {space}. Remove an axis, or add one to the bounds."
+    yield from _range_faults(f"{place}.box", shape.box or [])
+    if shape.polygon and np.linalg.matrix_rank(np.diff(np.divide(shape.polygon, 2), axis=0)) < 2:
+        yield f"{place}.polygon has no area: its corners lie on one line. Give it some width."
+
+
+def _range_faults(place: str, ranges: Sequence[tuple[float, float]]) -> Iterator[str]:
+    for axis, (low, high) in enumerate(ranges):
+        if not 0 < high - low < math.inf:
+            yield (
+                f"{place}[{axis}] is [{low:g}, {high:g}], which is "
+                f"{'too wide' if low < high else 'empty' if low == high else 'reversed'}. "
+                "Each pair is one axis's [low, high], with low below high; it is not a corner."
+            )
+
+
+def _safe_faults(job: Sections) -> Iterator[str]:
+    safe = job.world.safe
+    if safe is None:
+        return
+    if not isinstance(safe, list):
+        if not (_names_code(safe) if isinstance(safe, str) else callable(safe)):
+            yield f'world.safe must be a list of shapes or "file.py:function", not {shown(safe)}.'
+        if collisions_of(job) == "segment":
+            yield (
+                "world.safe is a function, which can test points but not the segments between "
+                'them. Set world.collisions = "point", or describe the safe set with shapes.'
+            )
+    if job.world.robot_radius:
+        yield (
+            "world.robot_radius does not apply with world.safe. Remove the radius, and leave "
+            "room for the robot in the safe set itself."
+        )
+
+
+def _action_faults(actions: Any) -> Iterator[str]:
+    if isinstance(actions, ActionRule):
+        if (actions.count is None) == (actions.random is None):
+            yield "grid.actions must have exactly one of count and random, like { random = 50 }."
+        if (actions.random or math.prod((actions.count or [])[:64])) > MOST_ACTIONS:
+            yield f"grid.actions asks for more than {MOST_ACTIONS:,} actions. Ask for fewer."
+    elif isinstance(actions, list):
+        if not actions:
+            yield "grid.actions is empty. List at least one action."
+        for i, action in enumerate(actions):
+            if len(action) != len(actions[0]):
+                yield (
+                    f"grid.actions[{i}] has {counted(len(action), 'number')}, but the first action "
+                    f"has {len(actions[0])}. Give every action one for each input."
+                )
+
+
+def _names_code(reference: str) -> bool:
+    return reference.startswith(FROM_PYTHON) or bool(re.fullmatch(r".+\.py:\w+", reference))

@@ -1,0 +1,49 @@
+"""A checked job, and what follows from its keys."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import PrivateAttr, ValidationError
+
+from jcc_dist.errors import InputError
+from jcc_dist.job.checks import check_job
+from jcc_dist.job.files import beside
+from jcc_dist.job.schema import Sections
+from jcc_dist.job.serialize import serialized
+from jcc_dist.job.validation import explain
+
+
+class Job(Sections):
+    """A problem and how to solve it. Each argument is a section of the job file, as a dict."""
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _file: Path | None = PrivateAttr(None)  # as the user named it, for messages
+
+    def __init__(self, /, **sections: Any) -> None:
+        try:
+            super().__init__(**serialized(sections))
+        except ValidationError as error:
+            raise InputError(explain(error, Job)) from None
+        check_job(self)
+
+
+def locate(job: Job, name: str) -> Path:
+    """The file that a job names, relative to the job file."""
+    return beside(job._folder, name)
+
+
+def file_of(job: Job) -> Path | None:
+    """The job's file, for messages; None if it was built in Python."""
+    return job._file
+
+
+def alpha_of(job: Job) -> float | None:
+    """The probability to hold, if the job asks for one."""
+    return None if job.problem.objective == "safest" else job.problem.alpha
+
+
+def guarantee_of(job: Job) -> str | None:
+    """Where α is to hold; None if there is no α."""
+    if alpha_of(job) is None:
+        return None
+    return job.problem.guarantee or ("simulated" if job.system.table is None else "grid")

@@ -1,0 +1,128 @@
+"""Reading a job file, and changing a job. Neither runs the user's code."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jcc_dist.errors import InputError
+from jcc_dist.job.files import MB, read_text
+from jcc_dist.job.job import Job
+from jcc_dist.job.serialize import MOST_NESTING, key_path, serialized
+from jcc_dist.messages import check_argument, naming_source, shown
+
+MOST_BYTES = 4 * MB
+_RIVALS = {"alpha": "lambda", "lambda": "alpha", "count": "random", "random": "count"}
+_SYNTAX_HINTS = {
+    r"[\u2018-\u201e]": 'Use straight quotes: ".',
+    r"[\xa0\u200b\u202f−–]": "It holds a special space or dash: type the line again.",
+    r"=\s*[-+]?\d+,\d": "Write decimals with a point, and lists in [ ].",
+    r"=.*\d\s*;": "Separate entries with commas, and write decimals with a point.",
+    r'"[^"]*\\': "Write paths with forward slashes.",
+    r"[=\[,]\s*-?\.\d|\d\.(?!\d)": "Put a digit on both sides of a decimal point.",
+    r"=\s*(?!true|false)[^\W\d]": "Put text in quotes.",
+    r"^[^=\[\]{}]*$": "Write key = value, and begin a title or a comment with #.",
+}
+
+
+def load_job(path: str | Path) -> Job:
+    """The job in a TOML file."""
+    check_argument("path", path, str | os.PathLike, "a job file's path")
+    return load_overridden(path, ())
+
+
+def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
+    """The same with the values of --set, like "problem.alpha=0.9"."""
+    path = Path(path)
+    changes = [_parse_override(override) for override in overrides]
+    with naming_source(path):
+        sections = {"name": path.stem, **serialized(_parse(read_text(path, MOST_BYTES)))}
+    with naming_source(f"{path} with --set" if changes else path):
+        for key, value in changes:
+            _change(sections, key, value)
+        job = Job(**sections)
+    job._folder, job._file = path.absolute().parent.resolve(), path
+    return job
+
+
+def with_changes(job: Job, changes: Mapping[str, Any]) -> Job:
+    """A checked copy with other values at dotted keys. None restores a key's default."""
+    check_is_job(job)
+    check_argument("changes", changes, Mapping, 'a dict like {"problem.alpha": 0.9}')
+    sections = serialized(job)
+    with naming_source(job._file):
+        for key, value in changes.items():
+            _change(sections, str(key), value)
+        changed = Job(**sections)
+    changed._folder, changed._file = job._folder, job._file
+    return changed
+
+
+def check_is_job(job: object) -> None:
+    check_argument("job", job, Job, "a Job, such as load_job(path) returns")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    too_deep = InputError(f"it is nested more than {MOST_NESTING} deep, which is the limit.")
+    # tomllib takes quadratic time over the parts of a dotted key.
+    if any(part.count(".") > 500 for part in re.split(r"[,=\n]", re.sub("#.*", "", text))):
+        raise too_deep
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise InputError(_syntax_fault(str(error), text)) from None
+
+
+def _syntax_fault(message: str, text: str) -> str:
+    reason, _, where = message.partition(" (at ")
+    lines = text.rstrip().split("\n")
+    if not where:
+        return "a number has thousands of digits. Shorten it."
+    found = re.match(r"line (\d+)", where)
+    number = min(int(found[1]), len(lines)) if found else len(lines)
+    line = lines[number - 1].strip()[:200]
+    hints = (hint for pattern, hint in _SYNTAX_HINTS.items() if re.search(pattern, line))
+    hint = next(hints, "Check the brackets, commas and quotes up to there.")
+    if reason.startswith("Cannot"):
+        hint = "A key or a section may appear only once."
+    return f"line {number} is not valid TOML ({reason[:100]}): {line}\n{hint}"
+
+
+def _parse_override(override: str) -> tuple[str, Any]:
+    key, equals, written = (part.strip() for part in override.partition("="))
+    if not (key and equals and written):
+        raise InputError(f"--set {shown(override)} must be KEY=VALUE, like problem.alpha=0.9.")
+    try:
+        (value,) = _parse(f"value = {written}").values()
+    except ValueError:
+        if written[0] in "[{\"'":
+            raise InputError(
+                f"--set {key}: {shown(written)} is not a TOML value. Close every bracket and "
+                """quote, and put text in lists in quotes: --set 'world.target=["door"]'."""
+            ) from None
+        return key, written
+    return key, value if isinstance(value, int | float | str | list | dict) else written
+
+
+def _change(sections: dict[str, Any], key: str, value: Any) -> None:
+    # A state's name may hold dots.
+    parts = key.split(".", 2 if key.startswith("system.terminal_cost.") else MOST_NESTING)
+    *above, last = key_path([part.strip('"') for part in parts])
+    section = sections
+    for depth, part in enumerate(above, 1):
+        if part not in section or (part == "actions" and not isinstance(section[part], dict)):
+            section[part] = {}
+        section = section[part]
+        if not isinstance(section, dict):
+            whole = ".".join(above[:depth])
+            raise InputError(f"{key} cannot be set, as {whole} has no keys. Set {whole} whole.")
+    if value is None:
+        section.pop(last, None)
+        return
+    if above in (["problem"], ["grid", "actions"]) and last in _RIVALS:
+        section.pop(_RIVALS[last], None)
+    section[last] = serialized(value, (*above, last))

@@ -1,0 +1,145 @@
+"""Every key that a user can state, with its type and default."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    Strict,
+)
+
+MOST_ACTIONS = 1_000_000
+BUILT_IN_MODELS = {"unicycle": "segment", "linear": "point"}  # with their default collisions
+FROM_PYTHON = "<python>:"  # stands in a stored job for an object that no file defines
+
+
+def _whole(value: Any) -> Any:
+    """1e5 is a float in TOML, but plainly a count."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _named(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def _several(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _rows(value: Any) -> Any:
+    """A flat list of numbers is a list of actions of one input."""
+    flat = isinstance(value, list) and all(isinstance(entry, int | float) for entry in value)
+    return [[entry] for entry in value] if flat else value
+
+
+Number = Annotated[float, Strict()]
+Whole = Annotated[int, Strict(), BeforeValidator(_whole)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[Whole, Field(ge=1, le=10**9)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+Name = Annotated[str, Strict(), BeforeValidator(_named)]
+Range = tuple[Number, Number]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class ProblemSection(Section):
+    objective: Literal["safe-optimal", "classic", "safest"] = "safe-optimal"
+    goal: Literal["reach-avoid", "stay-safe"]
+    alpha: Annotated[Number, Field(ge=0, le=1)] | None = None
+    lam: Annotated[Number, Field(ge=0)] | None = Field(None, alias="lambda")
+    horizon: Annotated[Whole, Field(ge=1, le=10**6)]
+    start: list[Number] | str | Annotated[int, Strict()] | Number
+    ties: Literal["safest", "cheapest"] = "safest"
+    guarantee: Literal["grid", "simulated", "bound"] | None = None
+    on_failure: Literal["stop", "continue"] = "stop"
+
+
+class SystemSection(Section):
+    model: Any = None  # a built-in name, "file.py:Class", or a System
+    parameters: dict[str, Any] = {}
+    files: Annotated[list[str], BeforeValidator(_several)] = []  # what the user's code reads
+    table: Any = None  # a CSV or Parquet file, or a Table
+    terminal_cost: dict[str, Number] = {}
+
+
+class Ball(Section):
+    center: Annotated[list[Number], Field(min_length=1)]
+    radius: Positive
+
+
+class Shape(Section):
+    """One of the three. A shape with fewer axes than the state spans the remaining ones."""
+
+    box: Annotated[list[Range], Field(min_length=1)] | None = None
+    ball: Ball | None = None
+    polygon: Annotated[list[Range], Field(min_length=3)] | None = None
+
+
+def _shapes(value: Any) -> Any:
+    return _SafeShapes(safe=_several(value)).safe if isinstance(value, list | dict) else value
+
+
+class _SafeShapes(Section):
+    safe: Annotated[list[Shape], Field(min_length=1)]
+
+
+class WorldSection(Section):
+    bounds: Annotated[list[Range], Field(min_length=1, max_length=32)] | None = None
+    target: Annotated[list[Shape | Name], BeforeValidator(_several)] = []
+    unsafe: Annotated[list[Shape | Name], BeforeValidator(_several)] = []
+    # A list of shapes, "file.py:function", or a function.
+    safe: Annotated[Any, BeforeValidator(_shapes)] = None
+    collisions: Literal["segment", "point"] | None = None
+    map: str | None = None
+    robot_radius: Annotated[Number, Field(ge=0)] = 0.0
+
+
+class ActionRule(Section):
+    count: Annotated[list[Count], BeforeValidator(_several)] | None = None
+    random: Count | None = None
+
+
+class GridSection(Section):
+    cell: Positive | list[Positive] | None = None
+    cost_step: Positive | None = None
+    actions: Annotated[ActionRule | str | list[list[Number]] | None, BeforeValidator(_rows)] = None
+    samples: Count | None = None
+    seed: Seed = 0
+
+
+class SimulationSection(Section):
+    episodes: Count = 100_000
+    confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.99
+
+
+class RlSection(Section):
+    updates: Count = 100_000  # gradient steps for each seed
+    seeds: Count = 1
+    seed: Seed = 0  # the first
+    schedule: Literal["budget", "paper"] = "budget"
+
+
+class Sections(Section):
+    """A whole job file."""
+
+    name: Annotated[Name, Field(min_length=1, max_length=255)] = "job"
+    problem: ProblemSection
+    system: SystemSection
+    world: WorldSection = WorldSection()
+    grid: GridSection = GridSection()
+    simulation: SimulationSection = SimulationSection()
+    rl: RlSection = RlSection()
+
+
+def collisions_of(job: Sections) -> str | None:
+    """Whether segments or points collide; None for a table."""
+    if job.system.table is not None:
+        return None
+    model = job.system.model
+    name = model if isinstance(model, str) else getattr(model, "_built_in", "")
+    return job.world.collisions or BUILT_IN_MODELS.get(name, "point")

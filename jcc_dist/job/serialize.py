@@ -1,0 +1,58 @@
+"""Whatever a job was given, as the dicts, lists and scalars that a job file would hold."""
+
+import re
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from jcc_dist.errors import InputError
+
+MOST_NESTING = 32
+_USERS_KEYS = ("parameters", "terminal_cost")  # below these, names are the user's own
+
+
+def serialized(
+    value: Any, path: tuple[str, ...] = (), depth: int = 0, defaults: bool = False
+) -> Any:
+    """A deep copy with keys in their usual spelling. Systems, tables and functions pass as is."""
+    if depth > MOST_NESTING:
+        raise InputError(
+            f"{'.'.join(path[:3])} is nested more than {MOST_NESTING} deep, which is the limit."
+        )
+    own = any(key in _USERS_KEYS for key in path)
+    if isinstance(value, BaseModel) and not own:
+        fields = type(value).model_fields
+        stated = fields if defaults else value.model_fields_set
+        value = {fields[k].alias or k: v for k, v in value if k in stated}
+    if isinstance(value, Mapping):
+        result: dict[str, Any] = {}
+        for written, entry in value.items():
+            key = str(written) if own else usual_key(str(written))
+            if key in result:
+                raise InputError(f"{'.'.join((*path, key))} is given twice. Remove one.")
+            if entry is not None or own:
+                result[key] = serialized(entry, (*path, key), depth + 1, defaults)
+        return result
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range | set | frozenset):
+        entries = sorted(value, key=str) if isinstance(value, set | frozenset) else value
+        return [serialized(entry, path, depth + 1, defaults) for entry in entries]
+    if isinstance(value, int) and value.bit_length() > 64:
+        raise InputError(f"{'.'.join(path)} is too large: whole numbers have at most 64 bits.")
+    return str(value) if isinstance(value, PurePath) else value
+
+
+def usual_key(key: str) -> str:
+    return re.sub(r"[\s-]+", "_", key.strip().lower())
+
+
+def key_path(dotted: list[str]) -> list[str]:
+    """The parts of a dotted key, spelled as `serialized` spells them."""
+    path: list[str] = []
+    for part in dotted:
+        path.append(part if any(key in _USERS_KEYS for key in path) else usual_key(part))
+    return path

@@ -1,0 +1,145 @@
+"""From a job to its finite model: first all that is quick and can refuse, then the kernel."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jcc_dist.abstraction.actions import make_actions
+from jcc_dist.abstraction.error_bound import check_room, error_bound
+from jcc_dist.abstraction.grid import make_grid
+from jcc_dist.abstraction.gridded import StageCosts, grid_model, stage_costs_of
+from jcc_dist.abstraction.kernels import cache
+from jcc_dist.abstraction.kernels.builder import (
+    KernelBuilder,
+    KernelPart,
+    join,
+    make_builder,
+    split,
+)
+from jcc_dist.abstraction.kernels.noise import sample_count
+from jcc_dist.abstraction.layout import Layout, make_layout
+from jcc_dist.abstraction.model import Model
+from jcc_dist.abstraction.settings import GridSettings
+from jcc_dist.abstraction.tables import table_model
+from jcc_dist.engine.base import Engine, Progress, retrying
+from jcc_dist.engine.estimate import check_pairs_fit
+from jcc_dist.job.job import Job, alpha_of, file_of, guarantee_of
+from jcc_dist.job.schema import ActionRule
+from jcc_dist.messages import naming_source
+from jcc_dist.numeric import Array
+from jcc_dist.problem.build import build_problem
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.tables.problem import TableProblem
+from jcc_dist.runs.bundle import own_code
+from jcc_dist.runs.folder import home
+from jcc_dist.search.calibrate import check_certifiable
+from jcc_dist.search.dual import check_reachable
+
+WORTH_CACHING = 0.25  # seconds that a kernel took to build
+Coordinates = dict[str, tuple[tuple[str, ...], Array]]
+
+
+@dataclass(frozen=True)
+class PreparedTable:
+    job: Job
+    problem: TableProblem
+    model: Model
+    error: float = 0.0
+
+    @property
+    def source(self) -> TableProblem:
+        return self.problem
+
+    def build(self, engine: Engine, progress: Progress) -> Model:
+        return self.model
+
+    def check_reachable(self, alpha: float, highest: float) -> None:
+        mend = "Lower alpha, or lengthen the horizon if the goal is to reach a target."
+        check_reachable(alpha, highest, mend)
+
+    def axes(self) -> dict[str, Array]:
+        statuses = {"status": np.array(["running", "failed"])} if len(self.model.shape) > 1 else {}
+        return statuses | {"state": np.array(self.problem.table.states)}
+
+    def actions(self) -> Coordinates:
+        return {"actions": (("action",), np.array(self.problem.table.actions))}
+
+
+@dataclass(frozen=True)
+class PreparedGrid:
+    job: Job
+    source: Layout
+    stage_costs: StageCosts
+    builder: KernelBuilder
+    error: float  # by which the paper's theorem raises α, if that is the guarantee
+
+    @property
+    def problem(self) -> ContinuousProblem:
+        return self.source.problem
+
+    def build(self, engine: Engine, progress: Progress) -> Model:
+        folder, key = home() / "kernels", cache.key_of(self.builder)
+        if not key or (built := cache.load(folder, key)) is None:
+            began = time.monotonic()
+            built = retrying(lambda: self._build_rows(engine, progress))
+            if key and time.monotonic() - began > WORTH_CACHING:
+                cache.save(folder, key, built)
+        return grid_model(self.source, self.stage_costs, built)
+
+    def check_reachable(self, alpha: float, highest: float) -> None:
+        if self.error:
+            check_room(self.source, alpha, self.error, highest)
+        means = "more actions, smaller cells or, to reach a target, a longer horizon"
+        check_reachable(alpha, highest, f"Lower alpha, or try {means}.")
+
+    def axes(self) -> dict[str, Array]:
+        grid, statuses = self.source.grid, self.source.statuses
+        axes = {"status": np.array(statuses)} if len(statuses) > 1 else {}
+        for i, count in enumerate(grid.shape):
+            edges = np.minimum(grid.low[i] + grid.size[i] * np.arange(count + 1), grid.high[i])
+            axes[f"x{i}"] = ((edges[:-1] + edges[1:]) / 2).round(12)
+        return axes
+
+    def actions(self) -> Coordinates:
+        return {"actions": (("action", "input"), self.source.actions)}
+
+    def _build_rows(self, engine: Engine, progress: Progress) -> KernelPart:
+        parts = split(self.builder, sum(engine.resources().cores))
+
+        def counted() -> Iterator[KernelPart]:
+            progress("Building the kernel", 0, len(parts))
+            for done, part in enumerate(engine.build(self.builder, parts), 1):
+                progress("Building the kernel", done, len(parts))
+                yield part
+
+        return join(self.source, counted())
+
+
+Prepared = PreparedTable | PreparedGrid
+
+
+def prepare(job: Job) -> Prepared:
+    problem, alpha = build_problem(job), alpha_of(job)
+    if alpha is not None and guarantee_of(job) == "simulated":
+        check_certifiable(alpha, job.simulation.episodes, job.simulation.confidence)
+    with naming_source(file_of(job)):
+        if isinstance(problem, TableProblem):
+            return PreparedTable(job, problem, table_model(problem, job.grid.cost_step))
+        settings = grid_settings(job)
+        grid, actions = make_grid(problem.world, settings.cell), make_actions(problem, settings)
+        check_pairs_fit(grid, len(actions), sample_count(settings))
+        layout, error = make_layout(problem, settings), 0.0
+        if alpha is not None and guarantee_of(job) == "bound":
+            check_room(layout, alpha, error := error_bound(layout), highest=1.0)
+        return PreparedGrid(job, layout, stage_costs_of(layout), make_builder(layout), error)
+
+
+def grid_settings(job: Job) -> GridSettings:
+    keys, alpha = job.grid, alpha_of(job)
+    rule = keys.actions if isinstance(keys.actions, ActionRule) else None
+    risk = 1 - alpha if alpha is not None else 0.01 if job.problem.objective == "safest" else 0.1
+    return GridSettings(
+        keys.cell, keys.cost_step, rule, keys.samples, keys.seed, risk, own_code(job)
+    )

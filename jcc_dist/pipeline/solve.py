@@ -1,0 +1,79 @@
+"""A job's way from its file to its stored policy."""
+
+import time
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from jcc_dist.engine.base import Progress, silent
+from jcc_dist.engine.opening import open_engine
+from jcc_dist.job.job import Job, alpha_of
+from jcc_dist.pipeline.planning import plan_job
+from jcc_dist.pipeline.prepare import prepare
+from jcc_dist.pipeline.record import parameters_of, record_round
+from jcc_dist.pipeline.session import Session
+from jcc_dist.pipeline.store import conclude, store_search
+from jcc_dist.policy.confidence import statistics
+from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.names import HEADER
+from jcc_dist.runs.run import Run
+from jcc_dist.runs.writing import check_empty, creating, new_folder
+from jcc_dist.tracking.tracker import Tracker
+
+
+def solve_job(
+    job: Job,
+    ray: str | None = None,
+    slabs: int | None = None,
+    branches: int | None = None,
+    out: str | Path | None = None,
+    progress: Progress = silent,
+) -> Run:
+    began, folder = time.monotonic(), new_folder(job.name, out)
+    check_empty(folder)
+    progress("Preparing", 0, 1)
+    prepared = prepare(job)
+    with open_engine(ray, progress) as (engine, threads):
+        plan = plan_job(prepared, engine.resources(), slabs, branches)
+        with creating(folder, job, {"solver": "grid", "plan": asdict(plan)}):
+            _solve(Session(prepared, engine, threads, plan, folder, progress), began)
+    return Run(folder, job)
+
+
+def resume_job(
+    job: Job, folder: Folder, header: dict[str, Any], ray: str | None, progress: Progress
+) -> None:
+    """The search is run again, and finds its branches stored as far as they got."""
+    began, prepared = time.monotonic(), prepare(job)
+    with open_engine(ray, progress) as (engine, threads):
+        stated = header["plan"]
+        plan = plan_job(prepared, engine.resources(), stated["slabs"], stated["branches"])
+        if None in stated.values():  # a submitted job is planned when its turn comes
+            folder.write_json(HEADER, header | {"plan": asdict(plan)})
+        _solve(Session(prepared, engine, threads, plan, folder, progress), began)
+
+
+def _solve(session: Session, began: float) -> None:
+    job, plan, folder = session.job, session.solver.plan, session.folder
+    policies = session.policy_set(job.problem.objective)
+    if (alpha := alpha_of(job)) is not None:
+        session.prepared.check_reachable(alpha, policies.highest)
+
+    sizes = {"plan.slabs": plan.slabs, "plan.branches": plan.branches}
+    sizes["states"] = session.model.states
+    with Tracker(folder, job.name, parameters_of(job) | sizes) as tracker:
+        policies.observer = partial(record_round, tracker)
+        answer, episodes, risk = session.search(policies)
+        seconds = session.seconds()
+        session.progress("Storing", 0, 1)
+        store_search(session, policies, answer, episodes)
+        grid = answer.mixture.statistics()
+        results = {
+            "lambda": answer.lam,
+            "value": grid["safety"] if job.problem.objective == "safest" else answer.mixture.value,
+            "gap": answer.gap,
+            "grid": grid,
+            "simulated": statistics(episodes, risk),
+        }
+        conclude(folder, job, tracker, results, seconds, began)

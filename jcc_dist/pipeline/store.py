@@ -1,0 +1,100 @@
+"""A finished search or training, as the files and figures of its run."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from jcc_dist.engine.solver import column_name
+from jcc_dist.job.job import Job, alpha_of, guarantee_of
+from jcc_dist.pipeline.session import Session
+from jcc_dist.policy.simulation import Episodes
+from jcc_dist.problem.build import Problem
+from jcc_dist.problem.tables.problem import TableProblem
+from jcc_dist.runs.arrays import BranchArrays
+from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.names import SOLUTIONS
+from jcc_dist.runs.writing import complete, write_controller, write_table, write_trajectories
+from jcc_dist.search.calibrate import Members, members_of
+from jcc_dist.search.dual import Answer
+from jcc_dist.search.policies import branches_of, policy_of
+from jcc_dist.search.policy_set import PolicySet
+from jcc_dist.tracking.tracker import Tracker
+
+
+def store_search(session: Session, policies: PolicySet, answer: Answer, episodes: Episodes) -> None:
+    folder, members = session.folder, members_of(answer.mixture)
+    _store_branches(session, members)
+    write_controller(folder, policy_of(members, session.state_index).arrays)
+    write_table(folder, "history.parquet", policies.rounds)
+    slabs = [
+        {"branch": branch.number, "slab": slab, **report._asdict()}
+        for branch in session.solver.branches
+        for slab, report in enumerate(branch.reports)
+    ]
+    write_table(folder, "slabs.parquet", slabs)
+    store_episodes(folder, session.job.name, session.prepared.problem, episodes, answer.lam)
+    _draw_search(session, policies, answer, episodes)
+
+
+def store_episodes(
+    folder: Folder, name: str, problem: Problem, episodes: Episodes, lam: float | None
+) -> None:
+    from jcc_dist.report import costs, png, trajectories
+
+    names = problem.table.states if isinstance(problem, TableProblem) else None
+    write_trajectories(folder, episodes, names)
+    folder.write("figures/trajectories.png", png(trajectories.draw(name, problem, episodes)))
+    folder.write("figures/costs.png", png(costs.draw(episodes, lam)))
+
+
+def conclude(
+    folder: Folder,
+    job: Job,
+    tracker: Tracker,
+    results: dict[str, Any],
+    seconds: tuple[float | None, float, float],
+    began: float,
+) -> None:
+    """Write the summary, which completes the run."""
+    run_id, uri = tracker.identity()
+    spent = dict(zip(("abstraction", "solve", "simulation"), seconds, strict=True))
+    summary = {
+        "run": folder.url,
+        "mlflow_run_id": run_id,
+        "mlflow_tracking_uri": uri,
+        "objective": job.problem.objective,
+        "alpha": alpha_of(job),
+        "guarantee": guarantee_of(job),
+        **results,
+        "seconds": spent | {"total": time.monotonic() - began},
+    }
+    complete(folder, summary)
+    tracker.finish(summary)
+
+
+def _store_branches(session: Session, members: Members) -> None:
+    folder, prepared = session.folder, session.prepared
+    axes = {"step": np.arange(session.model.horizon), **prepared.axes()}
+    for name in SOLUTIONS:
+        folder.remove(name)  # of an attempt that was interrupted here
+    for branch, name in zip(branches_of(members), SOLUTIONS, strict=False):
+        branch.arrays.folder.copy_to(folder / name)
+        labels = axes | {column_name(branch.sweep): branch.sweep.axis}
+        coordinates = {axis: ((axis,), values) for axis, values in labels.items()}
+        BranchArrays(folder / name).label(coordinates | prepared.actions())
+
+
+def _draw_search(session: Session, policies: PolicySet, answer: Answer, episodes: Episodes) -> None:
+    from jcc_dist.report import convergence, maps, png
+
+    members, start = members_of(answer.mixture), session.model.start
+    shown = next(c for c, _, _ in reversed(members) if c.branch is branches_of(members)[0])
+    view = maps.View(session.prepared.source, shown.branch.arrays, shown.column, shown.lam, start)
+    session.folder.write("figures/maps.png", png(maps.draw(view, episodes)))
+
+    on_grid = [(c.lam, policies.point(c).accepted) for c in policies.points]
+    simulated = [(c.lam, rate) for c, rate in policies.simulated.items()]
+    alpha = alpha_of(session.job)
+    figure = convergence.draw(policies.rounds, on_grid, simulated, alpha, answer.lam)
+    session.folder.write("figures/search.png", png(figure))

@@ -1,0 +1,63 @@
+"""How a controller finds the model's state for a real one, and what each action charges."""
+
+import numpy as np
+
+from jcc_dist.abstraction.layout import Layout
+from jcc_dist.abstraction.model import Model
+from jcc_dist.numeric import Array
+from jcc_dist.problem.tables.problem import TableProblem
+
+Arrays = dict[str, Array]
+
+
+def make_state_index(source: Layout | TableProblem, model: Model) -> Arrays:
+    """A LookupPolicy's arrays, but for its mixture and tables."""
+    state_index = (
+        _of_grid(source, model) if isinstance(source, Layout) else _of_table(source, model)
+    )
+    state_index |= {"horizon": model.horizon, "cost_step": model.cost_step, **_charges(model)}
+    return {name: np.asarray(value) for name, value in state_index.items()}
+
+
+def _of_table(problem: TableProblem, model: Model) -> dict[str, object]:
+    table = problem.table
+    return {
+        "states": table.states,
+        "actions": table.actions,
+        "axes": 0,
+        "unsafe": problem.unsafe,
+        "failed_offset": model.states - len(table.states),
+    }
+
+
+def _of_grid(layout: Layout, model: Model) -> dict[str, object]:
+    from scipy.ndimage import distance_transform_edt
+
+    grid, nearest = layout.grid, np.arange(model.states, dtype=np.int32)
+    idle = np.isin(np.arange(grid.cells), model.idle).reshape(grid.shape)
+    if idle.any() and not idle.all():
+        # A safe point in a cell that the grid gave up on acts as the nearest cell that it kept.
+        index = distance_transform_edt(idle, grid.size, return_distances=False, return_indices=True)
+        nearest[: grid.cells] = np.ravel_multi_index(tuple(index), grid.shape).ravel()
+    return {
+        **grid._asdict(),
+        "actions": layout.actions,
+        "axes": len(grid.shape),
+        "nearest": nearest,
+        "unsafe": (layout.cells.unsafe == 1) & ~layout.cells.cut,
+        "failed_offset": layout.first_state("failed"),
+    }
+
+
+def _charges(model: Model) -> dict[str, object]:
+    """In cost steps: by action where the state does not matter, else by pair."""
+    distinct = {id(step): step for step in model.choices}
+    rows = {key: row for row, key in enumerate(distinct)}
+    shifts, pairs = np.array([step.shift for step in distinct.values()]), model.choices[0]
+    charges: dict[str, object] = {"charge_row": [rows[id(step)] for step in model.choices]}
+    by_action = np.zeros((len(shifts), model.actions), np.int32)
+    by_action[:, pairs.action] = shifts
+    if np.array_equal(by_action[:, pairs.action], shifts):
+        return charges | {"charges": by_action}
+    state = np.repeat(np.arange(model.states), np.diff(pairs.first))
+    return charges | {"charges": shifts, "pairs": state * model.actions + pairs.action}

@@ -1,0 +1,1 @@
+"""Continuous systems, and their worlds of shapes and maps."""

@@ -1,0 +1,86 @@
+"""Lists of actions in CSV files."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jcc_dist.errors import InputError
+from jcc_dist.job.files import MB, read_text
+from jcc_dist.job.schema import MOST_ACTIONS
+from jcc_dist.messages import counted, naming_source
+from jcc_dist.numeric import Array
+from jcc_dist.problem import spreadsheet
+
+MOST_BYTES = 50 * MB
+# A cell that is, or was meant to be, a number. A row with one is data: never a header to skip.
+_NUMERIC = re.compile(r"[-+−]?([\d.,][\d.,eE%+\-/ ]*|nan|inf|infinity|n/?a)|#[A-Z/0]+[!?]?", re.I)
+
+
+def read_actions(path: str | Path, input_count: int, names: Sequence[str] = ()) -> Array:
+    """One row for each action and one column for each input, below any title or header.
+
+    If the inputs have `names`, a header must not put them in another order.
+    """
+    with naming_source(path):
+        text = read_text(Path(path), MOST_BYTES)
+        # np.savetxt separates by spaces. The comma comes last, as it may be a decimal mark.
+        layouts = [(d, spreadsheet.top_rows(text, d)) for d in ";\t| ,"]
+        starts = [(d, rows, i) for d, rows in layouts if (i := _first_data(rows, d)) is not None]
+        if not starts:
+            raise InputError("there are no actions. Write one row of numbers for each.")
+        delimiter, rows, skip = max(starts, key=lambda s: _merit(s[1][s[2] :], input_count))
+        if input_count == 1:
+            # Without a header or a semicolon to say so, 1,5 is not known to be one number.
+            delimiter = ";" if ";" in text or _one_heading(rows[:skip]) else ","
+        elif len(rows[skip]) != input_count:
+            raise InputError(
+                f"row {skip + 1} has {counted(len(rows[skip]), 'cell')}, but the system has "
+                f"{counted(input_count, 'input')}. Write one column for each input, and no index."
+            )
+        if skip == 0 and input_count > 1 and rows[0] == [str(i) for i in range(input_count)]:
+            _refuse_numbered_header(rows)
+        _check_order(rows[:skip], names)
+        columns = {f"input {i + 1}": i for i in range(input_count)}
+        cells = spreadsheet.read_sheet(text, delimiter, skip, columns, input_count, MOST_ACTIONS)
+        return np.column_stack(spreadsheet.numbers(cells, list(columns)))
+
+
+def _first_data(rows: list[list[str]], delimiter: str) -> int | None:
+    for i, row in enumerate(rows):
+        if not row or (row[0].startswith("#") and not _NUMERIC.fullmatch(row[0])):
+            continue
+        numeric = [bool(_NUMERIC.fullmatch(cell)) for cell in row]
+        if numeric[0] or (any(numeric) and delimiter != " " and len(row) == len(rows[-1] or row)):
+            return i
+    return None
+
+
+def _merit(rows: list[list[str]], input_count: int) -> tuple[int, int]:
+    """How well a delimiter splits the data: by rows that fit, then by cells that are numbers."""
+    counts = [sum(map(spreadsheet.is_number, row)) for row in rows]
+    fitting = sum(n == len(row) == input_count for n, row in zip(counts, rows, strict=True))
+    return fitting, sum(counts)
+
+
+def _one_heading(above: list[list[str]]) -> bool:
+    headings = [row for row in above if row]
+    return bool(headings) and "," not in "".join(headings[-1])
+
+
+def _check_order(above: list[list[str]], names: Sequence[str]) -> None:
+    header = next((row for row in reversed(above) if row), [])
+    found = [name for heading in header for name in names if name in heading.casefold()]
+    if len(header) == len(names) and found != list(names) and sorted(found) == sorted(names):
+        raise InputError(f"the columns are {', '.join(found)}. Order them {', '.join(names)}.")
+
+
+def _refuse_numbered_header(rows: list[list[str]]) -> None:
+    """pandas heads unnamed columns 0, 1, ..., and gives every float below a decimal point."""
+    below = [cell for row in rows[1:] for cell in row]
+    if below and not any(cell.lstrip("-").isdigit() for cell in below):
+        raise InputError(
+            "row 1 may be an action, or a header that numbers the columns. Put a header of "
+            "names above it or in its place."
+        )

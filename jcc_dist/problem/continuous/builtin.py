@@ -1,0 +1,120 @@
+"""The systems that need no Python."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from jcc_dist.errors import InputError
+from jcc_dist.messages import shown
+from jcc_dist.numeric import Array
+from jcc_dist.problem.continuous.matrices import finite, not_negative, ranges, semidefinite, vector
+from jcc_dist.problem.continuous.system import System
+
+
+class Unicycle(System):
+    """The paper's robot: its inputs are a speed, which is also the cost, and a heading."""
+
+    _built_in = "unicycle"
+    periodic_inputs = (1,)
+    shift_invariant = True
+
+    def __init__(
+        self,
+        position_variance: float = 0.025,
+        heading_variance: float = 0.01,
+        max_speed: float = 3.0,
+    ) -> None:
+        position = not_negative("position_variance", position_variance)
+        heading = not_negative("heading_variance", heading_variance)
+        if not not_negative("max_speed", max_speed):
+            raise InputError("max_speed must be above 0.")
+        self.inputs = [(0.0, float(max_speed)), (0.0, 2 * math.pi)]
+        self._deviations = np.sqrt([position, position, heading])
+
+    def noise(self, rng: np.random.Generator, n: int) -> Array:
+        return rng.standard_normal((n, 3)) * self._deviations
+
+    def step(self, x: Array, u: Array, w: Array) -> Array:
+        heading = u[:, 1] + w[:, 2]
+        following = x + w[:, :2]
+        following[:, 0] += u[:, 0] * np.cos(heading)
+        following[:, 1] += u[:, 0] * np.sin(heading)
+        return following
+
+    def cost(self, x: Array, u: Array, k: int) -> Array:
+        return u[:, 0]
+
+
+class Linear(System):
+    """x' = A x + B u + offset + w, with Gaussian w.
+
+    With |v|² = vᵀ·weight·v, a step costs |x − state_reference|² + |u − input_reference|², or
+    the same without the squares if `cost` is "norm".
+    """
+
+    def __new__(cls, *matrices: Any, terminal_weight: Any = None, **others: Any) -> Self:
+        # Solvers skip terminal costs for a class that defines none.
+        ends = cls is Linear and terminal_weight is not None
+        return object.__new__(_LinearWithTerminalCost if ends else cls)  # type: ignore[return-value]
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        covariance: Any,
+        inputs: Any,
+        *,
+        offset: Any = 0.0,
+        cost: str = "quadratic",
+        state_weight: Any = 0.0,
+        input_weight: Any = 1.0,
+        terminal_weight: Any = None,
+        state_reference: Any = 0.0,
+        input_reference: Any = 0.0,
+    ) -> None:
+        self.inputs = ranges("inputs", inputs)
+        self.A, self.B = np.atleast_2d(finite("A", A)), finite("B", B)
+        n, m = len(self.A), len(self.inputs)
+        if self.A.shape != (n, n):
+            raise InputError(f"A must be a square matrix, not of shape {self.A.shape}.")
+        if self.B.ndim < 2 and min(n, m) == 1 and self.B.size == n * m:
+            self.B = self.B.reshape(n, m)
+        if self.B.shape != (n, m):
+            raise InputError(
+                f"B must be {n}×{m}, with a row for each state axis and a column for each entry "
+                f"of inputs, not of shape {self.B.shape}."
+            )
+        if cost not in ("quadratic", "norm"):
+            raise InputError(f'cost must be "quadratic" or "norm", not {shown(cost)}.')
+        self.offset = vector("offset", offset, n)
+        self.covariance = semidefinite("covariance", covariance, n)
+        self.lipschitz = float(np.linalg.norm(self.A, 2))
+        self.shift_invariant = np.array_equal(self.A, np.eye(n))
+        self._squared = cost == "quadratic"
+        self._state_weight = semidefinite("state_weight", state_weight, n)
+        self._input_weight = semidefinite("input_weight", input_weight, m)
+        self._state_reference = vector("state_reference", state_reference, n)
+        self._input_reference = vector("input_reference", input_reference, m)
+        if terminal_weight is not None:
+            self._terminal_weight = semidefinite("terminal_weight", terminal_weight, n)
+
+    def step(self, x: Array, u: Array, w: Array) -> Array:
+        return x @ self.A.T + u @ self.B.T + self.offset + w
+
+    def cost(self, x: Array, u: Array, k: int) -> Array:
+        effort = self._size(u - self._input_reference, self._input_weight)
+        return effort + self._size(x - self._state_reference, self._state_weight)
+
+    def _size(self, v: Array, weight: Array) -> Array:
+        squared = np.maximum(((v @ weight) * v).sum(axis=1), 0)  # rounding can dip below 0
+        return squared if self._squared else np.sqrt(squared)
+
+
+class _LinearWithTerminalCost(Linear):
+    def terminal_cost(self, x: Array) -> Array:
+        return self._size(x - self._state_reference, self._terminal_weight)
+
+
+BUILT_IN: dict[str, Callable[..., System]] = {"unicycle": Unicycle, "linear": Linear}

@@ -1,0 +1,194 @@
+"""ROS occupancy maps. Only what the map server calls free is safe."""
+
+import io
+import logging
+import math
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jcc_dist.errors import InputError
+from jcc_dist.job.files import MB, beside, read_bytes, read_text
+from jcc_dist.messages import naming_source, nearest, shown, suggestion
+from jcc_dist.numeric import Array
+
+MOST_YAML_BYTES = MB // 10
+MOST_BRACKETS = 200
+MOST_IMAGE_BYTES = 500 * MB
+MOST_PIXELS = 64_000_000
+_FORMATS = ["PPM", "PNG", "BMP", "JPEG", "TIFF", "GIF"]  # Pillow reads PGM as PPM
+_MODES = ["trinary", "scale", "raw"]
+_REQUIRED = {
+    "image": "map.pgm",
+    "resolution": "0.05",
+    "origin": "[0.0, 0.0, 0.0]",
+    "negate": "0",
+    "occupied_thresh": "0.65",
+    "free_thresh": "0.196",
+}
+_NEGATE = dict.fromkeys(["0", "false", "no", "off"], False) | dict.fromkeys(
+    ["1", "true", "yes", "on"], True
+)
+_UNKNOWN_GREY = 205  # what the map saver paints unknown space with
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class MapFile:
+    """What a map's YAML file says."""
+
+    image: Path
+    resolution: float
+    origin: tuple[float, float]
+    negate: bool
+    occupied_thresh: float
+    free_thresh: float
+    mode: str
+
+
+def read_map_file(path: Path) -> MapFile:
+    with naming_source(path):
+        keys = _keys(read_text(path, MOST_YAML_BYTES))
+        for key, example in _REQUIRED.items():
+            if not keys.get(key):
+                match = nearest(key, keys.keys() - _REQUIRED.keys() - {"mode"})
+                hint = f"Is {shown(match)} a misspelling?" if match else f"Add {key}: {example}"
+                raise InputError(f"{key} is missing. {hint}")
+        if not isinstance(keys["image"], str):
+            raise InputError("image must be the name of a PGM or PNG file.")
+        mode, negate = (str(keys.get(key, "trinary")).lower() for key in ("mode", "negate"))
+        if mode not in _MODES:
+            raise InputError(f"there is no mode {shown(mode)}. {suggestion(mode, _MODES)}")
+        if negate not in _NEGATE:
+            raise InputError(f"negate must be 0 or 1, not {shown(negate)}.")
+        resolution, occupied, free = (
+            _number(key, keys[key]) for key in ("resolution", "occupied_thresh", "free_thresh")
+        )
+        if not 1e-9 <= resolution <= 1e9:
+            raise InputError(f"resolution must be a pixel's width, above 0, not {resolution:g}.")
+        if not 0 <= free <= occupied <= 1:
+            raise InputError(
+                f"free_thresh is {free:g} and occupied_thresh {occupied:g}. Both must be from "
+                "0 to 1, and free_thresh the lower."
+            )
+        image, origin = beside(path.parent, keys["image"]), _origin(keys["origin"])
+        return MapFile(image, resolution, origin, _NEGATE[negate], occupied, free, mode)
+
+
+def blocked_pixels(file: MapFile) -> Array:
+    """Whether each pixel is not free, with x along the first axis and y, upward, the second."""
+    with naming_source(file.image):
+        shade, alpha = _pixels(read_bytes(file.image, MOST_IMAGE_BYTES))
+    grey = np.rint(shade * 255)
+    if file.mode == "raw":
+        free = grey == 0
+    else:
+        if file.mode == "trinary" and alpha is not None:
+            shade = (3 * shade + alpha) / 4  # the map server averages it in with the colours
+        free = (shade if file.negate else 1 - shade) < file.free_thresh
+        if file.mode == "scale" and alpha is not None:
+            free &= alpha == 1
+        if file.mode == "trinary" and (unknown := free & (grey == _UNKNOWN_GREY)).any():
+            log.warning(
+                "%s has %d pixels of the grey that usually means unknown, but with free_thresh "
+                "%g they are free, as in ROS. Lower it to make them unsafe.",
+                *(file.image.name, unknown.sum(), file.free_thresh),
+            )
+    return np.ascontiguousarray(~free[::-1].T)
+
+
+def widened(blocked: Array, radius: float) -> Array:
+    """Block every pixel with a point nearer than `radius` pixels to a blocked one or the edge."""
+    if radius == 0:
+        return blocked
+    from scipy import ndimage
+
+    # The gap between two pixels is the distance from one's centre to the other's neighbours'.
+    touching = ndimage.binary_dilation(blocked, np.ones((3, 3), bool), border_value=True)
+    return ndimage.distance_transform_edt(~touching) < radius * (1 - 1e-9)
+
+
+def _keys(text: str) -> dict[str, Any]:
+    """The top level as text and lists of text, which spares us YAML's guesses at types."""
+    import yaml
+
+    too_deep = InputError("it is nested too deeply. A map needs one list, its origin.")
+    if text.count("[") + text.count("{") > MOST_BRACKETS:
+        raise too_deep
+    try:
+        root = yaml.compose(text, yaml.BaseLoader)
+    except RecursionError:
+        raise too_deep from None
+    except (yaml.YAMLError, ValueError, OverflowError) as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(
+            f"{f'line {mark.line + 1}' if mark else 'this'} is not valid YAML "
+            f"({getattr(error, 'problem', 'it holds a special character')}). Write key: value "
+            "on each line, and name the map's YAML file, not its image."
+        ) from None
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError("this is not a map's YAML file, with lines like resolution: 0.05.")
+
+    def scalar(node: yaml.Node) -> str:
+        return node.value.strip() if isinstance(node, yaml.ScalarNode) else "{...}"
+
+    keys: dict[str, Any] = {}
+    for name, node in root.value:
+        if (key := scalar(name).lower()) in keys:
+            raise InputError(f"line {name.start_mark.line + 1} gives {key} again. Remove one.")
+        is_list = isinstance(node, yaml.SequenceNode)
+        keys[key] = [scalar(entry) for entry in node.value] if is_list else scalar(node)
+    return keys
+
+
+def _number(key: str, text: Any) -> float:
+    try:
+        if math.isfinite(number := float(text)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{key} must be a number with a decimal point, like 0.05, not {shown(text)}.")
+
+
+def _origin(entries: Any) -> tuple[float, float]:
+    if not isinstance(entries, list) or len(entries) != 3:
+        raise InputError(f"origin must be [x, y, yaw] with decimal points, not {shown(entries)}.")
+    x, y, yaw = (_number("origin", entry) for entry in entries)
+    if abs(yaw) > 1e-9:
+        raise InputError(
+            f"origin has the yaw {yaw:g}, and rotated maps are not supported. Set it to 0, and "
+            "state the start and the shapes along the image's own axes."
+        )
+    return x, y
+
+
+def _pixels(data: bytes) -> tuple[Array, Array | None]:
+    """Brightness and, if the image has any, opacity, from 0 to 1."""
+    from PIL import Image
+
+    too_large = InputError(f"the image has more than {MOST_PIXELS:,} pixels. Crop or shrink it.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            image = Image.open(io.BytesIO(data), formats=_FORMATS)
+        if image.width * image.height > MOST_PIXELS:
+            raise too_large
+        if image.mode.startswith("I"):
+            values, clear = np.asarray(image), image.info.get("transparency")
+            return values / 65535, None if clear is None else (values != clear).astype(float)
+        if image.mode == "F":
+            raise InputError("the image holds floats. Save it with 8 or 16 bits for a pixel.")
+        if image.mode == "L" and not image.has_transparency_data:
+            return np.asarray(image) / 255, None
+        channels = np.asarray(image.convert("RGBA"))
+    except InputError:
+        raise
+    except Image.DecompressionBombError:
+        raise too_large from None
+    except (OSError, ValueError, SyntaxError, EOFError) as error:
+        raise InputError("this is not a whole PGM or PNG image. Save it again.") from error
+    alpha = channels[..., 3] / 255 if image.has_transparency_data else None
+    return channels[..., :3].mean(axis=2) / 255, alpha

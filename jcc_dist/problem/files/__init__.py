@@ -1,1 +1,0 @@
-"""Readers of the files that a job names: tables, action lists, maps and Python."""

@@ -1,0 +1,158 @@
+"""CSV files as spreadsheets save them. Rows are numbered as a spreadsheet shows them."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice, zip_longest
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jcc_dist.errors import InputError
+from jcc_dist.messages import shown
+from jcc_dist.numeric import Array
+
+DELIMITERS = ",;\t|"
+MOST_TITLE_ROWS = 100
+_CHUNK = 250  # so few rows are gone again before the garbage collector looks at them
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Columns of trimmed text, without the empty rows."""
+
+    columns: dict[str, pa.Array]
+    rows: Array  # each entry's row number
+    delimiter: str
+
+
+def top_rows(text: str, delimiter: str) -> list[list[str]]:
+    """The rows among which a header may be, with trimmed cells and no empty ones at the end."""
+    try:
+        rows = list(islice(_reader(text[:1_000_000], delimiter), MOST_TITLE_ROWS + 1))
+    except csv.Error:
+        return []
+    for row in rows:
+        row[:] = [cell.strip() for cell in row]
+        while row and not row[-1]:
+            row.pop()
+    return rows
+
+
+def read_sheet(
+    text: str, delimiter: str, skip: int, wanted: Mapping[str, int], width: int, most_rows: int
+) -> Sheet:
+    """The `wanted` columns below the first `skip` rows. Cells past `width` must be empty."""
+    parts: dict[str, list[pa.Array]] = {name: [] for name in wanted}
+    if text.count("\n") > most_rows + skip:
+        raise InputError(f"the file has more than {most_rows:,} rows, which is the limit.")
+    for first, chunk in _chunks(text, delimiter, skip):
+        if max(map(len, chunk)) > width:
+            _refuse_long_rows(chunk, first, width, delimiter)
+        cells = list(islice(zip_longest(*chunk, fillvalue=""), width))
+        for name, i in wanted.items():
+            column = cells[i] if i < len(cells) else [""] * len(chunk)
+            parts[name].append(pa.array(column, pa.string()))
+    columns = {
+        name: pc.utf8_trim_whitespace(pa.chunked_array(part, pa.string()).combine_chunks())
+        for name, part in parts.items()
+    }
+    filled = np.array([_mask(pc.not_equal(column, "")) for column in columns.values()])
+    kept = np.flatnonzero(filled.any(axis=0))
+    if not len(kept):
+        raise InputError("there are no rows below the header. Add some.")
+    if not filled[:, kept].all():
+        row, column = np.argwhere(~filled[:, kept].T)[0]
+        raise InputError(
+            f"row {kept[row] + skip + 1} has no {list(wanted)[column]}. Fill it in, or remove the "
+            f"row; cells are separated by {shown(delimiter)}."
+        )
+    return Sheet({name: c.take(kept) for name, c in columns.items()}, kept + skip + 1, delimiter)
+
+
+def numbers(sheet: Sheet, names: list[str]) -> list[Array]:
+    """Columns as finite floats. They are read together, as they share their decimal mark."""
+    cells = pa.concat_arrays([sheet.columns[name] for name in names])
+
+    def refuse(faulty: Array, fault: str) -> None:
+        if faulty.any():
+            row, column = np.argwhere(faulty.reshape(len(names), -1).T)[0]
+            cell = shown(sheet.columns[names[column]][row].as_py())
+            raise InputError(f"row {sheet.rows[row]}: {names[column]} {cell} {fault}")
+
+    percent = _mask(pc.ends_with(cells, "%"))
+    cells = pc.replace_substring(pc.utf8_rtrim(cells, "% \xa0\u202f"), "−", "-")
+    plain = pc.replace_substring(cells, ",", ".")
+    refuse(
+        ~_mask(pc.match_substring_regex(plain, _NUMBER)),
+        "is not a finite number. Write one like 1250.5, with no unit or thousands separator.",
+    )
+    refuse(
+        _ambiguous(cells, sheet.delimiter),
+        "may have a decimal mark or a thousands separator. Use one decimal mark throughout, and "
+        "no thousands separator.",
+    )
+    values = plain.cast(pa.float64()).to_numpy() / np.where(percent, 100, 1)
+    refuse(~np.isfinite(values), "is too large. Use a smaller unit.")
+    return list(values.reshape(len(names), -1))
+
+
+def decimals(cells: pa.Array) -> Array:
+    """How many decimal places each plain number is written with; 0 for other spellings."""
+    places = pc.extract_regex(cells, r"^\d*[.,](?P<places>\d+)$")
+    return pc.binary_length(pc.struct_field(places, 0)).fill_null(0).to_numpy()
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.match(_NUMBER, cell.rstrip("% ").replace(",", ".").replace("−", "-")))
+
+
+def _ambiguous(cells: pa.Array, delimiter: str) -> Array:
+    """Cells like 1,250 whose mark is not the one that the rest of the file uses for decimals."""
+    doubtful = _mask(pc.match_substring_regex(cells, _MAYBE_THOUSANDS))
+    has = {mark: _mask(pc.match_substring(cells, mark)) for mark in ".,"}
+    marks = [mark for mark in has if (has[mark] & ~doubtful).any()]
+    marks = marks or ["," if delimiter == ";" else "."]
+    return doubtful & ~has[marks[0]] if len(marks) == 1 else doubtful
+
+
+def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
+    # Through bytes, because StringIO would hold four for each character.
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _chunks(text: str, delimiter: str, skip: int) -> Iterator[tuple[int, list[list[str]]]]:
+    rows, first = islice(_reader(text, delimiter), skip, None), skip + 1
+    while True:
+        chunk: list[list[str]] = []
+        try:
+            chunk.extend(islice(rows, _CHUNK))
+        except csv.Error as error:
+            raise InputError(
+                f"row {first + len(chunk)} has a cell of more than {csv.field_size_limit():,} "
+                "characters. Look for a quotation mark that is never closed."
+            ) from error
+        if not chunk:
+            return
+        yield first, chunk
+        first += len(chunk)
+
+
+def _refuse_long_rows(chunk: list[list[str]], first: int, width: int, delimiter: str) -> None:
+    for number, row in enumerate(chunk, first):
+        if "".join(row[width:]).strip():
+            mend = "Write decimals with a point, and put" if delimiter == "," else "Put"
+            raise InputError(
+                f"row {number} has {len(row):,} cells, and should have {width}. "
+                f"{mend} quotes round a cell that holds {shown(delimiter)}."
+            )
+
+
+def _mask(flags: pa.Array) -> Array:
+    return flags.to_numpy(zero_copy_only=False)

@@ -1,0 +1,1 @@
+"""Finite systems given as tables, and their readers."""

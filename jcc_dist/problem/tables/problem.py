@@ -1,0 +1,70 @@
+"""A finite system, and the problem that a job poses on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jcc_dist.job.objects import TableObject
+from jcc_dist.numeric import Array
+from jcc_dist.problem.specification import FREE, TARGET, UNSAFE, Specification
+
+
+@dataclass(frozen=True)
+class Table(TableObject):
+    """Transitions, grouped by pair of state and action. Pairs are sorted by state, then action."""
+
+    states: list[str]
+    actions: list[str]
+    state: Array  # (pairs,) index into `states`
+    action: Array  # (pairs,) index into `actions`
+    cost: Array  # (pairs,)
+    first: Array  # (pairs + 1,) each pair's range in the next two
+    next_state: Array  # (rows,) ascending and distinct within a pair
+    probability: Array  # (rows,) positive; a pair's sum to 1
+
+
+@dataclass(frozen=True)
+class TableProblem:
+    """States and inputs are indices into the table's names."""
+
+    spec: Specification
+    table: Table
+    start: int
+    unsafe: Array  # (states,) bool
+    target: Array  # (states,) bool
+    terminal: Array  # (states,) terminal costs
+
+    def event_at(self, x: Array) -> Array:
+        ends = self.target[x] & (self.spec.goal == "reach-avoid")
+        return np.where(self.unsafe[x], UNSAFE, np.where(ends, TARGET, FREE))
+
+    def advance(self, x: Array, u: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        pair = self._pair(x, u)
+        first, last = self.table.first[pair], self.table.first[pair + 1] - 1
+        level = self._cumulative[first] + rng.random(len(x))
+        row = np.clip(np.searchsorted(self._cumulative, level, side="right") - 1, first, last)
+        following = self.table.next_state[row]
+        return following, self.event_at(following)
+
+    def safe_at_end(self, x: Array) -> Array:
+        if self.spec.goal == "reach-avoid":
+            return np.zeros(len(x), bool)
+        return self.target[x] | (not self.target.any())
+
+    def cost(self, x: Array, u: Array, k: int) -> Array:
+        return self.table.cost[self._pair(x, u)]
+
+    def terminal_cost(self, x: Array) -> Array:
+        return self.terminal[x]
+
+    def _pair(self, x: Array, u: Array) -> Array:
+        return np.searchsorted(self._keys, x.astype(np.int64) * len(self.table.actions) + u)
+
+    @cached_property
+    def _keys(self) -> Array:
+        return self.table.state.astype(np.int64) * len(self.table.actions) + self.table.action
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        return np.r_[0.0, np.cumsum(self.table.probability)]

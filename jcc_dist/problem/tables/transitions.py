@@ -1,0 +1,154 @@
+"""From rows of transitions, wherever they were read, to a checked Table."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jcc_dist.errors import InputError
+from jcc_dist.messages import shown
+from jcc_dist.numeric import Array
+from jcc_dist.problem.tables.problem import Table
+
+_ALWAYS_ROUNDING = 1e-6  # what float32 can lose
+_NEVER_ROUNDING = 0.02 + 1e-9
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """One entry for each row, in any order."""
+
+    states: list[str]
+    actions: list[str]
+    state: Array
+    action: Array
+    next_state: Array
+    probability: Array
+    cost: Array
+    rows: Array | None = None  # row numbers, if they come from a file
+    decimals: Array | None = None  # places written of each probability, if they come from text
+
+    def sorted(self) -> "Transitions":
+        order = np.lexsort((self.probability, self.next_state, self.action, self.state))
+        arrays = {k: v[order] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def where(self, *entries: int) -> str:
+        """The pair that some entries belong to, and their rows."""
+        state, action = self.states[self.state[entries[0]]], self.actions[self.action[entries[0]]]
+        pair = f"state {shown(state)}, action {shown(action)}"
+        if self.rows is None:
+            return pair
+        rows = ", ".join(map(str, np.sort(self.rows[list(entries)])[:6]))
+        return f"row{'s' * (len(entries) > 1)} {rows}{', ...' * (len(entries) > 6)} ({pair})"
+
+
+def assemble(transitions: Transitions) -> Table:
+    """Check the rows, group them by pair, and take the rounding out of their probabilities."""
+    if not len(transitions.state):
+        raise InputError("the table has no transitions. Give at least one state an action.")
+    _check_values(transitions)
+    t = transitions.sorted()
+    opens_pair = _changes(t.state) | _changes(t.action)
+    first, pair = np.flatnonzero(opens_pair), np.cumsum(opens_pair) - 1
+    opens_outcome = opens_pair | _changes(t.next_state)
+    total = np.add.reduceat(t.probability, first)
+    fits = _sums_to_one(t, first, pair, total)
+    _check_repeats(t, ~opens_outcome, pair, total, fits)
+    if not fits.all():
+        bad = fits.argmin()
+        raise InputError(
+            f"{t.where(*np.flatnonzero(pair == bad))}: the probabilities sum to {total[bad]:.9g}. "
+            "They must sum to 1: look for an outcome that is missing or mistyped, or write "
+            "more digits."
+        )
+    _check_costs(t, first[pair])
+
+    outcomes = np.flatnonzero(opens_outcome)
+    # Sums that are as near 1 as floats get stay, so that a table survives being written and read.
+    scale = np.where(abs(total - 1) > 1e-13, total, 1.0)
+    probability = np.add.reduceat(t.probability, outcomes) / scale[pair[outcomes]]
+    outcomes, probability = outcomes[probability > 0], probability[probability > 0]
+    return Table(
+        states=t.states,
+        actions=t.actions,
+        state=t.state[first].astype(np.int64),
+        action=t.action[first].astype(np.int64),
+        cost=t.cost[first] + 0.0,  # no −0 from a negated reward
+        first=np.searchsorted(pair[outcomes], np.arange(len(first) + 1)),
+        next_state=t.next_state[outcomes].astype(np.int64),
+        probability=probability,
+    )
+
+
+def _changes(values: Array) -> Array:
+    return np.r_[True, values[1:] != values[:-1]]
+
+
+def _check_values(t: Transitions) -> None:
+    valid = (t.probability >= 0) & (t.probability <= 1 + _ALWAYS_ROUNDING)
+    if not valid.all():
+        i = int(valid.argmin())
+        raise InputError(
+            f"{t.where(i)}: the probability is {t.probability[i]:g}. It must be from 0 to 1."
+        )
+    if not np.isfinite(t.cost).all():
+        i = int(np.isfinite(t.cost).argmin())
+        raise InputError(
+            f"{t.where(i)}: the cost is {t.cost[i]:g}. It must be a finite number; to forbid an "
+            "action, leave it out."
+        )
+
+
+def _check_costs(t: Transitions, leader: Array) -> None:
+    same = np.isclose(t.cost, t.cost[leader], rtol=1e-12, atol=0)
+    if not same.all():
+        i = int(same.argmin())
+        raise InputError(
+            f"{t.where(leader[i], i)}: the cost is both {t.cost[leader[i]]:.12g} and "
+            f"{t.cost[i]:.12g}. A cost belongs to the state and action: give all their outcomes "
+            "the same one, and charge for an outcome in the state that it leads to."
+        )
+
+
+def _check_repeats(t: Transitions, again: Array, pair: Array, total: Array, fits: Array) -> None:
+    """Two rows for one outcome add up, but only where the sum shows that both are meant."""
+    copies = again & ~_changes(t.probability) & (t.probability > 0)
+    without = total - np.bincount(pair, t.probability * copies)
+    wrong = (again & ~fits[pair]) | (copies & (abs(without - 1) <= abs(total - 1))[pair])
+    if wrong.any():
+        i = int(wrong.argmax())
+        raise InputError(
+            f"{t.where(i - 1, i)}: the next state {shown(t.states[t.next_state[i]])} is repeated, "
+            f"and the probabilities sum to {total[pair[i]]:.9g}. Keep one row for each next state."
+        )
+    if copies.any():
+        i = int(copies.argmax())
+        log.warning(
+            "The table repeats itself, first in %s. The repeats were added up, since the "
+            "probabilities sum to 1 only with them.",
+            t.where(i - 1, i),
+        )
+
+
+def _sums_to_one(t: Transitions, first: Array, pair: Array, total: Array) -> Array:
+    """For each pair, whether rounding to the digits that were written explains its sum."""
+    error = abs(total - 1)
+    if (error <= _ALWAYS_ROUNDING).all():
+        return np.ones(len(total), bool)
+    p = t.probability
+    places = np.full(len(p), 12)
+    for count in range(11, -1, -1):
+        places[abs(p.round(count) - p) <= 1e-7 * p] = count
+    if t.decimals is not None:
+        places = np.maximum(places, np.minimum(t.decimals, 12))
+    # Writers keep a number of places or of significant digits, and may drop trailing zeros, so
+    # a pair's longest number tells how many. The floors keep 0.5 + 0.4 from passing.
+    zeros = -np.floor(np.log10(np.where(p > 0, p, 1))) - 1
+    most_places = np.maximum(np.maximum.reduceat(places, first), 2)[pair]
+    most_digits = np.maximum(np.maximum.reduceat(places - zeros, first), 3)[pair]
+    unit = 10.0 ** -np.minimum(most_places, most_digits + zeros) * (p > 0)
+    explained = np.add.reduceat(unit / 2, first) * (1 - 1e-6)
+    return error <= np.clip(explained, _ALWAYS_ROUNDING, _NEVER_ROUNDING)

@@ -1,0 +1,29 @@
+"""`jcc ui`: MLflow's pages for the runs."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from jcc_dist.errors import InputError
+from jcc_dist.launch import mlflow_uri
+from jcc_dist.launch.mlflow_server import USUAL_PORT, MlflowServer, free_port
+from jcc_dist.tracking.tracker import catch_up
+
+
+def browse(port: int | None, announce: Callable[[str], None]) -> None:
+    """Announce where the runs can be browsed, and serve them there until interrupted."""
+    if port is not None and free_port(port) != port:
+        raise InputError(f"--port {port} is in use. Give another, or leave the choice to jcc.")
+    store = mlflow_uri.chosen_uri() or mlflow_uri.embedded_uri()
+    catch_up()
+    if mlflow_uri.is_server(store):  # it has a UI of its own
+        announce(mlflow_uri.without_credentials(store))
+        return
+    server = MlflowServer(store, port or free_port(USUAL_PORT))
+    try:
+        with suppress(KeyboardInterrupt):  # the usual way to end
+            server.wait_until_up()
+            announce(server.page())
+            server.wait()
+            raise server.failure("has stopped")
+    finally:
+        server.stop()

@@ -1,0 +1,178 @@
+"""Real drivers and couriers, and what a real MLflow holds afterwards."""
+
+import json
+import signal
+import socket
+import sys
+import time
+
+import pytest
+
+from jcc_dist.launch.mlflow_uri import chosen_uri, database_file, without_credentials
+from jcc_dist.runs.catalog import tracked_id
+from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.writing import complete
+from jcc_dist.tracking.journal import Journal
+from jcc_dist.tracking.tracker import catch_up
+from jcc_dist.tracking.uploader import Uploader
+from tests.service.support import Shell, finish, mlflow_client, records_of, statuses_of, until
+
+DRIVER = """
+import json, sys, time
+from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.lock import exclusive
+from jcc_dist.runs.tracking.tracker import Tracker
+
+folder, rounds, ending = Folder(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+parameters = {"problem": {"alpha": 0.6}, "cost.it's/../x": "y" * 7000, "rounds": rounds}
+try:
+    with exclusive(folder), Tracker(folder, "o'name", parameters) as tracker:
+        for step in range(rounds):
+            tracker.log(step, {"gap": 1 / (step + 1), "bound": float("inf")})
+            tracker.branch(f"λ {step}", {"lambda": step}, {"seconds": 2.0}, 1000.0, 1002.0)
+        print(json.dumps(tracker.identity()), flush=True)
+        assert "mlflow" not in sys.modules
+        if ending == "wait":
+            time.sleep(240)
+        if ending == "raise":
+            raise ArithmeticError("it broke")
+        folder.write("job.toml", b"name = 'x'")
+        folder.write("figures/map.png", b"picture")
+        folder.write("solution.zarr/zarr.json", b"{}")
+        summary = {"gap": 0.0, "grid": {"safety": 0.6}, "alpha": None, "run": folder.url}
+        folder.write_json("summary.json", summary)
+        tracker.finish(summary)
+except (ArithmeticError, KeyboardInterrupt):
+    pass
+"""
+
+
+@pytest.fixture(scope="module")
+def shell(tmp_path_factory):
+    return Shell(tmp_path_factory.mktemp("tracking") / "a home")
+
+
+@pytest.fixture(scope="module")
+def uri(shell):
+    return f"sqlite:///{shell.home}/mlflow.db"
+
+
+def drive(shell, name, ending="finish", rounds=2):
+    return shell.spawn(sys.executable, "-c", DRIVER, shell.home / name, rounds, ending)
+
+
+@pytest.fixture(scope="module")
+def drivers(shell):
+    """Four that start at once, before there is a database, and the run ids that they learn."""
+    endings = {"finished": "finish", "failed": "raise", "interrupted": "wait", "killed": "wait"}
+    started = {name: drive(shell, name, ending) for name, ending in endings.items()}
+    try:
+        ids = {name: json.loads(driver.stdout.readline())[0] for name, driver in started.items()}
+        yield {name: (driver, ids[name]) for name, driver in started.items()}
+    finally:
+        for driver in started.values():
+            with driver:
+                driver.kill()
+        until(lambda: not any((shell.home / ".outbox").iterdir()))
+
+
+def children(client, record):
+    query = f"tags.mlflow.parentRunId = '{record.info.run_id}'"
+    return sorted(
+        client.search_runs([record.info.experiment_id], query), key=lambda r: r.info.run_name
+    )
+
+
+def test_a_finished_run_is_whole_when_its_driver_ends(shell, uri, drivers):
+    driver, run_id = drivers["finished"]
+    assert driver.wait() == 0
+    client, run = mlflow_client(uri), shell.home / "finished"
+    record = client.get_run(run_id)
+    assert (record.info.status, record.info.run_name) == ("FINISHED", "o'name")
+    assert record.data.metrics == {"gap": 0.0, "grid.safety": 0.6}
+    assert record.data.params["problem.alpha"] == "0.6"
+    assert record.data.tags["jcc.arrays"] == f"{run}/solution.zarr"
+    assert [file.path for file in client.list_artifacts(run_id)] == ["figures", "job.toml"]
+    assert [file.path for file in client.list_artifacts(run_id, "figures")] == ["figures/map.png"]
+    first, _ = children(client, record)
+    assert (first.data.params, first.data.metrics) == ({"lambda": "0"}, {"seconds": 2.0})
+    assert (first.info.start_time, first.info.end_time) == (1_000_000, 1_002_000)
+    assert tracked_id(Folder.at(run)) == run_id
+    assert [path.name for path in shell.home.parent.iterdir()] == [shell.home.name]
+
+
+def test_an_exception_is_a_failure_with_its_message(uri, drivers):
+    driver, run_id = drivers["failed"]
+    driver.wait()
+    record = mlflow_client(uri).get_run(run_id)
+    assert (record.info.status, record.data.tags["jcc.error"]) == ("FAILED", "it broke")
+
+
+@pytest.mark.parametrize(
+    ("name", "how"), [("interrupted", signal.SIGINT), ("killed", signal.SIGKILL)]
+)
+def test_a_stopped_run_does_not_stay_running(shell, uri, drivers, name, how):
+    assert statuses_of(shell.home / name, uri) == ["RUNNING"]
+    drivers[name][0].send_signal(how)
+    until(lambda: statuses_of(shell.home / name, uri) == ["KILLED"], every=0.1)
+
+
+def test_a_resumed_run_goes_on_in_the_same_record_without_duplicates(shell, uri, drivers):
+    driver, run_id = drivers["failed"]
+    driver.wait()
+    assert json.loads(finish(drive(shell, "failed", rounds=3)).stdout) == [run_id, uri]
+    client, (record,) = mlflow_client(uri), records_of(shell.home / "failed", uri)
+    assert record.info.status == "FINISHED" and "jcc.error" not in record.data.tags
+    assert sorted(point.step for point in client.get_metric_history(run_id, "gap")) == [0, 1, 2, 3]
+    assert [child.info.run_name for child in children(client, record)] == ["λ 0", "λ 1", "λ 2"]
+
+
+@pytest.mark.parametrize("fault", ["refuses", "hangs"])
+def test_a_server_that_is_down_costs_seconds_and_its_password_is_not_stored(tmp_path, fault):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        place = f"127.0.0.1:{server.getsockname()[1]}"
+        if fault == "refuses":
+            server.close()
+        shell = Shell(tmp_path, {"MLFLOW_TRACKING_URI": f"http://ann:s3cr@t@{place}"})
+        began = time.monotonic()
+        done = finish(drive(shell, "run"))
+    assert time.monotonic() - began < 15  # MLflow's own client takes four minutes
+    assert json.loads(done.stdout) == [None, f"http://{place}"]
+    assert "jcc runs" in done.stderr and "s3cr" not in done.stderr
+    assert not any(b"s3cr" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+
+
+def test_records_that_could_not_be_sent_are_caught_up(shell, uri, drivers, tmp_path, monkeypatch):
+    (link := tmp_path / "link").touch()  # a file, where the database's folder should be
+    late = Shell(tmp_path / "home", {"MLFLOW_TRACKING_URI": f"sqlite:///{link}/mlflow.db"})
+    assert json.loads(finish(drive(late, "run")).stdout)[0] is None
+    link.unlink()
+    link.symlink_to(shell.home)
+    monkeypatch.setenv("JCC_HOME", str(late.home))
+    catch_up()
+    (record,) = records_of(late.home / "run", uri)
+    assert (record.info.status, len(children(mlflow_client(uri), record))) == ("FINISHED", 2)
+    assert tracked_id(Folder.at(late.home / "run")) == record.info.run_id
+    assert not any((late.home / ".outbox").iterdir())
+
+
+@pytest.mark.usefixtures("untracked")
+@pytest.mark.parametrize(
+    ("stored", "status", "metrics"), [(b"0.6", "FINISHED", {"safety": 0.6}), (b"0.9", "KILLED", {})]
+)
+def test_a_dead_drivers_summary_is_sent_only_if_it_is_intact(tmp_path, stored, status, metrics):
+    folder = Folder.at(tmp_path)
+    complete(folder, {"safety": 0.6})
+    folder.write("summary.json", folder.read("summary.json").replace(b"0.6", stored))
+    journal = Journal("run", chosen_uri(), "jcc", {})
+    Uploader(folder).close(journal)
+    assert (journal.status, journal.summary) == (status, metrics)
+
+
+def test_uris(monkeypatch, tmp_path):
+    assert without_credentials("postgresql://a:b/c@db:1/x?password=d") == "postgresql://db:1/x"
+    assert without_credentials("sqlite:////home/a@b/x.db") == "sqlite:////home/a@b/x.db"
+    (odd := tmp_path / "50%?").mkdir()
+    monkeypatch.chdir(odd)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///x.db")
+    assert database_file(chosen_uri()) == odd / "x.db"
