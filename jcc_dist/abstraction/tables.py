@@ -13,6 +13,8 @@ from jcc_dist.problem.tables.problem import TableProblem
 def table_model(problem: TableProblem, cost_step: float | None) -> Model:
     """With `on_failure = "continue"`, every state has a second copy for failed episodes."""
     table = problem.table
+    if (table.outcome_cost != table.cost[table.pair]).any():
+        raise InputError("The outcomes of a state and action must all have the same cost.")
     n = len(table.states)
     events = problem.event_at(np.arange(n))
     goal = (events == TARGET) | ((events == FREE) & problem.safe_at_end(np.arange(n)))
@@ -50,7 +52,7 @@ def table_model(problem: TableProblem, cost_step: float | None) -> Model:
 
 
 def _cost_step(problem: TableProblem, stated: float | None) -> float:
-    costs = problem.table.cost
+    costs = problem.table.outcome_cost
     step = stated or common_step(costs)
     if problem.spec.objective != "safe-optimal":
         return step or 1.0  # only the budget axis rounds costs

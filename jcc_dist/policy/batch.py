@@ -27,10 +27,8 @@ class Batch:
 
     def step(self, rows: Array, u: Array, k: int, rng: np.random.Generator) -> Array:
         """Apply an input to each of `rows`, which are running at step k. Returns their costs."""
-        here = self.states(rows)
-        paid = self.problem.cost(here, u, k)
+        self.x[rows], events, paid = self.problem.transition(self.states(rows), u, k, rng)
         self.cost[rows] += paid
-        self.x[rows], events = self.problem.advance(here, u, rng)
         events = np.where(self.failed[rows], UNSAFE, events)
         self._settle(rows, events, last=k + 1 == self.problem.spec.horizon)
         return paid

@@ -8,6 +8,8 @@ import numpy as np
 class Controller:
     """Runs a policy: call `reset()` before each episode, and `act(x)` at each step."""
 
+    _last: tuple[int, int] | None = None  # in a table, the state and action of the last step
+
     def __init__(self, policy: Any, seed: int | None = None) -> None:
         self._policy, self._rng = policy, np.random.default_rng(seed)
         self._horizon, self._axes = int(policy.arrays["horizon"]), int(policy.arrays["axes"])
@@ -19,23 +21,33 @@ class Controller:
     def reset(self) -> None:
         """Begin an episode: step 0, cost 0, and one draw from the mixture."""
         self._step, self._spent, self._failed = 0, np.zeros(1), np.zeros(1, bool)
+        self._last = None
         self._member = np.searchsorted(self._thresholds, self._rng.random(1), side="right")
 
-    def act(self, x: Any, failed: bool = False) -> Any:
+    def act(self, x: Any, failed: bool = False, paid: float | None = None) -> Any:
         """The input for state x (for a table, the action's name). Advances step and cost.
 
         With `on_failure = "continue"`, pass `failed=True` once the episode has failed: from x
         alone, the controller sees only failures that end in a wholly unsafe cell or state.
+
+        `paid` is the cost of the last step. Only a table needs it, and only where the same move
+        to the same state can have different costs.
         """
         if self._step >= self._horizon:
             raise ValueError(f"all {self._horizon} steps are taken: call reset() for a new episode")
         policy, rows = self._policy, self._as_row(x)
+        if self._last is not None:
+            self._spent = self._spent + policy.surcharge(*self._last, int(rows[0]), paid)
+            self._last = None
         if hasattr(policy, "has_failed"):
             self._failed |= policy.has_failed(rows)
         self._failed |= bool(failed)
         u, charge = policy.decide(self._step, rows, self._member, self._spent, self._failed)
         self._step, self._spent = self._step + 1, self._spent + charge
-        return str(policy.arrays["actions"][u[0]]) if self._states else u[0]
+        if not self._states:
+            return u[0]
+        self._last = int(rows[0]), int(u[0])
+        return str(policy.arrays["actions"][u[0]])
 
     def _as_row(self, x: Any) -> Any:
         if self._states:

@@ -66,7 +66,8 @@ def export(policy: LookupPolicy | NetworkPolicy, path: Path) -> None:
 def _trimmed(policy: LookupPolicy) -> LookupPolicy:
     """One table for each member, of only the budgets that it can have left."""
     arrays = {name: array for name, array in policy.arrays.items() if not name.startswith("policy")}
-    spend = int(np.gcd.reduce(arrays["charges"].ravel())) or 1
+    steps = np.union1d(arrays["charges"], arrays.get("surcharges", 0))
+    spend = int(np.gcd.reduce(steps)) or 1
     members = []
     for m, (table, column, stride) in enumerate(arrays["members"]):
         columns = np.r_[column : 0 : -max(1, spend // stride), 0][::-1] if stride else [column]

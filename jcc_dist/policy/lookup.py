@@ -40,6 +40,39 @@ class LookupPolicy:
         charge = a["charges"][a["charge_row"][k], pair] * a["cost_step"]
         return (action if "states" in a else a["actions"][action]), charge
 
+    def charged(self, charge: Any, paid: Any) -> Any:
+        """What steps add to `spent`, given the `charge` of `decide` and the true cost."""
+        step = self.arrays["cost_step"]
+        return np.rint(paid / step).clip(0) * step if "outcomes" in self.arrays else charge
+
+    def surcharge(self, state: int, action: int, following: int, paid: float | None) -> float:
+        """For one step in a table, what its outcome adds to the `charge` of `decide`."""
+        a = self.arrays
+        if "outcomes" not in a or not a["members"][:, 2].any():
+            return 0.0  # no action depends on it
+        count = len(a["states"])
+        pair = (state * len(a["actions"]) + action) * count
+        first, end = np.searchsorted(a["outcomes"], [pair, pair + count])
+        if first == end:
+            return 0.0
+        rows = first + np.flatnonzero(a["outcomes"][first:end] == pair + following)
+        costs, extra = a["outcome_costs"][rows], a["surcharges"][rows] * a["cost_step"]
+        if len(set(extra)) == 1:
+            return float(extra[0])
+        here, there = a["states"][[state, following]].tolist()
+        move = f"the step from {here!r} to {there!r} by {str(a['actions'][action])!r}"
+        listed = " or ".join(f"{cost:.12g}" for cost in costs)
+        if paid is None:
+            known = f"can cost {listed}" if listed else "is not in the table"
+            raise ValueError(f"{move} {known}: call act(x, paid=c) with what it cost")
+        if not listed:
+            least = a["outcome_costs"][first:end].min()
+            return float(max(self.charged(0, np.float64(paid)) - self.charged(0, least), 0))
+        nearest = abs(costs - paid).argmin()
+        if not abs(costs[nearest] - paid) <= a["cost_step"] / 2:
+            raise ValueError(f"{move} costs {listed}, not {paid!r}: paid is that one step's cost")
+        return float(extra[nearest])
+
     def has_failed(self, x: Any) -> Any:
         """True only where x itself shows that an episode which runs on has failed."""
         a = self.arrays

@@ -8,6 +8,7 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.policy.batch import Batch
+from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.threads import Threads
@@ -74,6 +75,8 @@ def follow(
             x, failed = batch.states(rows), batch.failed[rows]
             u, charge = policy.decide(k, x, member[rows], spent[rows], failed)
             paid = batch.step(rows, u, k, rng)
+            if isinstance(policy, LookupPolicy):
+                charge = policy.charged(charge, paid)
             spent[rows] += paid if charge is None else charge
             steps[rows] += 1
         states[:, k + 1] = batch.x[:record]

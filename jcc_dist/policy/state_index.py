@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from jcc_dist.abstraction.choices import MOST_SHIFT
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Model
 from jcc_dist.numeric import Array
-from jcc_dist.problem.tables.problem import TableProblem
+from jcc_dist.problem.tables.problem import Table, TableProblem
 
 Arrays = dict[str, Array]
 
@@ -27,6 +28,22 @@ def _of_table(problem: TableProblem, model: Model) -> dict[str, object]:
         "axes": 0,
         "unsafe": problem.unsafe,
         "failed_offset": model.states - len(table.states),
+        **_outcomes(table, model.cost_step),
+    }
+
+
+def _outcomes(table: Table, step: float) -> dict[str, object]:
+    """The outcomes of the pairs whose rounded cost depends on the outcome."""
+    pair = table.pair
+    extra = np.rint(table.outcome_cost / step).clip(0) - np.rint(table.cost / step).clip(0)[pair]
+    rows = np.isin(pair, pair[extra > 0])
+    if not rows.any():
+        return {}
+    key = (table.state * len(table.actions) + table.action)[pair] * len(table.states)
+    return {
+        "outcomes": (key + table.next_state)[rows],
+        "outcome_costs": table.outcome_cost[rows],
+        "surcharges": extra[rows].clip(max=MOST_SHIFT).astype(np.int32),
     }
 
 

@@ -26,6 +26,12 @@ class ContinuousProblem:
         """FREE, TARGET or UNSAFE, for episodes that begin at x."""
         return self.world.event_at(x)
 
+    def transition(
+        self, x: Array, u: Array, k: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """`advance`, and what the step costs."""
+        return *self.advance(x, u, rng), self.cost(x, u, k)
+
     def advance(self, x: Array, u: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """One random step: the next states, and FREE, TARGET or UNSAFE for each."""
         return self.move(x, u, self.noise(rng, len(x)))

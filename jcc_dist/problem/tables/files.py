@@ -36,14 +36,14 @@ def to_parquet(table: Table) -> bytes:
     """A file that `read_table` reads as exactly this table."""
     import pyarrow.parquet as pq
 
-    pair = np.repeat(np.arange(len(table.state)), np.diff(table.first))
+    pair = table.pair
     states, actions = pa.array(table.states), pa.array(table.actions)
     columns = [
         states.take(table.state[pair]),
         actions.take(table.action[pair]),
         states.take(table.next_state),
         table.probability,
-        table.cost[pair],
+        table.outcome_cost,
     ]
     order = {_ORDER: json.dumps([table.states, table.actions])}
     sink = pa.BufferOutputStream()

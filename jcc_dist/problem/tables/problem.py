@@ -18,10 +18,16 @@ class Table(TableObject):
     actions: list[str]
     state: Array  # (pairs,) index into `states`
     action: Array  # (pairs,) index into `actions`
-    cost: Array  # (pairs,)
-    first: Array  # (pairs + 1,) each pair's range in the next two
-    next_state: Array  # (rows,) ascending and distinct within a pair
+    cost: Array  # (pairs,) the smallest of the pair's outcome costs
+    first: Array  # (pairs + 1,) each pair's range of outcomes in the next three
+    next_state: Array  # (rows,) ascending within a pair; repeated only with another cost
     probability: Array  # (rows,) positive; a pair's sum to 1
+    outcome_cost: Array  # (rows,) ascending within a next state
+
+    @property
+    def pair(self) -> Array:
+        """(rows,) the pair that each outcome belongs to."""
+        return np.repeat(np.arange(len(self.state)), np.diff(self.first))
 
 
 @dataclass(frozen=True)
@@ -39,21 +45,21 @@ class TableProblem:
         ends = self.target[x] & (self.spec.goal == "reach-avoid")
         return np.where(self.unsafe[x], UNSAFE, np.where(ends, TARGET, FREE))
 
-    def advance(self, x: Array, u: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def transition(
+        self, x: Array, u: Array, k: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """One random step: the next states, their events, and what each outcome costs."""
         pair = self._pair(x, u)
         first, last = self.table.first[pair], self.table.first[pair + 1] - 1
         level = self._cumulative[first] + rng.random(len(x))
         row = np.clip(np.searchsorted(self._cumulative, level, side="right") - 1, first, last)
         following = self.table.next_state[row]
-        return following, self.event_at(following)
+        return following, self.event_at(following), self.table.outcome_cost[row]
 
     def safe_at_end(self, x: Array) -> Array:
         if self.spec.goal == "reach-avoid":
             return np.zeros(len(x), bool)
         return self.target[x] | (not self.target.any())
-
-    def cost(self, x: Array, u: Array, k: int) -> Array:
-        return self.table.cost[self._pair(x, u)]
 
     def terminal_cost(self, x: Array) -> Array:
         return self.terminal[x]

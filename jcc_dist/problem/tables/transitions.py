@@ -31,7 +31,7 @@ class Transitions:
     decimals: Array | None = None  # places written of each probability, if they come from text
 
     def sorted(self) -> "Transitions":
-        order = np.lexsort((self.probability, self.next_state, self.action, self.state))
+        order = np.lexsort((self.probability, self.cost, self.next_state, self.action, self.state))
         arrays = {k: v[order] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
 
@@ -50,10 +50,10 @@ def assemble(transitions: Transitions) -> Table:
     if not len(transitions.state):
         raise InputError("the table has no transitions. Give at least one state an action.")
     _check_values(transitions)
-    t = transitions.sorted()
+    t = _with_even_costs(transitions.sorted())
     opens_pair = _changes(t.state) | _changes(t.action)
     first, pair = np.flatnonzero(opens_pair), np.cumsum(opens_pair) - 1
-    opens_outcome = opens_pair | _changes(t.next_state)
+    opens_outcome = opens_pair | _changes(t.next_state) | _changes(t.cost)
     total = np.add.reduceat(t.probability, first)
     fits = _sums_to_one(t, first, pair, total)
     _check_repeats(t, ~opens_outcome, pair, total, fits)
@@ -64,22 +64,24 @@ def assemble(transitions: Transitions) -> Table:
             "They must sum to 1: look for an outcome that is missing or mistyped, or write "
             "more digits."
         )
-    _check_costs(t, first[pair])
 
     outcomes = np.flatnonzero(opens_outcome)
     # Sums that are as near 1 as floats get stay, so that a table survives being written and read.
     scale = np.where(abs(total - 1) > 1e-13, total, 1.0)
     probability = np.add.reduceat(t.probability, outcomes) / scale[pair[outcomes]]
     outcomes, probability = outcomes[probability > 0], probability[probability > 0]
+    first_outcome = np.searchsorted(pair[outcomes], np.arange(len(first) + 1))
+    cost = t.cost[outcomes] + 0.0  # no −0 from a negated reward
     return Table(
         states=t.states,
         actions=t.actions,
         state=t.state[first].astype(np.int64),
         action=t.action[first].astype(np.int64),
-        cost=t.cost[first] + 0.0,  # no −0 from a negated reward
-        first=np.searchsorted(pair[outcomes], np.arange(len(first) + 1)),
+        cost=np.minimum.reduceat(cost, first_outcome[:-1]),
+        first=first_outcome,
         next_state=t.next_state[outcomes].astype(np.int64),
         probability=probability,
+        outcome_cost=cost,
     )
 
 
@@ -102,15 +104,12 @@ def _check_values(t: Transitions) -> None:
         )
 
 
-def _check_costs(t: Transitions, leader: Array) -> None:
-    same = np.isclose(t.cost, t.cost[leader], rtol=1e-12, atol=0)
-    if not same.all():
-        i = int(same.argmin())
-        raise InputError(
-            f"{t.where(leader[i], i)}: the cost is both {t.cost[leader[i]]:.12g} and "
-            f"{t.cost[i]:.12g}. A cost belongs to the state and action: give all their outcomes "
-            "the same one, and charge for an outcome in the state that it leads to."
-        )
+def _with_even_costs(t: Transitions) -> Transitions:
+    """Costs of one pair that differ only by floating-point error become one."""
+    opens_pair = _changes(t.state) | _changes(t.action)
+    least = np.minimum.reduceat(t.cost, np.flatnonzero(opens_pair))[np.cumsum(opens_pair) - 1]
+    cost = np.where(np.isclose(t.cost, least, rtol=1e-12, atol=0), least, t.cost)
+    return t if np.array_equal(cost, t.cost) else replace(t, cost=cost).sorted()
 
 
 def _check_repeats(t: Transitions, again: Array, pair: Array, total: Array, fits: Array) -> None:

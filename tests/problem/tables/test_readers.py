@@ -111,7 +111,6 @@ def test_other_sums_are_refused(write, refusal, written):
         (CLEAN.replace(",", ";").replace(".", ",") + "7;go;7;1;1.250", "thousands separator"),
         (CLEAN.replace("007,go", '"007,go'), "row 4 has no action"),
         (pair(1.5, -0.5), 'row 2 (state "a", action "go"): the probability is 1.5'),
-        (CLEAN.replace("25,1250.5", "25,3"), "rows 2, 3 (state"),
         (CLEAN + ROWS, 'the next state "007" is repeated'),
         (CLEAN + "007,go,7,1,0\n", 'rows 4, 6 (state "007", action "go"): the next state'),
         (pair(0.5, 0.499, 0.001) + "a,go,s2,0.001,1\n", 'the next state "s2" is repeated'),
@@ -127,6 +126,15 @@ def test_a_faulty_table_names_the_row(write, refusal, text, message):
 def test_exact_repeats_that_the_sum_needs_are_added_aloud(write, caplog):
     table = read_table(write("t.csv", pair(0.8, 0.1) + "a,go,s1,0.1,1\n"))
     assert table.probability.tolist() == [0.8, 0.2] and "rows 3, 4" in caplog.text
+
+
+def test_each_outcome_keeps_its_cost(write):
+    rows = "a,go,b,0.3,5\na,go,c,0.1,20\na,go,b,0.6,1\na,go,d,0,0\n"
+    table = read_table(write("t.csv", HEADER + rows))
+    for t in table, read_table(write("t.parquet", files.to_parquet(table))):
+        assert np.take(t.states, t.next_state).tolist() == ["b", "b", "c"]
+        assert (t.cost.tolist(), t.outcome_cost.tolist()) == ([1], [1, 5, 20])
+        assert t.probability.tolist() == pytest.approx([0.6, 0.3, 0.1])
 
 
 def test_too_many_rows_are_refused(write, refusal, monkeypatch):
@@ -238,7 +246,6 @@ def test_every_layout_gives_the_same_table(transitions, layout, keywords):
         (Q * [1, np.nan], {"rewards": R}, "the probability is nan"),
         (Q, {"rewards": R, "states": "aa"}, "distinct"),
         (Q[0], {"rewards": [1, 1], "s_indices": [0, 2], "a_indices": [0, 0]}, "from 0 to 1"),
-        (P, {"layout": "pymdptoolbox", "costs": np.arange(8).reshape(2, 2, 2)}, "both 0 and 1"),
         (P * [1, 0], {"layout": "pymdptoolbox", "costs": np.ones((2, 2, 2))}, "sum to 0. To"),
     ],
 )
