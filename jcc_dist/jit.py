@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba import extending
 from numba.core import event
+from numba.core.codegen import get_host_cpu_features
 from numba.core.imputils import impl_ret_borrowed
 
 from jcc_dist.numeric import digest
@@ -25,6 +26,11 @@ _IMPORT = re.compile(r"^from jcc_dist\.([\w.]+) import \(?\s*([\w, ]+)", re.MULT
 _njit: Any = numba.njit  # its annotations lack these options
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave the first argument out
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+# Of the processor that numba compiles for, which NUMBA_CPU_NAME=generic makes another than this.
+_CHOSEN = getattr(numba.config, "CPU_FEATURES", None)
+_FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 
 
 @cache
@@ -42,8 +48,9 @@ def source_digest(module: str) -> str:
 
 def compiled(function: F) -> F:
     """Compile a function that Python alone calls, and cache it on disk."""
-    # numba files its cache by this name, and would miss a change to a callee in another file.
-    function.__qualname__ += f"_{source_digest(function.__module__)[:12]}"
+    # numba files its cache by this name, and would miss a change to a callee in another file,
+    # or to the width of a vector, which shapes the arrays that the function is given.
+    function.__qualname__ += f"_{source_digest(function.__module__)[:12]}_{VECTOR_BYTES}"
     jitted = _njit(_nrt=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # with no folder to write to, each process compiles for itself
         jitted.enable_caching()

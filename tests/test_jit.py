@@ -34,10 +34,10 @@ def copy(tmp_path):
     return package
 
 
-def ask(package, processes=1, **variables):
+def ask(package, processes=1, script=SCRIPT, **variables):
     """For each process, the answer and how often it compiled."""
     options = {"cwd": package.parent, "env": os.environ | variables, "stdout": subprocess.PIPE}
-    command = [sys.executable, "-B", "-c", SCRIPT]
+    command = [sys.executable, "-B", "-c", script]
     started = [subprocess.Popen(command, text=True, **options) for _ in range(processes)]
     return sorted(process.communicate()[0].strip() for process in started)
 
@@ -51,6 +51,40 @@ def test_one_process_compiles_and_an_upgrade_of_a_callee_is_noticed(copy):
 def test_it_runs_with_nowhere_to_keep_the_cache(copy):
     (blocked := copy / "dp/__pycache__").touch()
     assert ask(copy, NUMBA_CACHE_DIR=str(blocked), XDG_CACHE_HOME=str(blocked)) == ["1 1"]
+
+
+LANES = """
+from jcc_dist.dp.vectors import lanes_of
+from jcc_dist.jit import compiled
+
+@compiled
+def lanes(array):
+    return lanes_of(array)
+"""
+# The processor's own features are told falsely. The function has no instruction that needs them.
+ON_A_NODE = """
+import numba.core.codegen
+numba.core.codegen.get_host_cpu_features = lambda: "{}"
+import numpy as np
+from jcc_dist.dp.caller import lanes
+from jcc_dist.dp.vectors import lanes_for
+print(lanes(np.zeros(1, "f4")), lanes_for("f4"))
+"""
+
+
+def test_nodes_that_share_a_generic_cache_agree_with_it_on_the_vector_width(copy):
+    (copy / "dp/caller.py").write_text(LANES)
+    for features in ("+avx512f", "+avx2"):
+        [found] = ask(copy, script=ON_A_NODE.format(features), NUMBA_CPU_NAME="generic")
+        in_compiled_code, in_python = found.split()
+        assert in_compiled_code == in_python
+
+
+def test_code_for_one_vector_width_is_not_loaded_for_another(copy):
+    (copy / "dp/caller.py").write_text(LANES)
+    for width, lanes in ((64, 48), (32, 24)):
+        script = f"from jcc_dist import jit; jit.VECTOR_BYTES = {width}" + ON_A_NODE.format("")
+        assert ask(copy, script=script) == [f"{lanes} {lanes}"]
 
 
 def test_a_part_is_compiled_once_for_all_constants_and_arrays():

@@ -6,7 +6,6 @@ arrays, and are not checked.
 """
 
 import math
-import os
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -15,16 +14,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
 
-from jcc_dist.jit import intrinsic
+from jcc_dist.jit import VECTOR_BYTES, intrinsic
 from jcc_dist.numeric import Array
 
 PARTS = 3
-PART_BYTES = (
-    64 if "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features()) else 32
-)
+PART_BYTES = VECTOR_BYTES
 INT = ir.IntType(32)
 
 
