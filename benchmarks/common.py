@@ -6,7 +6,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from jcc_dist.threads import cores
+from jcc_dist.machine import cores
 from tests.support import example
 
 WORLDS = ("simple", "slit", "zigzag", "balls")

@@ -12,11 +12,11 @@ import psutil
 
 from benchmarks.common import heading, machine, row, slit
 from jcc_dist.engine.estimate import multiply_rate
+from jcc_dist.machine import cores
 from jcc_dist.pipeline.check import check_job
 from jcc_dist.pipeline.planning import size_of
 from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.runs.bundle import bundle
-from jcc_dist.threads import cores
 
 HOME = Path(os.environ["JCC_HOME"])
 GIB = 2**30

@@ -1,22 +1,11 @@
 """Threads for compiled functions, which release the GIL."""
 
-import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 
-
-def cores() -> int:
-    """The cores that this process may use, within its affinity and its container's quota."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(count or 1, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        return count or 1
+from jcc_dist.machine import cores
 
 
 class Threads(ThreadPoolExecutor):

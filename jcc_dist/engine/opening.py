@@ -32,4 +32,4 @@ def open_engine(ray: str | None, progress: Progress) -> Iterator[tuple[Engine, T
         stack.enter_context(connect(address))
         from jcc_dist.engine.ray_engine import RayEngine
 
-        yield stack.enter_context(closing(RayEngine())), threads
+        yield stack.enter_context(closing(RayEngine(progress))), threads

@@ -1,21 +1,18 @@
 """How many slabs, branches and threads a job gets, and where its slabs are cut."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
+from jcc_dist import machine
 from jcc_dist.dp.presolve import Presolve
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.slab import Cuts
 from jcc_dist.errors import InputError
 from jcc_dist.messages import shown, whole_argument
 from jcc_dist.numeric import Array
-from jcc_dist.threads import cores
 
 MOST_WORKERS = 4096
 NARROWEST = 48  # columns of an automatic slab: narrower ones waste too much of their edge blocks
@@ -37,10 +34,8 @@ class Plan:
 
 
 def this_machine(threads: int | None = None) -> Resources:
-    memory = psutil.virtual_memory().total
-    with contextlib.suppress(OSError, ValueError):
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return Resources([threads or cores()], [memory], memory)
+    memory = machine.memory()
+    return Resources([threads or machine.cores()], [memory], memory)
 
 
 def checked_counts(slabs: int | None, branches: int | None) -> tuple[int | None, int | None]:

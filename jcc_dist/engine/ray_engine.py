@@ -20,6 +20,7 @@ from jcc_dist.engine.base import Progress, retrying, silent
 from jcc_dist.engine.node_check import NodeCheck, Reply, check_nodes, meaning_of
 from jcc_dist.engine.plan import Plan, Resources, this_machine
 from jcc_dist.engine.worker import Report, Task, Worker
+from jcc_dist.launch.cluster_resources import WAITING, worker_nodes
 from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
@@ -53,20 +54,15 @@ class SlabActor:
 class RayEngine:
     """Needs a connection to Ray. `close()` gives the cluster its CPUs back."""
 
-    def __init__(self) -> None:
+    def __init__(self, progress: Progress = silent) -> None:
         self._actors: list[Any] = []
         self._group: Any = None
         self._shared: tuple[Presolve, Any] | None = None
-        self._progress: Progress = silent
+        self._progress = progress
 
     def resources(self) -> Resources:
-        nodes = [n["Resources"] for n in ray.nodes() if n["Alive"] and n["Resources"].get("CPU")]
-        if len(nodes) == 1 and len(ray.nodes()) == 1:
-            memory = [this_machine().driver_memory]
-        else:
-            memory = [n.get("memory", 0) + n.get("object_store_memory", 0) for n in nodes]
-        cpus = [int(node["CPU"]) for node in nodes] or [1]
-        return Resources(cpus, memory or [math.inf], this_machine().driver_memory, actors=True)
+        cores, memory = zip(*worker_nodes(self._progress), strict=True)
+        return Resources(cores, memory, this_machine().driver_memory, actors=True)
 
     def start(self, plan: Plan, folder: Folder, progress: Progress) -> None:
         self._plan, self._folder, self._progress = plan, folder, progress
@@ -139,7 +135,7 @@ class RayEngine:
             share = _share(self.resources().cores, count, self._plan.threads)
             self._group = placement_group([{"CPU": share}] * count, strategy="SPREAD")
             while not (ready := self._group.wait(1)):
-                self._progress("Waiting for the cluster's CPUs", 0, 1)
+                self._progress(WAITING, 0, 1)
                 if share != _share(self.resources().cores, count, self._plan.threads):
                     break  # nodes came or went
             if ready:

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import cycle
 
+from jcc_dist.machine import cores
 from jcc_dist.runs.file_lock import lock_file
 from jcc_dist.runs.folder import home
-from jcc_dist.threads import cores
 
 
 @contextmanager
