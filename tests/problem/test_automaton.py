@@ -1,0 +1,138 @@
+import itertools
+import random
+
+import numpy as np
+import pytest
+
+from jcc_dist.errors import InputError
+from jcc_dist.job.formula import parse_task
+from jcc_dist.problem.automaton import BEGIN, LOST, WON, check_can_be_met, make_automaton
+from tests.formulas import continuations, holds, random_formula, written
+
+NAMES = ["a", "b", "c"]
+MANY = [f"r{i}" for i in range(30)]
+
+
+def automaton_of(text, horizon=100, names=NAMES, letters=None):
+    letters = np.arange(2 ** len(names)) if letters is None else np.array(letters)
+    return make_automaton(parse_task(text, names), names, letters, horizon)
+
+
+def apart(names):
+    return [0, *(1 << i for i in range(len(names)))]
+
+
+def letter_of(inside):
+    return sum(1 << NAMES.index(name) for name in inside)
+
+
+def by_states(automaton, trace):
+    """The outcome, and the step at which the episode ends."""
+    state = BEGIN
+    for k, inside in enumerate(trace):
+        if (state := automaton.read(state, letter_of(inside))) < 0:
+            return state == WON, k
+    return automaton.accepting[state], k
+
+
+def by_statuses(automaton, trace):
+    status = 0
+    for k, inside in enumerate(trace):
+        if (status := automaton.transitions(k)[status, letter_of(inside)]) < 0:
+            return status == WON, k
+    return automaton.accepting[automaton.occupants(k)[status]], k
+
+
+def test_it_agrees_with_the_meaning_of_random_formulas():
+    rng, outcomes = random.Random(0), []
+    for _ in range(400):
+        formula, horizon = random_formula(rng, NAMES, rng.randrange(1, 5)), rng.randrange(1, 9)
+        automaton = automaton_of(written(formula), horizon)
+        for _ in range(25):
+            density = rng.random()
+            trace = [{n for n in NAMES if rng.random() < density} for _ in range(horizon + 1)]
+            outcomes.append(holds(formula, trace))
+            assert by_states(automaton, trace)[0] == outcomes[-1], (written(formula), trace)
+            assert by_statuses(automaton, trace) == by_states(automaton, trace)
+            assert automaton.can_be_met() or not outcomes[-1]
+    assert 0.3 < np.mean(outcomes) < 0.7
+
+
+def test_it_is_minimal_and_settles_at_once():
+    """Two beginnings share a state just if no ending tells them apart."""
+    rng, endings, tried = random.Random(1), continuations(NAMES[:2], 3), 0
+    while tried < 40:
+        formula = random_formula(rng, NAMES[:2], 3)
+        automaton = automaton_of(written(formula), names=NAMES[:2])
+        if not 2 < automaton.size <= 5:  # so that these endings are long enough
+            continue
+        tried, futures = tried + 1, {}
+        for beginning in continuations(NAMES[:2], 2)[1:]:
+            state = BEGIN
+            for k, inside in enumerate(beginning):
+                state = automaton.read(state, letter_of(inside)) if state >= 0 or not k else state
+            future = tuple(holds(formula, beginning + ending) for ending in endings)
+            assert futures.setdefault(future, state) == state
+            assert (state == WON, state == LOST) == (all(future), not any(future))
+        assert len(set(futures.values())) == len(futures)
+
+
+@pytest.mark.parametrize(
+    ("text", "states", "statuses"),
+    [
+        ("F (a & (!b U c))", 3, 2),
+        ("F a & F b & F c", 8, 7),
+        ("F a | F (a & F b)", 2, 1),
+        ("G (a -> F[0,40] b)", 42, 41),
+        ("F (a & F[0,40] b)", 42, 41),
+        ("F[20,60] a", 62, 1),
+        ("F[0,50] a & F b", 103, 3),
+        ("F[0,1000000000] a", 2, 1),
+        ("a", 2, 1),
+    ],
+)
+def test_sizes(text, states, statuses):
+    automaton = automaton_of(text)
+    assert (automaton.size, automaton.statuses) == (states, statuses)
+
+
+def test_the_steps_before_a_deadline_are_alike():
+    automaton = automaton_of("F[0,50] a & F b")
+    assert len({automaton.transitions(k).tobytes() for k in range(1, 101)}) == 2
+
+
+def test_a_long_tour_in_order_is_small():
+    text = "".join(f"F ({name} & " for name in MANY) + "true" + ")" * len(MANY)
+    automaton = automaton_of(text, names=MANY, letters=apart(MANY))
+    assert automaton.size == 31
+    assert automaton.names[:3] == ["0: begun", "1: after r0", "2: after r0, r1"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        " & ".join(f"F {name}" for name in MANY),
+        "G (r0 -> F[40,40] r1)",
+        " & ".join(f"(F {a} | G {b})" for a, b in itertools.pairwise(MANY)),
+    ],
+    ids=["any order", "delay", "clauses"],
+)
+def test_a_huge_automaton_is_refused(text):
+    with pytest.raises(InputError, match="may have 2,000 states"):
+        automaton_of(text, names=MANY, letters=apart(MANY))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("F a & G !a", "contradicts itself"),
+        ("F (a & b)", "overlap"),
+        ("G X a", "contradicts itself"),
+        ("F[4,9] a", "horizon of 3 steps"),
+        ("F (a & F (b & F (c & F (a & F b))))", "horizon of 3 steps"),
+    ],
+)
+def test_a_task_that_can_never_be_met_says_why(text, words):
+    automaton = automaton_of(text, 3, letters=apart(NAMES))
+    with pytest.raises(InputError, match=f"can never be met.*{words}"):
+        check_can_be_met(automaton, parse_task(text, NAMES))
