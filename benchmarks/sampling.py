@@ -21,10 +21,10 @@ def independent(problem, settings):
     return problem.noise(rng, count), np.full(count, 1 / count)
 
 
-def from_the_centre(problem, grid):
+def from_the_centre(problem, grid, spread):
     low, high = grid.boxes(grid.locate(problem.start[None]))
     moved = ContinuousProblem(problem.spec, problem.system, problem.world, (low + high)[0] / 2)
-    return classify_cells(moved, grid)
+    return classify_cells(moved, grid, spread)
 
 
 def main():

@@ -25,7 +25,7 @@ class Cells(NamedTuple):
     live: Array  # whether an episode can go on in the cell
 
 
-def classify_cells(problem: ContinuousProblem, grid: Grid) -> Cells:
+def classify_cells(problem: ContinuousProblem, grid: Grid, spread: Array) -> Cells:
     world = problem.world
     low, high = grid.boxes(np.arange(grid.cells))
     point = (low + high) / 2
@@ -54,8 +54,12 @@ def classify_cells(problem: ContinuousProblem, grid: Grid) -> Cells:
     # The first step is the one whose state is known, so the start represents its own cell.
     (home,) = grid.locate(problem.start[None])
     if problem.event_at(problem.start[None])[0] == FREE:
-        centred[home] &= np.allclose(point[home], problem.start, rtol=0, atol=1e-12)
-        point[home], live[home] = problem.start, True
+        # Not on an axis where moves start all over the cell: every return there would drift.
+        own = np.where(spread > 0, point[home], problem.start)
+        if world.travel(problem.start[None], own[None])[1][0] != FREE:
+            own = problem.start
+        centred[home] &= np.allclose(point[home], own, rtol=0, atol=1e-12)
+        point[home], live[home] = own, True
     return Cells(*map(frozen, (point, centred, cut, ~mixed, unsafe, target, live)))
 
 

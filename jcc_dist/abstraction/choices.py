@@ -1,5 +1,6 @@
 """From pairs of state and action, with their costs, to each step's choices."""
 
+import logging
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -11,7 +12,10 @@ from jcc_dist.errors import InputError
 from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array, frozen
 
-MOST_SHIFT = 2**30
+MOST_SHIFT = 2**30  # above every budget that fits, so a dearer stage is simply out of budget
+SURELY_FITS = 2**25  # values, over states and budgets
+
+log = logging.getLogger(__name__)
 
 
 def make_choices(
@@ -67,17 +71,19 @@ def common_step(costs: Array) -> float | None:
     return numerator / denominator or 1.0
 
 
-def check_cost_step(costs: Array, step: float) -> None:
-    """Refuse a step under which a move of ordinary cost would spend nothing."""
+def check_cost_step(costs: Array, step: float, states: int, horizon: int) -> None:
+    """Refuse a stated step under which a move of ordinary cost would spend nothing.
+
+    If a fine enough step might itself be refused, for its memory, this only warns.
+    """
     paid = costs[costs > 0]
     free = paid[np.rint(paid / step) == 0]
-    if len(free) and free.max() > np.median(paid) / 4:
-        raise InputError(
-            f"grid.cost_step = {step:g} is so coarse that an action which costs {free.max():g} "
-            f"becomes free. Use {np.median(paid) / 4:.2g} or less."
-        )
-    if paid.max(initial=0) / step > MOST_SHIFT:
-        raise InputError(
-            f"A stage cost of {paid.max():g} is over a billion cost steps of {step:g}. Set a "
-            "larger grid.cost_step, or forbid the action instead of pricing it out."
-        )
+    if not len(free) or free.max() <= (fine := np.median(paid) / 4):
+        return
+    fault = (
+        f"grid.cost_step = {step:g} is so coarse that an action which costs {free.max():g} "
+        "becomes free."
+    )
+    if (states + 64) * horizon * paid.max() / fine <= SURELY_FITS:
+        raise InputError(f"{fault} Use {fine:.2g} or less.")
+    log.warning("%s A step of %.2g would count it, if memory allows.", fault, fine)

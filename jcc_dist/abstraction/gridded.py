@@ -36,8 +36,8 @@ def stage_costs_of(layout: Layout) -> StageCosts:
         costs.append(costs[-1] if costs and np.array_equal(cost, costs[-1]) else cost)
     distinct = np.concatenate([np.unique(c) for c in {id(c): c for c in costs}.values()])
     step = layout.settings.cost_step or _default_step(distinct)
-    if problem.spec.objective == "safe-optimal":
-        check_cost_step(distinct, step)
+    if problem.spec.objective == "safe-optimal" and layout.settings.cost_step_stated:
+        check_cost_step(distinct, step, layout.states, problem.spec.horizon)
     return StageCosts(allowed, costs, step)
 
 

@@ -50,4 +50,5 @@ class Layout:
 
 def make_layout(problem: ContinuousProblem, settings: GridSettings) -> Layout:
     grid, actions = make_grid(problem.world, settings.cell), make_actions(problem, settings)
-    return Layout(problem, settings, grid, classify_cells(problem, grid), actions)
+    cells = classify_cells(problem, grid, settings.spread_on(len(grid.shape)))
+    return Layout(problem, settings, grid, cells, actions)

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from jcc_dist.job.schema import ActionRule
+from jcc_dist.numeric import Array
 
 
 @dataclass(frozen=True)
@@ -16,3 +19,10 @@ class GridSettings:
     seed: int
     risk: float  # the probability of failure that the samples must be able to show
     code: str | None  # a digest of the user's files; None if no file defines the system
+    # For each axis, the width over which a move's start is uniform: the cell's size, or 0.
+    # Exact Gaussian kernels spread the move's mean by as much instead.
+    spread: tuple[float, ...] = ()
+    cost_step_stated: bool = True  # a step that we chose is never refused
+
+    def spread_on(self, axes: int) -> Array:
+        return np.array(self.spread or (0.0,) * axes)

@@ -61,5 +61,5 @@ def _cost_step(problem: TableProblem, stated: float | None) -> float:
             "No step divides all the table's costs. Set grid.cost_step, for example to "
             f"{np.median(costs[costs > 0]) / 20:.1g}; costs are then rounded to it."
         )
-    check_cost_step(costs, step)
+    check_cost_step(costs, step, len(problem.table.states), problem.spec.horizon)
     return step

@@ -36,7 +36,8 @@ def _solve(request: SolveRequest) -> None:
         os.environ.setdefault("MLFLOW_TRACKING_URI", request.tracking_uri)
     job, folder = load_job(JOB_FILE), Folder.at(request.out or home() / request.id)
     plan = {"slabs": request.slabs, "branches": request.branches}
-    header = {"solver": "learned"} if request.train else {"solver": "grid", "plan": plan}
+    on_grid = {"solver": "grid", "plan": plan, "grid": None}  # its defaults are yet to be chosen
+    header = {"solver": "learned"} if request.train else on_grid
     with display.progress() as progress, creating(folder, job, header):
         note(run=folder.url)
         with wait_for_slot(waiting=lambda: progress("Waiting for earlier jobs", 0, 1)):

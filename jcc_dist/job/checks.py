@@ -65,6 +65,8 @@ def _table_faults(job: Sections) -> Iterator[str]:
         for key in keys:
             if getattr(getattr(job, section), key):
                 yield f"{section}.{key} does not apply to a table. Remove it."
+    if job.grid.origin != "auto":
+        yield "grid.origin does not apply to a table. Remove it."
     if job.problem.guarantee == "bound":
         yield 'problem.guarantee = "bound" does not apply to a table, which is exact. Use "grid".'
     if isinstance(job.problem.start, list):
@@ -89,6 +91,8 @@ def _model_faults(job: Sections) -> Iterator[str]:
             )
     elif not (isinstance(model, type) and issubclass(model, SystemObject)):
         yield f"system.model must be a name in quotes, or in Python a System, not {shown(model)}."
+    if job.problem.guarantee == "bound" and job.grid.origin == "cell":
+        yield 'problem.guarantee = "bound" needs moves that start at a point. Remove grid.origin.'
     if job.system.terminal_cost:
         yield (
             "system.terminal_cost applies to tables only. Define terminal_cost(x) in the system's "

@@ -108,6 +108,7 @@ class GridSection(Section):
     cell: Positive | list[Positive] | None = None
     cost_step: Positive | None = None
     actions: Annotated[ActionRule | str | list[list[Number]] | None, BeforeValidator(_rows)] = None
+    origin: Literal["auto", "point", "cell"] = "auto"
     samples: Count | None = None
     seed: Seed = 0
 

@@ -30,10 +30,10 @@ def pareto_job(
     folder = new_folder(f"{job.name}-pareto", out)
     check_empty(folder)
     # A front runs up to the highest probabilities, whatever the job's own α.
-    anywhere = {"objective": "safe-optimal", "alpha": 0.95, "guarantee": "grid"}
-    prepared = prepare(
-        with_changes(job, {f"problem.{key}": value for key, value in anywhere.items()})
-    )
+    guarantee = "grid" if job.problem.guarantee in ("grid", "bound") else None
+    anywhere = {"objective": "safe-optimal", "alpha": 0.95, "guarantee": guarantee}
+    changes = {f"problem.{key}": value for key, value in anywhere.items()}
+    prepared = prepare(with_changes(job, changes | {"simulation": None}))
     episodes, risk = min(job.simulation.episodes, MOST_EPISODES), 1 - job.simulation.confidence
     try:
         with open_engine(ray, progress) as (engine, threads):

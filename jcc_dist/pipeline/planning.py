@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jcc_dist.abstraction.grid import make_grid
 from jcc_dist.abstraction.gridded import grid_model, stage_costs_of
 from jcc_dist.abstraction.kernels.builder import build_part, make_builder
 from jcc_dist.abstraction.layout import make_layout
@@ -83,6 +84,8 @@ def _rough_model(prepared: PreparedGrid) -> Model | None:
     factor = max(1.0, grid.cells / ROUGH_CELLS) ** (1 / len(grid.shape))
     cell, step = (grid.size * factor).tolist(), prepared.stage_costs.step
     rough = replace(prepared.source.settings, cell=cell, samples=ROUGH_SAMPLES, cost_step=step)
+    spread = np.where(rough.spread_on(len(cell)) > 0, make_grid(problem.world, cell).size, 0)
+    rough = replace(rough, spread=tuple(spread), cost_step_stated=False)
     try:
         layout = make_layout(problem, rough)
         return grid_model(

@@ -21,18 +21,16 @@ from jcc_dist.abstraction.kernels.builder import (
 from jcc_dist.abstraction.kernels.noise import sample_count
 from jcc_dist.abstraction.layout import Layout, make_layout
 from jcc_dist.abstraction.model import Model
-from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.abstraction.tables import table_model
 from jcc_dist.engine.base import Engine, Progress, retrying
 from jcc_dist.engine.estimate import check_pairs_fit
 from jcc_dist.job.job import Job, alpha_of, file_of, guarantee_of
-from jcc_dist.job.schema import ActionRule
 from jcc_dist.messages import naming_source
 from jcc_dist.numeric import Array
+from jcc_dist.pipeline.defaults import Chosen, chosen_of, resolved_settings
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.tables.problem import TableProblem
-from jcc_dist.runs.bundle import own_code
 from jcc_dist.runs.folder import home
 from jcc_dist.search.calibrate import check_certifiable
 from jcc_dist.search.dual import check_reachable
@@ -51,6 +49,10 @@ class PreparedTable:
     @property
     def source(self) -> TableProblem:
         return self.problem
+
+    @property
+    def chosen(self) -> Chosen:
+        return {"cost_step": self.model.cost_step}
 
     def build(self, engine: Engine, progress: Progress) -> Model:
         return self.model
@@ -78,6 +80,10 @@ class PreparedGrid:
     @property
     def problem(self) -> ContinuousProblem:
         return self.source.problem
+
+    @property
+    def chosen(self) -> Chosen:
+        return chosen_of(self.source.settings)
 
     def build(self, engine: Engine, progress: Progress) -> Model:
         folder, key = home() / "kernels", cache.key_of(self.builder)
@@ -120,26 +126,18 @@ class PreparedGrid:
 Prepared = PreparedTable | PreparedGrid
 
 
-def prepare(job: Job) -> Prepared:
+def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
+    """A resumed run passes the defaults that it chose before."""
     problem, alpha = build_problem(job), alpha_of(job)
     if alpha is not None and guarantee_of(job) == "simulated":
         check_certifiable(alpha, job.simulation.episodes, job.simulation.confidence)
     with naming_source(file_of(job)):
         if isinstance(problem, TableProblem):
             return PreparedTable(job, problem, table_model(problem, job.grid.cost_step))
-        settings = grid_settings(job)
+        settings = resolved_settings(job, problem, chosen)
         grid, actions = make_grid(problem.world, settings.cell), make_actions(problem, settings)
         check_pairs_fit(grid, len(actions), sample_count(settings))
         layout, error = make_layout(problem, settings), 0.0
         if alpha is not None and guarantee_of(job) == "bound":
             check_room(layout, alpha, error := error_bound(layout), highest=1.0)
         return PreparedGrid(job, layout, stage_costs_of(layout), make_builder(layout), error)
-
-
-def grid_settings(job: Job) -> GridSettings:
-    keys, alpha = job.grid, alpha_of(job)
-    rule = keys.actions if isinstance(keys.actions, ActionRule) else None
-    risk = 1 - alpha if alpha is not None else 0.01 if job.problem.objective == "safest" else 0.1
-    return GridSettings(
-        keys.cell, keys.cost_step, rule, keys.samples, keys.seed, risk, own_code(job)
-    )

@@ -36,7 +36,8 @@ def solve_job(
     prepared = prepare(job)
     with open_engine(ray, progress) as (engine, threads):
         plan = plan_job(prepared, engine.resources(), slabs, branches)
-        with creating(folder, job, {"solver": "grid", "plan": asdict(plan)}):
+        header = {"solver": "grid", "plan": asdict(plan), "grid": prepared.chosen}
+        with creating(folder, job, header):
             _solve(Session(prepared, engine, threads, plan, folder, progress), began)
     return Run(folder, job)
 
@@ -45,12 +46,13 @@ def resume_job(
     job: Job, folder: Folder, header: dict[str, Any], ray: str | None, progress: Progress
 ) -> None:
     """The search is run again, and finds its branches stored as far as they got."""
-    began, prepared = time.monotonic(), prepare(job)
+    began, chosen = time.monotonic(), header.get("grid", {})
+    prepared = prepare(job, chosen)
     with open_engine(ray, progress) as (engine, threads):
         stated = header["plan"]
         plan = plan_job(prepared, engine.resources(), stated["slabs"], stated["branches"])
-        if None in stated.values():  # a submitted job is planned when its turn comes
-            folder.write_json(HEADER, header | {"plan": asdict(plan)})
+        if chosen is None or None in stated.values():  # a submitted job, whose turn has come
+            folder.write_json(HEADER, header | {"plan": asdict(plan), "grid": prepared.chosen})
         _solve(Session(prepared, engine, threads, plan, folder, progress), began)
 
 

@@ -25,6 +25,7 @@ def key_of(builder: KernelBuilder) -> str | None:
         [
             source_digest(KernelBuilder.__module__),
             *settings,
+            layout.settings.spread_on(len(world.bounds)),
             *layout.grid,
             *layout.cells,
             *world.geometry,

@@ -2,7 +2,7 @@
 
 With covariance LLᵀ the noise is Lz, and the axes are integrated in turn. An axis on which no
 later one depends takes differences of the normal distribution function; any other takes
-Gauss–Legendre nodes within each cell.
+Gauss–Legendre nodes within each cell. An axis with a `spread` adds a uniform offset of that width.
 """
 
 import math
@@ -29,9 +29,11 @@ class GaussianBuilder:
     def __init__(self, layout: Layout) -> None:
         self.layout, grid = layout, layout.grid
         self.factor, self.piece = _factorise(layout.problem.system.covariance)
-        cells = np.ceil(2 * REACH * np.diag(self.factor) / grid.size) + 2
+        self.spread = layout.settings.spread_on(len(grid.shape))
+        cells = np.ceil((2 * REACH * np.diag(self.factor) + self.spread) / grid.size) + 2
         cells = np.where(grid.periodic, cells, np.minimum(cells, grid.shape + 2))
-        nodes = np.where(self.piece < np.inf, len(NODES) * (cells + 2 * REACH / self.piece), cells)
+        pieces = 2 * REACH / self.piece * np.where(self.spread > 0, 3, 1)  # cells that share a z
+        nodes = np.where(self.piece < np.inf, len(NODES) * (cells + pieces), cells)
         self.terms = int(min(nodes.prod(), 1e18))
         self.entries = min(3 * self.terms, layout.states)
         self.batch = max(1, 2**22 // (self.entries * len(layout.actions)))
@@ -50,7 +52,7 @@ class GaussianBuilder:
         state = np.repeat(sources, len(layout.actions))
         out = blank(len(state), self.entries)
         statuses = layout.first_state("failed"), layout.first_state("arrived")
-        noise = frozen(self.factor), frozen(self.piece), self.terms
+        noise = frozen(self.factor), frozen(self.piece), frozen(self.spread), self.terms
         goal = layout.problem.world.ends_at_target, layout.states
         _build_rows(
             out, state, self._means(sources), layout.grid, layout.cells, *noise, *statuses, *goal
@@ -91,6 +93,7 @@ def _build_rows(
     cells: Cells,
     factor: Array,
     piece: Array,
+    spread: Array,
     terms: int,
     failed: int,
     arrived: int,
@@ -108,7 +111,9 @@ def _build_rows(
         for axis in range(axes):
             made = 0
             for term in range(count):
-                made = _spread(now[term], axis, grid, factor, piece[axis], following, made)
+                made = _share_out(
+                    now[term], axis, grid, factor, piece[axis], spread[axis], following, made
+                )
             now, following, count = following, now, made
         for term in range(count):
             weight, cell = now[term, axes], int(now[term, axes + 1])
@@ -123,21 +128,32 @@ def _build_rows(
 
 
 @inlined
-def _spread(
-    term: Array, axis: int, grid: Grid, factor: Array, piece: float, out: Array, made: int
+def _share_out(
+    term: Array,
+    axis: int,
+    grid: Grid,
+    factor: Array,
+    piece: float,
+    width: float,
+    out: Array,
+    made: int,
 ) -> int:
     """Share a term out among the cells of one axis, and return the new count of `out`."""
     axes, mean, sigma = len(factor), term[axis], factor[axis, axis]
     low, size, n = grid.low[axis], grid.size[axis], grid.shape[axis]
-    first = _index(grid, axis, mean - REACH * sigma)
-    for i in range(first, _index(grid, axis, mean + REACH * sigma) + 1):
+    reach = REACH * sigma + width / 2
+    for i in range(_index(grid, axis, mean - reach), _index(grid, axis, mean + reach) + 1):
         outside = not grid.periodic[axis] and not 0 <= i < n
         a, b = low + i * size, low + (i + 1) * size
         if not grid.periodic[axis]:
             a = -np.inf if i < 0 else min(a, grid.high[axis])
             b = np.inf if i >= n else min(b, grid.high[axis])
-        a, b = max((a - mean) / sigma, -REACH), min((b - mean) / sigma, REACH)
-        share = (math.erfc(-b / math.sqrt(2)) - math.erfc(-a / math.sqrt(2))) / 2 if sigma else 1.0
+        below, above = max(a - mean, -reach), min(b - mean, reach)
+        a, b = max((below - width / 2) / sigma, -REACH), min((above + width / 2) / sigma, REACH)
+        if width:
+            share = spread_cdf(above, sigma, width) - spread_cdf(below, sigma, width)
+        else:
+            share = _normal_cdf(b) - _normal_cdf(a) if sigma else 1.0
         if term[axes] * share < NEGLIGIBLE:
             continue
         nodes = len(NODES) * math.ceil((b - a) / piece) if piece < np.inf else 1
@@ -149,12 +165,34 @@ def _spread(
             for later in range(axis + 1, axes):
                 new[later] = term[later] + factor[later, axis] * z
             new[axes] = NODE_WEIGHTS[node % len(NODES)] * math.exp(-z * z / 2)
+            if width and nodes > 1:  # the offsets that bring this z into the cell
+                new[axes] *= min(above - sigma * z, width / 2) - max(below - sigma * z, -width / 2)
             new[axes + 1], new[axes + 2] = term[axes + 1] * n + index, term[axes + 2] + outside
             total += new[axes]
         for node in range(nodes):
             out[made + node, axes] *= term[axes] * share / total
         made += nodes
     return made
+
+
+@inlined
+def _normal_cdf(z: float) -> float:
+    return math.erfc(-z / math.sqrt(2)) / 2
+
+
+@inlined
+def spread_cdf(x: float, sigma: float, width: float) -> float:
+    """P(σz + offset ≤ x), for a standard normal z and an offset uniform in ±width/2."""
+    return (_ramp(x + width / 2, sigma) - _ramp(x - width / 2, sigma)) / width
+
+
+@inlined
+def _ramp(x: float, sigma: float) -> float:
+    """E[max(x + σz, 0)]."""
+    if not sigma:
+        return max(x, 0.0)
+    z = x / sigma
+    return x * _normal_cdf(z) + sigma * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
 @inlined

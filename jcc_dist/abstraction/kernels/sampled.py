@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jcc_dist.abstraction.kernels.origins import origin_offsets, origins_of
 from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, tally_all
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Kernel
@@ -16,6 +17,7 @@ BATCH = 2**16  # rows for one call of the system: small enough to stay in the ca
 class SampledBuilder:
     def __init__(self, layout: Layout, noise: Array, weights: Array) -> None:
         self.layout, self.noise, self.weights = layout, noise, frozen(weights)
+        self.offsets = origin_offsets(layout, len(noise))
         self.name = f"{len(noise):,} noise samples"
         self.entries = min(len(noise), layout.states)
         self.batch = max(1, 16 * BATCH // (len(noise) * len(layout.actions)))
@@ -24,10 +26,14 @@ class SampledBuilder:
         actions, samples = self.layout.actions, len(self.noise)
         state, u = np.repeat(sources, len(actions)), np.tile(actions, (len(sources), 1))
         outcomes = np.empty((len(state), samples), np.int32)
+        origins = origins_of(self.layout, sources, self.offsets)
+        source = np.arange(len(state)) // len(actions)
         step = max(1, BATCH // samples)
         for rows in (slice(i, i + step) for i in range(0, len(state), step)):
             w = np.tile(self.noise, (len(state[rows]), 1))
-            met = self._outcomes(state[rows].repeat(samples), u[rows].repeat(samples, axis=0), w)
+            x = origins[source[rows]].repeat(samples // len(self.offsets), axis=1)
+            moves = x.reshape(len(w), -1), u[rows].repeat(samples, axis=0), w
+            met = self._outcomes(state[rows].repeat(samples), *moves)
             outcomes[rows] = met.reshape(-1, samples)
         out = blank(len(state), self.entries)
         tally_all(out, state, outcomes, self.weights[None], np.zeros(self.layout.states))
@@ -45,9 +51,11 @@ class SampledBuilder:
             moves += self.layout.problem.move(self.layout.points(sources), u, w)
         return moves
 
-    def _outcomes(self, state: Array, u: Array, w: Array) -> Array:
+    def _outcomes(self, state: Array, x: Array, u: Array, w: Array) -> Array:
         layout, world = self.layout, self.layout.problem.world
-        end, events = layout.problem.move(layout.points(state), u, w)
+        if len(self.offsets) > 1 and layout.problem.defines("allowed"):
+            x = np.where(layout.problem.allowed(x, u)[:, None], x, layout.points(state))
+        end, events = layout.problem.move(x, u, w)
         cell = layout.grid.locate(end)
         if world.segments:
             # The grid moves each landing to its cell's point, which must not be behind a wall.

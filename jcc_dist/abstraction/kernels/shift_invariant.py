@@ -11,6 +11,7 @@ import numpy as np
 
 from jcc_dist.abstraction.cells import Cells
 from jcc_dist.abstraction.grid import EDGE, Grid, locate
+from jcc_dist.abstraction.kernels.origins import origin_offsets, origins_of
 from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, copy_stencil, tally, tally_all
 from jcc_dist.abstraction.kernels.visibility import (
     LEVELS,
@@ -34,13 +35,14 @@ from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 
 class Fans(NamedTuple):
     bundles: Array  # (actions + 1,) each action's range of bundles
-    low: Array  # (actions, axes) a box round the moves and the origin
+    low: Array  # (actions, axes) a box round the moves, from the centre
     high: Array
     moves: Array  # (bundles + 1,) each bundle's range of moves
     offset: Array  # (bundles,)
     total: Array  # (bundles,) the weight of its moves
     move: Array  # (moves, axes)
     weight: Array  # (moves,)
+    origin: Array  # (moves,) which of the cell's origins each starts from
     wedge: Array  # (moves,) this and the sectors have meaning in a plane world alone
     length: Array
     fan_sectors: Sectors
@@ -62,8 +64,9 @@ class ShiftInvariantBuilder:
         world, self.entries = layout.problem.world, min(len(noise), layout.states)
         self.layout, self.name = layout, f"{len(noise):,} noise samples, shift-invariant"
         self.batch = max(1, 2**23 // (len(noise) * len(layout.actions)))
-        self.fans = _fans(layout, noise, weights)
-        plane = world.segments and len(world.bounds) == 2
+        self.offsets = origin_offsets(layout, len(noise))
+        self.fans = _fans(layout, noise, weights, self.offsets * layout.grid.size)
+        plane = world.segments and len(world.bounds) == 2 and not self.offsets.any()
         outline = outline_of(world.geometry) if plane else Outline(*[frozen(np.empty((0, 0)))] * 3)
         self.scene = Scene(
             world.geometry, layout.grid, layout.cells, outline, world.segments, plane
@@ -77,23 +80,25 @@ class ShiftInvariantBuilder:
 
     def build(self, sources: Array) -> Kernel:
         out = blank(len(sources) * len(self.layout.actions), self.entries)
-        _build_rows(out, frozen(sources), self.scene, self.fans)
+        origins = frozen(origins_of(self.layout, sources, self.offsets))
+        _build_rows(out, frozen(sources), origins, self.scene, self.fans)
         return out
 
     def evidence(self) -> list[Array]:
         return [self.fans.move, self.fans.weight]
 
 
-def _fans(layout: Layout, noise: Array, weights: Array) -> Fans:
+def _fans(layout: Layout, noise: Array, weights: Array, origins: Array) -> Fans:
     grid, actions, n = layout.grid, len(layout.actions), len(noise)
     x = np.tile((grid.low + grid.high) / 2, (n, 1))
     move = np.stack([layout.problem.step(x, np.tile(u, (n, 1)), noise) - x for u in layout.actions])
-    low, high = np.minimum(move.min(1), 0), np.maximum(move.max(1), 0)
-    steps = np.floor(move / grid.size + 0.5 + EDGE).clip(-grid.shape, grid.shape)
+    end = origins + move
+    low, high = np.minimum(end.min(1), origins.min(0)), np.maximum(end.max(1), origins.max(0))
+    steps = np.floor(end / grid.size + 0.5 + EDGE).clip(-grid.shape, grid.shape)
     offset = (steps @ np.r_[np.cumprod(grid.shape[:0:-1])[::-1], 1]).astype(np.int32)
     by_cell = np.arange(actions)[:, None], np.argsort(offset, axis=1, kind="stable")
     move, offset = move[by_cell].reshape(actions * n, -1), offset[by_cell]
-    weight = weights[by_cell[1]]
+    weight, origin = weights[by_cell[1]], (by_cell[1].ravel() % len(origins)).astype(np.int32)
 
     in_the_open, middle = blank(actions, n), np.abs(offset).max()
     centres, sums = np.full(actions, middle, int), np.zeros(2 * middle + 1)
@@ -106,7 +111,7 @@ def _fans(layout: Layout, noise: Array, weights: Array) -> Fans:
     bundles = np.searchsorted(moves, fans), low, high, moves, offset.ravel()[starts], total
     return Fans._make(
         [
-            *map(frozen, (*bundles, move, weight.ravel(), wedge, length)),
+            *map(frozen, (*bundles, move, weight.ravel(), origin, wedge, length)),
             sectors(wedge, length, fans),
             sectors(wedge, length, moves),
             Kernel(*map(frozen, in_the_open)),
@@ -115,7 +120,7 @@ def _fans(layout: Layout, noise: Array, weights: Array) -> Fans:
 
 
 @compiled
-def _build_rows(out: Kernel, sources: Array, scene: Scene, fans: Fans) -> None:
+def _build_rows(out: Kernel, sources: Array, origins: Array, scene: Scene, fans: Fans) -> None:
     actions, axes = fans.low.shape
     samples, reach = len(fans.move) // actions, 0.0
     sums, scratch = np.zeros(len(scene.cells.live)), np.empty((2, axes))
@@ -128,9 +133,8 @@ def _build_rows(out: Kernel, sources: Array, scene: Scene, fans: Fans) -> None:
         if scene.plane:
             scan(scene.outline, scene.cells.point[s], reach, seen, visibility)
         for a in range(actions):
-            _stencil(
-                out, n * actions + a, scene, s, fans, a, visibility, scratch, outcomes, mass, sums
-            )
+            row, x = n * actions + a, origins[n]
+            _stencil(out, row, scene, s, x, fans, a, visibility, scratch, outcomes, mass, sums)
 
 
 @inlined
@@ -139,6 +143,7 @@ def _stencil(
     row: int,
     scene: Scene,
     s: int,
+    origins: Array,
     fans: Fans,
     a: int,
     visibility: Array,
@@ -167,7 +172,8 @@ def _stencil(
                 if event == FREE and plain:
                     outcomes[count] = cell
                 else:
-                    outcomes[count] = _follow(scene, s, fans.move[i], event, scratch[0])
+                    x = origins[fans.origin[i]]
+                    outcomes[count] = _follow(scene, x, fans.move[i], event, scratch[0])
                 mass[count], count = fans.weight[i], count + 1
     tally(out, row, s, outcomes[:count], read_only(mass[:count]), sums)
 
@@ -197,9 +203,9 @@ def _in_the_open(scene: Scene, s: int, fans: Fans, a: int, visibility: Array, bo
 
 
 @inlined
-def _follow(scene: Scene, s: int, move: Array, event: int, scratch: Array) -> int:
-    """The outcome of one move from cell s, given what `visibility` says of it."""
-    grid, world, x = scene.grid, scene.world, scene.cells.point[s]
+def _follow(scene: Scene, x: Array, move: Array, event: int, scratch: Array) -> int:
+    """The outcome of one move from x, given what `visibility` says of it."""
+    grid, world = scene.grid, scene.world
     if event in (FREE, UNSURE):
         for axis in range(len(x)):
             scratch[axis] = x[axis] + move[axis]

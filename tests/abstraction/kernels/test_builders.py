@@ -12,7 +12,7 @@ from jcc_dist.abstraction.kernels.noise import sample_count, sample_noise
 from jcc_dist.abstraction.kernels.sampled import SampledBuilder
 from jcc_dist.abstraction.kernels.shift_invariant import ShiftInvariantBuilder
 from jcc_dist.abstraction.layout import make_layout
-from jcc_dist.pipeline.prepare import grid_settings
+from jcc_dist.pipeline.defaults import grid_settings, resolved_settings
 from jcc_dist.problem.build import build_problem
 from tests.oracles import dense_rows
 from tests.support import changed, coarse, example, model_of
@@ -50,7 +50,8 @@ SHIFTING = {
 
 
 def layout_of(job):
-    return make_layout(build_problem(job), grid_settings(job))
+    problem = build_problem(job)
+    return make_layout(problem, resolved_settings(job, problem, None))
 
 
 def rows_of(builder, sources):
@@ -58,16 +59,18 @@ def rows_of(builder, sources):
     return dense_rows(builder.build(sources), sources.repeat(len(layout.actions)), layout.states)
 
 
+@pytest.mark.parametrize("origin", ["point", "cell"])
 @pytest.mark.parametrize("name", SHIFTING)
-def test_the_fast_kernel_is_that_of_tracing_every_sample(name):
-    layout = layout_of(SHIFTING[name]())
+def test_the_fast_kernel_is_that_of_tracing_every_sample(name, origin):
+    layout = layout_of(changed(SHIFTING[name](), grid__origin=origin))
     fast, slow = (
         make_builder(layout),
         SampledBuilder(layout, *sample_noise(layout.problem, layout.settings)),
     )
     assert isinstance(fast, ShiftInvariantBuilder)
-    rows = rows_of(fast, layout.sources)
-    assert np.abs(rows - rows_of(slow, layout.sources)).max() < 2e-7
+    sources = layout.sources[:: 3 if origin == "cell" else 1]
+    rows = rows_of(fast, sources)
+    assert np.abs(rows - rows_of(slow, sources)).max() < 2e-7
     assert rows.sum(axis=1).max() == 1
 
 

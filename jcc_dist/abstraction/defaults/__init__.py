@@ -1,0 +1,1 @@
+"""What a job leaves out of [grid], chosen from the job alone."""

@@ -1,0 +1,47 @@
+"""Where in its cell each sampled move starts.
+
+Sample i starts at the same place in every cell, so a row depends on its cell and action alone.
+"""
+
+import numpy as np
+
+from jcc_dist.abstraction.layout import Layout
+from jcc_dist.numeric import Array
+from jcc_dist.problem.specification import FREE
+
+
+def origin_offsets(layout: Layout, samples: int) -> Array:
+    """(samples, axes) from the centre, in cells. One row of zeros if moves start at a point.
+
+    This is a Kronecker sequence: every run of it covers the cell evenly, so it pairs well with
+    noise samples that are ordered by stratum.
+    """
+    width = layout.settings.spread_on(len(layout.grid.shape)) / layout.grid.size
+    axes = np.flatnonzero(width)
+    offsets = np.zeros((samples if len(axes) else 1, len(width)))
+    if len(axes):
+        ratio = 2.0  # becomes the generalised golden ratio
+        for _ in range(60):
+            ratio = (1 + ratio) ** (1 / (len(axes) + 1))
+        places = np.arange(1, samples + 1)[:, None] / ratio ** np.arange(1, len(axes) + 1) % 1
+        # Ranks, so that each axis is cut into equal strata and the mean offset is 0.
+        offsets[:, axes] = (places.argsort(0).argsort(0) + 0.5) / samples - 0.5
+    return offsets * width
+
+
+def origins_of(layout: Layout, states: Array, offsets: Array) -> Array:
+    """(states, offsets, axes): points spread evenly over the free part of each state's cell."""
+    points, world = layout.points(states), layout.problem.world
+    spread = offsets.any(axis=0)
+    if not spread.any():
+        return points[:, None]
+    cells = states % layout.grid.cells
+    low, high = layout.grid.boxes(cells)
+    anywhere = ((low + high) / 2)[:, None] + offsets * (high - low)[:, None]
+    origins = np.where(spread, anywhere, points[:, None])
+    for row in np.flatnonzero(~layout.cells.whole[cells] & (states == cells)):
+        # With segments, only the part on the point's side of a wall belongs to the state.
+        seen = world.travel(np.tile(points[row], (len(offsets), 1)), origins[row])[1]
+        free = origins[row, seen == FREE]
+        origins[row] = np.resize(free if len(free) else points[row], offsets.shape)
+    return origins
