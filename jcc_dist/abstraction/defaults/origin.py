@@ -7,14 +7,16 @@ grow to a whole cell, unless they start from all over the cell.
 
 import numpy as np
 
-from jcc_dist.abstraction.defaults.moves import DRAWS, PAIRS, sample_moves
+from jcc_dist.abstraction.defaults.moves import DRAWS, PAIRS, Moves, sample_moves
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 
-# The length of the mean of exp(2πi · landing / cell), which is 0 for an even spread. This is its
-# value for Gaussian noise of a third of a cell, whose moves are off by at most 4 % of a cell.
-UNEVEN = 0.11
+# Let c be the length of the mean of exp(2πi · landing / cell), which is 0 for an even spread.
+# Rounding then changes a mean move by up to c/π cells, and a very short one by the share 2c.
+# Gaussian noise has these two values at 0.29 and 0.39 of a cell.
+UNEVEN, UNEVEN_IF_SLOW = 0.2, 0.05
+SLOW = 0.3  # the median move, in cells
 
 
 def choose_spread(problem: ContinuousProblem, grid: Grid, actions: Array, origin: str) -> Array:
@@ -36,8 +38,8 @@ def on_centres(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
     """The axes on which moves lead from centres to centres, wherever the other axes are."""
     exact = np.ones(len(grid.shape), bool)
     while True:
-        places = _landings(problem, grid, actions, anywhere=~exact)
-        still = exact & (np.abs(places - np.rint(places)) < 1e-6).all(axis=(0, 1))
+        ends = _moves(problem, grid, actions, anywhere=~exact).ends
+        still = exact & (np.abs(ends - np.rint(ends)) < 1e-6).all(axis=(0, 1))
         if (still == exact).all():
             return exact
         exact = still
@@ -45,19 +47,22 @@ def on_centres(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
 
 def _quiet(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
     """The axes on which the noise does not hide the cell."""
+    starts, ends = _moves(problem, grid, actions, anywhere=np.zeros(len(grid.shape), bool))
+    if not len(starts):
+        return np.zeros(len(grid.shape), bool)
     if (covariance := problem.system.covariance) is not None:
-        variances = np.diag(np.atleast_2d(covariance))
-        return np.exp(-2 * np.pi**2 * variances / grid.size**2) > UNEVEN
-    places = _landings(problem, grid, actions, anywhere=np.zeros(len(grid.shape), bool))
-    squares = np.abs(np.exp(2j * np.pi * places).mean(axis=1)) ** 2 - 1 / DRAWS  # less its bias
-    return squares.sum(axis=0) > UNEVEN**2 * len(squares)
+        squared = np.exp(-4 * np.pi**2 * np.diag(np.atleast_2d(covariance)) / grid.size**2)
+    else:  # the estimate's bias is 1 / DRAWS
+        squared = (np.abs(np.exp(2j * np.pi * ends).mean(axis=1)) ** 2).mean(axis=0) - 1 / DRAWS
+    slow = np.median(np.abs(ends.mean(axis=1) - starts), axis=0) < SLOW
+    return squared > np.where(slow, UNEVEN_IF_SLOW, UNEVEN) ** 2
 
 
-def _landings(problem: ContinuousProblem, grid: Grid, actions: Array, anywhere: Array) -> Array:
-    """(pairs, draws, axes) in cells from the first centre, for moves from random cells' centres."""
+def _moves(problem: ContinuousProblem, grid: Grid, actions: Array, anywhere: Array) -> Moves:
+    """From random cells' centres, or on some axes `anywhere`; in cells from the first centre."""
     rng, size = np.random.default_rng(0), (64 * PAIRS, len(grid.shape))
     whole = np.maximum(np.floor((grid.high - grid.low) / grid.size + 1e-6), 1)
     index = np.r_[(problem.start[None] - grid.low) // grid.size, rng.integers(whole, size=size)]
     within = np.where(anywhere, rng.random(index.shape), 0.5)
     x = np.minimum(grid.low + (index.clip(0, whole - 1) + within) * grid.size, grid.high)
-    return (sample_moves(problem, x, actions).ends - grid.low) / grid.size - 0.5
+    return Moves(*((at - grid.low) / grid.size - 0.5 for at in sample_moves(problem, x, actions)))

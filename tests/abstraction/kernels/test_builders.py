@@ -120,7 +120,7 @@ def test_the_sampled_kernel_converges_to_the_exact_one():
 
 
 def test_an_axis_without_noise_moves_exactly():
-    layout = layout_of(linear_job([[0.25, 0], [0, 0]]))
+    layout = layout_of(linear_job([[0.25, 0], [0, 0]], origin="point"))
     row = rows_of(make_builder(layout), layout.grid.locate(layout.problem.start[None]))[0]
     assert row[-1] == pytest.approx(norm.cdf(2, 0.675, 0.5) - norm.cdf(1, 0.675, 0.5), abs=1e-7)
     assert set(np.flatnonzero(row[:-1]) % 8) == {4}  # y = 0.4
