@@ -41,6 +41,11 @@ def _jcc(
     """The cheapest policy that stays safe, or reaches a target, with probability α."""
 
 
+def _advice(stop: BaseException | None) -> list[str]:
+    """What the interrupted work has noted on the KeyboardInterrupt behind this exit."""
+    return [*getattr(stop, "__notes__", ()), *_advice(stop.__context__)] if stop else []
+
+
 def main() -> None:
     """Exit with 0 when done, 2 for bad input, 3 if α is out of reach, and 1 for anything else."""
     arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
@@ -50,7 +55,7 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code != 128 + signal.SIGINT:  # how Typer passes on a KeyboardInterrupt
             raise
-        display.say("Interrupted. `jcc resume RUN` finishes a run that was under way.", stderr=True)
+        display.say(" ".join(["Interrupted.", *_advice(stop)]), stderr=True)
         sys.exit(1)
     except Exception as error:
         status = error.exit_status if isinstance(error, JccError) else 1

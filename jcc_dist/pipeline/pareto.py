@@ -10,8 +10,9 @@ from jcc_dist.job.load import with_changes
 from jcc_dist.pipeline.planning import plan_job
 from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.pipeline.session import Session
+from jcc_dist.runs.claim import check_empty, claiming
 from jcc_dist.runs.names import WORK
-from jcc_dist.runs.writing import check_empty, new_folder, write_table
+from jcc_dist.runs.writing import new_folder, write_table
 from jcc_dist.search.pareto import front
 
 MOST_EPISODES = 20_000  # for each policy: a front has dozens, and certifies none
@@ -35,18 +36,19 @@ def pareto_job(
     changes = {f"problem.{key}": value for key, value in anywhere.items()}
     prepared = prepare(with_changes(job, changes | {"simulation": None}))
     episodes, risk = min(job.simulation.episodes, MOST_EPISODES), 1 - job.simulation.confidence
-    try:
-        with open_engine(ray, progress) as (engine, threads):
-            plan = plan_job(prepared, engine.resources(), slabs, 1)
-            session = Session(prepared, engine, threads, plan, folder, progress)
-            policy_sets = map(session.policy_set, ("safe-optimal", "classic"))
-            rows = [
-                row
-                for policies in policy_sets
-                for row in front(policies, session.simulate, episodes, risk)
-            ]
-    finally:
-        folder.remove(WORK)
+    with claiming(folder, {}):
+        try:
+            with open_engine(ray, progress) as (engine, threads):
+                plan = plan_job(prepared, engine.resources(), slabs, 1)
+                session = Session(prepared, engine, threads, plan, folder, progress)
+                policy_sets = map(session.policy_set, ("safe-optimal", "classic"))
+                rows = [
+                    row
+                    for policies in policy_sets
+                    for row in front(policies, session.simulate, episodes, risk)
+                ]
+        finally:
+            folder.remove(WORK)
     write_table(folder, "pareto.parquet", rows)
     folder.write("pareto.png", png(fronts.draw(rows, job.name)))
     return {

@@ -15,10 +15,11 @@ from jcc_dist.pipeline.record import parameters_of, record_round
 from jcc_dist.pipeline.session import Session
 from jcc_dist.pipeline.store import conclude, store_search
 from jcc_dist.policy.confidence import statistics
+from jcc_dist.runs.claim import check_empty
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import HEADER
 from jcc_dist.runs.run import Run
-from jcc_dist.runs.writing import check_empty, creating, new_folder
+from jcc_dist.runs.writing import creating, new_folder
 from jcc_dist.tracking.tracker import Tracker
 
 

@@ -14,7 +14,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from jcc_dist.numeric import Array
-from jcc_dist.runs.folder import DamagedError, Folder
+from jcc_dist.runs.folder import DamagedError, Folder, is_there
 
 SMALLEST_CHUNK, LARGEST_CHUNK = 2**18, 2**23  # bytes of values, before compression
 CACHED_POLICY = 2**29  # bytes; a larger policy is read again each time it is needed
@@ -24,11 +24,17 @@ class _Strict(WrapperStore[Any]):
     """Zarr reads a missing chunk as the fill value; this store refuses to."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        self._look_for(key)
         return _present(key, await super().get(key, prototype, byte_range))
 
     def get_sync(self, key: str, **options: Any) -> Any:
         """How later versions of Zarr can be set to read."""
+        self._look_for(key)
         return _present(key, self._store.get_sync(key, **options))
+
+    def _look_for(self, key: str) -> None:
+        if isinstance(self._store, LocalStore):
+            is_there(self._store.root / key)  # another node may have written it since we looked
 
 
 def _present(key: str, found: Any) -> Any:

@@ -8,6 +8,7 @@ import secrets
 import shutil
 import time
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,20 @@ def as_json(value: Any) -> bytes:
 
 def checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def is_there(path: Path) -> bool:
+    """Whether a file exists, even if another machine has only just written it.
+
+    NFS remembers for up to a minute that a name was missing. Opening a folder makes it ask again.
+    """
+    if os.path.exists(path):  # noqa: PTH110, as Path.exists raises without permission
+        return True
+    if path == path.parent or not is_there(path.parent):
+        return False
+    with suppress(OSError):
+        os.close(os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY))
+    return os.path.exists(path)  # noqa: PTH110
 
 
 @dataclass(frozen=True)
@@ -76,6 +91,8 @@ class Folder:
             ) from error
 
     def exists(self, name: str) -> bool:
+        if self.local is not None:
+            return is_there(self.local / name)
         fs, root = self.filesystem()
         return bool(fs.exists(f"{root}/{name}"))
 
@@ -85,6 +102,9 @@ class Folder:
         return [path[len(root) + 1 :] for path in fs.find(root)]
 
     def read(self, name: str) -> bytes:
+        if self.local is not None:
+            is_there(self.local / name)
+            return (self.local / name).read_bytes()
         fs, root = self.filesystem()
         return bytes(fs.cat_file(f"{root}/{name}"))
 

@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import re
+import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -14,11 +15,13 @@ import numpy as np
 
 from jcc_dist.errors import InputError, JccError, UnreachableError, is_full_disk
 from jcc_dist.job.job import Job
+from jcc_dist.job.schema import FROM_PYTHON
 from jcc_dist.messages import check_argument
 from jcc_dist.numeric import Array, to_npz
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.runs.bundle import bundle
 from jcc_dist.runs.catalog import remember
+from jcc_dist.runs.claim import claiming, clear
 from jcc_dist.runs.folder import Folder, as_json, checksum, home, new_name
 from jcc_dist.runs.lock import exclusive
 from jcc_dist.runs.names import (
@@ -26,8 +29,8 @@ from jcc_dist.runs.names import (
     FAILURE,
     FORMAT,
     HEADER,
+    JOB,
     JOURNAL,
-    LOCK,
     MANIFEST,
     SUMMARY,
     WORK,
@@ -44,66 +47,61 @@ def new_folder(name: str, out: str | Path | None = None) -> Folder:
     return Folder.at(home() / new_name(name) if out is None else out)
 
 
-def check_empty(folder: Folder) -> None:
-    if (folder.local is not None and folder.local.is_file()) or _contents(folder):
-        unfinished = folder.exists(HEADER) and not folder.exists(SUMMARY)
-        mend = "Give another --out" + ", or finish it with `jcc resume`" * unfinished
-        raise InputError(f"{folder.url} is not empty, and nothing is ever overwritten. {mend}.")
-
-
 @contextlib.contextmanager
 def creating(folder: Folder, job: Job, header: Mapping[str, Any]) -> Iterator[None]:
     """Hold a new run. One that is refused before it is tracked leaves nothing behind."""
     files, created = bundle(job), datetime.now(UTC).isoformat(timespec="milliseconds")
     made = {"format": FORMAT, "version": version("jcc-dist"), "name": job.name, "created": created}
-    check_empty(folder)
-    ours = folder.local if folder.local and not folder.local.exists() else None
-    try:
-        with holding(folder):
-            check_empty(folder)
-            for name, content in files.items():
-                folder.write(name, content)
-            folder.write_json(HEADER, made | dict(header))
-            remember(folder)
-            try:
-                yield
-            except (InputError, UnreachableError):
-                if not folder.exists(JOURNAL):
-                    for name in _contents(folder) | {WORK}:
-                        folder.remove(name)
-                raise
-    finally:
-        if ours:
-            with contextlib.suppress(OSError):
-                ours.rmdir()  # only if it is empty
-
-
-def _contents(folder: Folder) -> set[str]:
-    return {name.partition("/")[0] for name in folder.files()} - {LOCK}
+    with _naming_full_disk(folder), claiming(folder, files), _leaving_word(folder):
+        folder.write_json(HEADER, made | dict(header))
+        remember(folder)
+        try:
+            yield
+        except (InputError, UnreachableError):
+            if not folder.exists(JOURNAL):
+                clear(folder)
+            raise
 
 
 @contextlib.contextmanager
 def holding(folder: Folder) -> Iterator[None]:
-    """Be the run's only writer, and leave word of a failure."""
-    with exclusive(folder):
-        try:
-            try:
-                yield
-            except OSError as error:
-                if not is_full_disk(error):
-                    raise
-                raise JccError(
-                    f"The disk that holds {folder.url} is full. Free some space, then finish the "
-                    "run with `jcc resume`."
-                ) from error
-        except Exception as error:
-            with contextlib.suppress(OSError):
-                if folder.exists(HEADER) and not folder.exists(SUMMARY):
-                    final = isinstance(error, UnreachableError)  # resuming would end the same way
-                    folder.write_json(FAILURE, {"message": str(error), "final": final})
-                    if final:
-                        folder.remove(WORK)
+    """Be the only writer of a run that exists."""
+    with exclusive(folder), _leaving_word(folder):
+        yield
+
+
+@contextlib.contextmanager
+def _naming_full_disk(folder: Folder) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if not is_full_disk(error):
             raise
+        then = "finish the run with `jcc resume`" if folder.exists(HEADER) else "try again"
+        raise JccError(
+            f"The disk that holds {folder.url} is full. Free some space, then {then}."
+        ) from error
+
+
+@contextlib.contextmanager
+def _leaving_word(folder: Folder) -> Iterator[None]:
+    """Of a failure, in the run; of how to go on, in an interruption."""
+    try:
+        with _naming_full_disk(folder):
+            yield
+    except KeyboardInterrupt as interruption:
+        with contextlib.suppress(OSError):
+            if folder.exists(HEADER) and FROM_PYTHON.encode() not in folder.read(JOB):
+                interruption.add_note(f"To finish the run: jcc resume {shlex.quote(folder.url)}")
+        raise
+    except Exception as error:
+        with contextlib.suppress(OSError):
+            if folder.exists(HEADER) and not folder.exists(SUMMARY):
+                final = isinstance(error, UnreachableError)  # resuming would end the same way
+                folder.write_json(FAILURE, {"message": str(error), "final": final})
+                if final:
+                    folder.remove(WORK)
+        raise
 
 
 def write_controller(folder: Folder, arrays: Mapping[str, Any]) -> None:

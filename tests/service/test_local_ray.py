@@ -29,7 +29,7 @@ DOWNLOAD = "import s3fs, sys; s3fs.S3FileSystem().get(*sys.argv[1:], recursive=T
 CALLER = """
 import os, signal, sys
 import ray
-from jcc_dist.engine.connection import connect
+from jcc_dist.launch.connection import connect
 
 signal.signal(signal.SIGTERM, signal.default_int_handler)
 before = dict(os.environ)

@@ -21,7 +21,7 @@ DRIVER = """
 import json, sys, time
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.lock import exclusive
-from jcc_dist.runs.tracking.tracker import Tracker
+from jcc_dist.tracking.tracker import Tracker
 
 folder, rounds, ending = Folder(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
 parameters = {"problem": {"alpha": 0.6}, "cost.it's/../x": "y" * 7000, "rounds": rounds}
