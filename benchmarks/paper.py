@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import WORLDS, heading, row
-from jcc_dist.pipeline.pareto import pareto
+from jcc_dist.pipeline.pareto import pareto_job
 from jcc_dist.policy.simulation import simulate
 from jcc_dist.problem.build import build_problem
 from jcc_dist.report import new_figure, png
@@ -78,7 +78,7 @@ def main():
             o: example(world, problem__objective=o, problem__ties="cheapest") for o in OBJECTIVES
         }
         draw(world, {o: (job, solved(job)) for o, job in jobs.items()}, size=3.9)
-    shutil.copyfile(pareto(example("slit", **SETTING))["figure"], FIGURES / "pareto.png")
+    shutil.copyfile(pareto_job(example("slit", **SETTING))["figure"], FIGURES / "pareto.png")
 
 
 if __name__ == "__main__":
