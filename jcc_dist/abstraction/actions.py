@@ -11,12 +11,13 @@ from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.builtin import Unicycle
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.system import input_ranges
 
 
 def make_actions(problem: ContinuousProblem, settings: GridSettings) -> Array:
     """(actions, inputs)."""
     rule, system = settings.action_rule, problem.system
-    low, high = np.array(system.inputs, float).T
+    low, high = input_ranges(system)
     if problem.listed_actions is not None:
         return problem.listed_actions
     if rule is None:

@@ -9,18 +9,19 @@ from jcc_dist.abstraction.kernels.stencils import UNIT
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.errors import InputError, UnreachableError
 from jcc_dist.messages import rounded_down
+from jcc_dist.problem.continuous.matrices import semidefinite
 from jcc_dist.problem.continuous.system import System
 
 OTHERWISE = 'or use guarantee = "simulated"'
 
 
-def density_lipschitz(system: System) -> float | None:
+def density_lipschitz(system: System, axes: int) -> float | None:
     """h_x as the system states it, or from a Gaussian density's steepest slope."""
     if system.density_lipschitz is not None or system.covariance is None:
         return system.density_lipschitz
     lipschitz = 1.0 if system.lipschitz is None and system.shift_invariant else system.lipschitz
-    variances = np.linalg.eigvalsh(np.atleast_2d(system.covariance))
-    if lipschitz is None or variances[0] <= 0:
+    variances = np.linalg.eigvalsh(semidefinite("covariance", system.covariance, axes))
+    if lipschitz is None or variances[0] <= 1e-14 * variances[-1]:
         return None
     peak = 1 / math.sqrt(np.prod(2 * math.pi * variances))
     return float(lipschitz * peak * math.exp(-0.5) / math.sqrt(variances[0]))
@@ -29,7 +30,7 @@ def density_lipschitz(system: System) -> float | None:
 def error_bound(layout: Layout) -> float:
     """Refuses a job that breaks the theorem's assumptions, saying which."""
     problem, cells, grid = layout.problem, layout.cells, layout.grid
-    h_x = density_lipschitz(problem.system)
+    h_x = density_lipschitz(problem.system, len(grid.shape))
     exact, whole = GaussianBuilder.applies(layout), cells.whole.all()
     faults = {
         'tests points, not segments: set collisions = "point"': problem.world.segments,

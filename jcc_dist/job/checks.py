@@ -142,19 +142,25 @@ def _shape_faults(place: str, shape: Shape, axes: int, space: str) -> Iterator[s
     used = len(shape.box or (shape.ball.center if shape.ball else "xy"))
     if used > axes:
         yield f"{place} has {used} axes, but {space}. Remove an axis, or add one to the bounds."
-    yield from _range_faults(f"{place}.box", shape.box or [])
+    yield from _range_faults(f"{place}.box", shape.box or [], endless=True)
     if shape.polygon and np.linalg.matrix_rank(np.diff(np.divide(shape.polygon, 2), axis=0)) < 2:
         yield f"{place}.polygon has no area: its corners lie on one line. Give it some width."
 
 
-def _range_faults(place: str, ranges: Sequence[tuple[float, float]]) -> Iterator[str]:
+def _range_faults(
+    place: str, ranges: Sequence[tuple[float, float]], endless: bool = False
+) -> Iterator[str]:
     for axis, (low, high) in enumerate(ranges):
-        if not 0 < high - low < math.inf:
-            yield (
-                f"{place}[{axis}] is [{low:g}, {high:g}], which is "
-                f"{'too wide' if low < high else 'empty' if low == high else 'reversed'}. "
-                "Each pair is one axis's [low, high], with low below high; it is not a corner."
-            )
+        if low < high and (endless or high - low < math.inf):
+            continue
+        faults = {"too wide": low < high, "empty": low == high, "reversed": low > high}
+        fault = next((fault for fault, found in faults.items() if found), "not a pair of numbers")
+        seam = " To cross the end of a periodic axis, add the period to high."
+        seam *= endless and low > high
+        yield (
+            f"{place}[{axis}] is [{low:g}, {high:g}], which is {fault}. Each pair is one axis's "
+            f"[low, high], with low below high; it is not a corner.{seam}"
+        )
 
 
 def _safe_faults(job: Sections) -> Iterator[str]:

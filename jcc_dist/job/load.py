@@ -21,6 +21,8 @@ _SYNTAX_HINTS = {
     r"=\s*[-+]?\d+,\d": "Write decimals with a point, and lists in [ ].",
     r"=.*\d\s*;": "Separate entries with commas, and write decimals with a point.",
     r'"[^"]*\\': "Write paths with forward slashes.",
+    r"[=\[,]\s*[-+]?(\.inf|Inf|INF|infinity|∞)": "Write infinity as inf or -inf.",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
     r"[=\[,]\s*-?\.\d|\d\.(?!\d)": "Put a digit on both sides of a decimal point.",
     r"=\s*(?!true|false)[^\W\d]": "Put text in quotes.",
     r"^[^=\[\]{}]*$": "Write key = value, and begin a title or a comment with #.",

@@ -21,7 +21,7 @@ def _whole(value: Any) -> Any:
 
 
 def _named(value: Any) -> Any:
-    return str(value) if type(value) is int else value
+    return str(value) if type(value) in (int, float) else value
 
 
 def _several(value: Any) -> Any:
@@ -41,6 +41,7 @@ Count = Annotated[Whole, Field(ge=1, le=10**9)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
 Name = Annotated[str, Strict(), BeforeValidator(_named)]
 Range = tuple[Number, Number]
+Edge = Annotated[Number, Field(allow_inf_nan=True)]
 
 
 class Section(BaseModel):
@@ -75,7 +76,7 @@ class Ball(Section):
 class Shape(Section):
     """One of the three. A shape with fewer axes than the state spans the remaining ones."""
 
-    box: Annotated[list[Range], Field(min_length=1)] | None = None
+    box: Annotated[list[tuple[Edge, Edge]], Field(min_length=1)] | None = None
     ball: Ball | None = None
     polygon: Annotated[list[Range], Field(min_length=3)] | None = None
 

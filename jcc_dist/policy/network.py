@@ -91,6 +91,8 @@ class NetworkPolicy:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The input for each row, and what it adds to `spent`."""
         arrays, states = self.arrays, np.asarray(x, float).T
+        low, span = arrays["state_low"][:, None], arrays["state_span"][:, None]
+        states = states - arrays["state_periodic"][:, None] * span * ((states - low) // span)
         budget = arrays["budgets"][member] - arrays["spends"] * spent
         failed = np.asarray(failed, float) * arrays["sees_failure"]
         output = forward(arrays, observe(arrays, np.full(len(x), k), states, budget, failed))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jcc_dist.abstraction.choices import MOST_SHIFT
+from jcc_dist.abstraction.grid import Grid
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Model
 from jcc_dist.numeric import Array
@@ -48,14 +49,11 @@ def _outcomes(table: Table, step: float) -> dict[str, object]:
 
 
 def _of_grid(layout: Layout, model: Model) -> dict[str, object]:
-    from scipy.ndimage import distance_transform_edt
-
     grid, nearest = layout.grid, np.arange(model.states, dtype=np.int32)
     idle = np.isin(np.arange(grid.cells), model.idle).reshape(grid.shape)
     if idle.any() and not idle.all():
         # A safe point in a cell that the grid gave up on acts as the nearest cell that it kept.
-        index = distance_transform_edt(idle, grid.size, return_distances=False, return_indices=True)
-        nearest[: grid.cells] = np.ravel_multi_index(tuple(index), grid.shape).ravel()
+        nearest[: grid.cells] = _nearest_kept(grid, idle).ravel()
     return {
         **grid._asdict(),
         "actions": layout.actions,
@@ -64,6 +62,17 @@ def _of_grid(layout: Layout, model: Model) -> dict[str, object]:
         "unsafe": (layout.cells.unsafe == 1) & ~layout.cells.cut,
         "failed_offset": layout.first_state("failed"),
     }
+
+
+def _nearest_kept(grid: Grid, idle: Array) -> Array:
+    from scipy.ndimage import distance_transform_edt
+
+    margin = grid.periodic * (grid.shape // 2)  # the nearest may lie across the seam
+    around = np.pad(idle, np.c_[margin, margin], mode="wrap")
+    index = distance_transform_edt(around, grid.size, return_distances=False, return_indices=True)
+    own = tuple(slice(m, m + n) for m, n in zip(margin, grid.shape, strict=True))
+    found = tuple(along[own] - m for along, m in zip(index, margin, strict=True))
+    return np.ravel_multi_index(found, grid.shape, mode="wrap")
 
 
 def _charges(model: Model) -> dict[str, object]:

@@ -80,9 +80,16 @@ def _paths(ax: Any, episodes: Episodes, points: Array, turns: Array) -> None:
 
 
 def _unwrapped(path: Array, turns: Array) -> list[Array]:
-    """Cut where a periodic axis wraps round."""
-    jumps = (np.abs(np.diff(path, axis=0)) > turns / 2).any(axis=1)
-    return np.split(path, np.flatnonzero(jumps) + 1)
+    """Cut where a periodic axis wraps round. That move is drawn leaving, and arriving."""
+    moves = np.diff(path, axis=0)
+    shifts = np.where(abs(moves) > turns / 2, np.copysign(turns, moves), 0)
+    cuts = np.flatnonzero(shifts.any(axis=1))
+    across = [
+        np.array(ends)
+        for i in cuts
+        for ends in ((path[i], path[i + 1] - shifts[i]), (path[i] + shifts[i], path[i + 1]))
+    ]
+    return np.split(path, cuts + 1) + across
 
 
 def _over_time(ax: Any, problem: ContinuousProblem, episodes: Episodes, axis: int) -> None:
@@ -92,14 +99,20 @@ def _over_time(ax: Any, problem: ContinuousProblem, episodes: Episodes, axis: in
         ax, episodes, np.stack([steps, values], axis=-1), np.array([np.inf, _turns(problem)[axis]])
     )
     (low, high), last = world.bounds[axis], values.shape[1] - 1
-    margin = 0.08 * (high - low)
+    margin = 0.08 * (high - low) * (not world.periodic[axis])
     bands = [] if world.periodic[axis] else [(low - margin, low), (high, high + margin)]
-    bands += [extents(shape, world.bounds)[0] for shape in world.unsafe if len(world.bounds) == 1]
+    bands += [
+        extents(shape, world.bounds)[0]
+        for shape in world.copies(world.unsafe)
+        if len(world.bounds) == 1
+    ]
     for band in bands:
         ax.axhspan(*band, color="#c4c4c4", linewidth=0)
-    for shape in world.target:
+    for band in np.unique(
+        [extents(s, world.bounds)[axis] for s in world.copies(world.target)], axis=0
+    ):
         when = (0, last) if world.ends_at_target else (0.985 * last, 1.015 * last)
-        ax.fill_between(when, *extents(shape, world.bounds)[axis], zorder=2, **TARGET_LOOK)
+        ax.fill_between(when, *band, zorder=2, **TARGET_LOOK)
     ax.set(
         xlim=(0, 1.02 * last), ylim=(low - margin, high + margin), xlabel="step", ylabel=f"x{axis}"
     )

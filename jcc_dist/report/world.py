@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Circle, Patch, Polygon, Rectangle
+from matplotlib.transforms import Affine2D
 
 from jcc_dist.job.schema import Shape
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.world import bounding_box
+from jcc_dist.problem.continuous.shapes import bounding_box
 from jcc_dist.problem.specification import UNSAFE
 from jcc_dist.report import INK, TARGET
 
@@ -43,10 +44,11 @@ def draw_world(ax: Any, problem: ContinuousProblem) -> None:
     if (raster := world.raster) is not None:  # pixel by pixel, or thin walls would drop out
         size = np.multiply(raster.blocked.shape, raster.resolution)
         edges = np.c_[raster.origin, size + raster.origin]
-        ax.imshow(raster.blocked.T, extent=edges.ravel(), **look)
-    for shape in world.unsafe:
+        turned = Affine2D().rotate_around(*raster.origin, raster.yaw) + ax.transData
+        ax.imshow(raster.blocked.T, extent=edges.ravel(), transform=turned, **look)
+    for shape in world.copies(world.unsafe):
         ax.add_patch(_patch(shape, world.bounds, fill=False, edgecolor=INK, linewidth=0.8))
-    for shape in world.target:
+    for shape in world.copies(world.target):
         ax.add_patch(_patch(shape, world.bounds, **TARGET_LOOK))
     ax.plot(
         *problem.start[:2], "*", color="white", markeredgecolor="black", markersize=13, zorder=5
@@ -58,9 +60,10 @@ def draw_world(ax: Any, problem: ContinuousProblem) -> None:
 
 
 def extents(shape: Shape, bounds: Array) -> Array:
-    """The shape's range on each axis."""
+    """The shape's range on each axis, cut off out of sight."""
     _, box = bounding_box(shape)
-    return np.r_[box, bounds[len(box) :]]
+    span = np.diff(bounds)
+    return np.r_[box, bounds[len(box) :]].clip(bounds[:, :1] - span, bounds[:, 1:] + span)
 
 
 def _patch(shape: Shape, bounds: Array, **look: Any) -> Patch:

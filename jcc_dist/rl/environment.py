@@ -12,6 +12,7 @@ from jcc_dist.numeric import Array
 from jcc_dist.policy.batch import Batch
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.system import input_ranges
 from jcc_dist.rl.fitting import cost_scale
 from jcc_dist.rl.schedule import LARGE_LAMBDA
 
@@ -54,7 +55,7 @@ class Environment(gymnasium.Env[Array, Array]):
 
     def input_for(self, action: Array) -> Array:
         """The system's input that an action stands for."""
-        low, high = np.array(self._problem.system.inputs, float).T
+        low, high = input_ranges(self._problem.system)
         action = np.asarray(action, float)
         if action.shape != low.shape or not np.isfinite(action).all():
             raise InputError(f"an action is {len(low)} finite numbers, not {action.tolist()}.")

@@ -7,6 +7,7 @@ import numpy as np
 from jcc_dist.numeric import Array
 from jcc_dist.policy.network import Arrays, cost_features, inputs_of
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.system import input_ranges
 from jcc_dist.problem.specification import FREE
 
 WAVE_CYCLES = (1, 2, 4, 8)  # across the world's bounds, on each axis
@@ -17,7 +18,7 @@ COST_BENDS = 128
 def frame_of(problem: ContinuousProblem, rng: np.random.Generator) -> dict[str, Array]:
     """The constants that put states, inputs and costs on the networks' scale."""
     settings, bounds = problem.spec, problem.world.bounds
-    low, high = np.array(problem.system.inputs, float).T
+    low, high = input_ranges(problem.system)
     cycles = np.repeat(WAVE_CYCLES, 2).astype(float)
     frame = {
         "state_low": bounds[:, 0],
@@ -38,7 +39,8 @@ def frame_of(problem: ContinuousProblem, rng: np.random.Generator) -> dict[str, 
     x = random_states(problem, PROBES, rng)
     action = rng.uniform(-1, 1, (action_size(frame), PROBES))
     u = inputs_of(frame, action).T
-    moves = problem.step(x, u, problem.noise(rng, PROBES)) - x
+    moves, span = problem.step(x, u, problem.noise(rng, PROBES)) - x, frame["state_span"]
+    moves -= problem.world.periodic * span * np.rint(moves / span)  # `step` may wrap angles itself
     costs = np.mean([problem.cost(x, u, k) for k in range(settings.horizon)], axis=0)
     frame["forecast"] = _least_squares(_forecast_features(frame, x.T, action), np.c_[moves, costs])
     return frame
@@ -47,7 +49,7 @@ def frame_of(problem: ContinuousProblem, rng: np.random.Generator) -> dict[str, 
 def cost_scale(problem: ContinuousProblem, rng: np.random.Generator) -> float:
     """About what a whole horizon of random inputs costs; 1 if nothing costs anything."""
     x = random_states(problem, PROBES, rng)
-    low, high = np.array(problem.system.inputs, float).T
+    low, high = input_ranges(problem.system)
     u = rng.uniform(low, high, (PROBES, len(low)))
     if problem.defines("allowed") and (allowed := problem.allowed(x, u)).any():
         x, u = x[allowed], u[allowed]

@@ -73,6 +73,8 @@ def check_learnable(problem: Problem) -> ContinuousProblem:
     """The problem, or an InputError that says why it cannot be learned."""
     if not isinstance(problem, ContinuousProblem):
         raise InputError("a table is solved exactly, with no learning: use `jcc solve`.")
+    if not len(problem.system.inputs):
+        raise InputError("the system has no inputs, so there is nothing to learn. Use `jcc solve`.")
     if problem.defines("allowed"):
         raise InputError(
             f"{type(problem.system).__name__}.allowed forbids some inputs, and a learned "

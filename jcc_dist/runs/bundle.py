@@ -93,7 +93,7 @@ def _copy_map(path: Path, files: Files) -> str:
 
     file = read_map_file(path)
     _copy(file.image, "inputs/map", files)
-    keys = {"image": file.image.name, "origin": [*file.origin, 0.0], "negate": int(file.negate)}
+    keys = {"image": file.image.name, "origin": list(file.origin), "negate": int(file.negate)}
     name = f"inputs/map/{path.name}"
     files[name] = yaml.safe_dump(vars(file) | keys, default_flow_style=None).encode()
     return name

@@ -192,7 +192,7 @@ def test_a_wrong_path_is_named(world_file, refusal):
 
 def test_loading_a_job_imports_nothing_heavy(world_file):
     code = (
-        "import sys; from jcc_dist.problem.load import load_job; load_job(sys.argv[1]);"
+        "import sys; from jcc_dist.job.load import load_job; load_job(sys.argv[1]);"
         "print(*{'numba', 'pyarrow', 'scipy', 'PIL', 'yaml'} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", code, world_file]).strip() == b""

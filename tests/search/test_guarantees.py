@@ -128,7 +128,7 @@ def test_h_x_is_at_least_the_densitys_steepest_slope():
     density = np.exp(-0.5 * (pull * z).sum(1)) / (2 * np.pi * np.linalg.det(covariance) ** 0.5)
     steepest = (density * np.linalg.norm(pull @ a, axis=1)).max()
     system = Linear(A=a.tolist(), B=[[1], [0]], covariance=covariance.tolist(), inputs=[[0, 1]])
-    assert steepest <= density_lipschitz(system) < 3 * steepest
+    assert steepest <= density_lipschitz(system, 2) < 3 * steepest
 
 
 def test_a_bound_without_room_gives_a_cell_size_that_does():

@@ -50,8 +50,8 @@ def _quiet(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
     starts, ends = _moves(problem, grid, actions, anywhere=np.zeros(len(grid.shape), bool))
     if not len(starts):
         return np.zeros(len(grid.shape), bool)
-    if (covariance := problem.system.covariance) is not None:
-        squared = np.exp(-4 * np.pi**2 * np.diag(np.atleast_2d(covariance)) / grid.size**2)
+    if problem.system.covariance is not None:
+        squared = np.exp(-4 * np.pi**2 * np.diag(problem.covariance) / grid.size**2)
     else:  # the estimate's bias is 1 / DRAWS
         squared = (np.abs(np.exp(2j * np.pi * ends).mean(axis=1)) ** 2).mean(axis=0) - 1 / DRAWS
     slow = np.median(np.abs(ends.mean(axis=1) - starts), axis=0) < SLOW

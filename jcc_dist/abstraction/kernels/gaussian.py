@@ -28,7 +28,7 @@ class GaussianBuilder:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, grid = layout, layout.grid
-        self.factor, self.piece = _factorise(layout.problem.system.covariance)
+        self.factor, self.piece = _factorise(layout.problem.covariance)
         self.spread = layout.settings.spread_on(len(grid.shape))
         cells = np.ceil((2 * REACH * np.diag(self.factor) + self.spread) / grid.size) + 2
         cells = np.where(grid.periodic, cells, np.minimum(cells, grid.shape + 2))
@@ -71,7 +71,7 @@ class GaussianBuilder:
 
 def _factorise(covariance: Array) -> tuple[Array, Array]:
     """A Cholesky factor that allows axes without noise, and the longest piece of each z."""
-    rest = np.atleast_2d(np.array(covariance, float))
+    rest = np.array(covariance)
     floor, factor = 1e-12 * np.diag(rest), np.zeros_like(rest)
     for i in range(len(rest)):
         if rest[i, i] > floor[i]:

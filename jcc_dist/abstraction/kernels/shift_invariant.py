@@ -90,8 +90,10 @@ class ShiftInvariantBuilder:
 
 def _fans(layout: Layout, noise: Array, weights: Array, origins: Array) -> Fans:
     grid, actions, n = layout.grid, len(layout.actions), len(noise)
-    x = np.tile((grid.low + grid.high) / 2, (n, 1))
-    move = np.stack([layout.problem.step(x, np.tile(u, (n, 1)), noise) - x for u in layout.actions])
+    problem, centre = layout.problem, (grid.low + grid.high) / 2
+    points = np.r_[[centre], layout.points(layout.sources)]
+    pairs = ((np.tile(problem.where_allowed(u, points), (n, 1)), u) for u in layout.actions)
+    move = np.stack([problem.step(x, np.tile(u, (n, 1)), noise) - x for x, u in pairs])
     end = origins + move
     low, high = np.minimum(end.min(1), origins.min(0)), np.maximum(end.max(1), origins.max(0))
     steps = np.floor(end / grid.size + 0.5 + EDGE).clip(-grid.shape, grid.shape)

@@ -56,12 +56,13 @@ def outline_of(g: Geometry) -> Outline:
 
 def _map_edges(g: Geometry) -> list[Array]:
     """The borders between blocked and free pixels, joined into straight runs."""
-    edges = []
+    edges, (pixel, cos, sin) = [], g.frame[2:]
+    to_world = pixel * np.array([[cos, sin], [-sin, cos]])
     for axis in range(2 if g.blocked.size else 0):
         border = np.diff(np.moveaxis(g.blocked, axis, 0), axis=0)
         change = np.diff(np.pad(border, ((0, 0), (1, 1))).astype(np.int8), axis=1)
         ends = [np.argwhere(change == sign) + np.array([1, 0]) for sign in (1, -1)]
-        points = [g.frame[:2] + g.frame[2] * (end[:, ::-1] if axis else end) for end in ends]
+        points = [g.frame[:2] + (end[:, ::-1] if axis else end) @ to_world for end in ends]
         edges.append(np.c_[points[0], points[1], np.full(len(ends[0]), UNSAFE)])
     return edges
 

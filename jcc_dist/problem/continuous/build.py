@@ -18,7 +18,7 @@ from jcc_dist.problem.continuous import maps
 from jcc_dist.problem.continuous.builtin import BUILT_IN, Linear, Unicycle
 from jcc_dist.problem.continuous.probe import check_declarations, probe
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.system import System
+from jcc_dist.problem.continuous.system import System, input_ranges
 from jcc_dist.problem.continuous.user_code import described, load_object, mend_for
 from jcc_dist.problem.continuous.world import Raster, World
 from jcc_dist.problem.specification import Specification
@@ -109,6 +109,7 @@ def _world(job: Job, system: System) -> World:
     periodic = np.isin(np.arange(len(bounds)), system.periodic_states)
     if raster is not None and periodic[:2].any():
         raise InputError("world.map lies on axes 0 and 1: take those out of periodic_states.")
+    _check_endless(job, periodic)
     safe = _defined(job, "world.safe", spec.safe)[0] if isinstance(spec.safe, str) else spec.safe
     return World(
         bounds,
@@ -124,29 +125,45 @@ def _world(job: Job, system: System) -> World:
     )
 
 
+def _check_endless(job: Job, periodic: Array) -> None:
+    """Wrapped, half an axis would be all of it, which can hardly be meant."""
+    for key, shapes in job.world:
+        for i, shape in enumerate(shapes if isinstance(shapes, list) else ()):
+            for axis, edges in enumerate(getattr(shape, "box", None) or ()):
+                if periodic[axis] and np.isinf(edges).sum() == 1:
+                    raise InputError(
+                        f"world.{key}[{i}].box[{axis}] has one infinite edge, but that axis wraps "
+                        "round. Give it two finite edges, or [-inf, inf] for the whole axis."
+                    )
+
+
 def _mapped(job: Job, name: str) -> tuple[Array, Raster]:
     """The bounds and the obstacles of a world with a map."""
     file = maps.read_map_file(locate(job, name))
     blocked = maps.widened(maps.blocked_pixels(file), job.world.robot_radius / file.resolution)
-    (x, y), pixel = file.origin, file.resolution
-    # Rounded, or 604 pixels of 0.05 would be wider than 151 cells of 0.2.
-    extent = np.c_[[x, y], np.add([x, y], np.multiply(blocked.shape, pixel)).round(10)]
+    raster = maps.placed(file, blocked)
+    extent = raster.extent
     bounds = extent if job.world.bounds is None else np.array(job.world.bounds)
     low, high = bounds[:2].T
     if (low >= extent[:, 1]).any() or (high <= extent[:, 0]).any():
         raise InputError(
             f"world.bounds lie outside the map, which covers {extent.tolist()}. "
-            "Move or remove them."
+            "Move their first two ranges onto it."
         )
-    if (low < extent[:, 0]).any() or (high > extent[:, 1]).any():
-        # Points off a raster take its nearest pixel, so a blocked rim makes them all unsafe.
-        blocked, x, y = np.pad(blocked, 1, constant_values=True), x - pixel, y - pixel
-    return bounds, Raster(blocked, (x, y), pixel)
+    beyond = raster.yaw or (low < extent[:, 0]).any() or (high > extent[:, 1]).any()
+    return bounds, raster.with_rim() if beyond else raster
 
 
 def _listed_actions(job: Job, system: System) -> Array | None:
     """The job's actions if it lists them, after checking any rule against the system's inputs."""
-    given, (low, high) = job.grid.actions, np.array(system.inputs, float).T
+    given, (low, high) = job.grid.actions, input_ranges(system)
+    if not len(low):
+        if given not in (None, [[]], ActionRule(count=[])):
+            raise InputError(
+                "grid.actions is given, but the system has no inputs. Remove it, or give the "
+                "system inputs, like [[0.0, 2.0]]."
+            )
+        return np.zeros((1, 0))
     numbers = given.count if isinstance(given, ActionRule) else given and given[0]
     if isinstance(numbers, list) and len(numbers) != len(low):
         key = "grid.actions.count" if isinstance(given, ActionRule) else "each of grid.actions"

@@ -48,7 +48,7 @@ class Unicycle(System):
 
 
 class Linear(System):
-    """x' = A x + B u + offset + w, with Gaussian w.
+    """x' = A x + B u + offset + w, with Gaussian w. Without B and inputs there is no u.
 
     With |v|² = vᵀ·weight·v, a step costs |x − state_reference|² + |u − input_reference|², or
     the same without the squares if `cost` is "norm".
@@ -62,9 +62,9 @@ class Linear(System):
     def __init__(
         self,
         A: Any,
-        B: Any,
-        covariance: Any,
-        inputs: Any,
+        B: Any = (),
+        covariance: Any = None,
+        inputs: Any = (),
         *,
         offset: Any = 0.0,
         cost: str = "quadratic",
@@ -74,12 +74,18 @@ class Linear(System):
         state_reference: Any = 0.0,
         input_reference: Any = 0.0,
     ) -> None:
+        if covariance is None:
+            raise InputError("Linear needs covariance. Add what is missing.")
         self.inputs = ranges("inputs", inputs)
         self.A, self.B = np.atleast_2d(finite("A", A)), finite("B", B)
         n, m = len(self.A), len(self.inputs)
         if self.A.shape != (n, n):
             raise InputError(f"A must be a square matrix, not of shape {self.A.shape}.")
-        if self.B.ndim < 2 and min(n, m) == 1 and self.B.size == n * m:
+        if bool(m) != bool(self.B.size):
+            raise InputError(
+                f"Linear needs {'B' if m else 'inputs'}. Give both B and inputs, or neither."
+            )
+        if self.B.ndim < 2 and min(n, m) <= 1 and self.B.size == n * m:
             self.B = self.B.reshape(n, m)
         if self.B.shape != (n, m):
             raise InputError(

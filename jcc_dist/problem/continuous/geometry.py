@@ -16,7 +16,7 @@ NEVER = math.inf
 
 
 class Geometry(NamedTuple):
-    """A world as flat arrays."""
+    """A world as flat arrays. On periodic axes it holds only near the bounds: see `repeated`."""
 
     bounds: Array  # (2, axes), infinite on periodic axes
     kind: Array  # (shapes,) BOX, BALL or POLYGON
@@ -27,7 +27,7 @@ class Geometry(NamedTuple):
     first: Array  # (shapes + 1,) each polygon's range in `vertices`
     vertices: Array  # (vertices, 2), the first repeated at the end
     blocked: Array  # (x, y) pixels of a map; empty without one
-    frame: Array  # the map's origin and resolution: x, y, pixel size
+    frame: Array  # the map's origin x and y, its pixel size, and the cosine and sine of its yaw
     fenced: bool  # whether there are SAFE shapes, outside all of which is failure
 
 
@@ -129,21 +129,30 @@ def _fence_exit(g: Geometry, p: Array, q: Array) -> float:
 
 
 @inlined
-def _pixel(g: Geometry, p: Array, axis: int) -> int:
-    position = (p[axis] - g.frame[axis]) / g.frame[2]
-    return int(min(max(position, 0.0), g.blocked.shape[axis] - 1.0))
+def _on_map(g: Geometry, x: float, y: float) -> tuple[float, float]:
+    """A point in pixels along the map's own axes."""
+    x, y, cos, sin = x - g.frame[0], y - g.frame[1], g.frame[3], g.frame[4]
+    return (cos * x + sin * y) / g.frame[2], (cos * y - sin * x) / g.frame[2]
+
+
+@inlined
+def _pixel(g: Geometry, x: float, y: float) -> tuple[int, int]:
+    """The pixel nearest to a point on the map's axes."""
+    width, height = g.blocked.shape
+    return int(min(max(x, 0.0), width - 1.0)), int(min(max(y, 0.0), height - 1.0))
 
 
 @inlined
 def _map_hit(g: Geometry, p: Array, q: Array) -> float:
     """Where the segment first enters a blocked pixel, by walking from pixel to pixel."""
-    i, j = _pixel(g, p, 0), _pixel(g, p, 1)
-    dx, dy, t = q[0] - p[0], q[1] - p[1], 0.0
+    (x, y), (to_x, to_y) = _on_map(g, p[0], p[1]), _on_map(g, q[0], q[1])
+    i, j = _pixel(g, x, y)
+    dx, dy, t = to_x - x, to_y - y, 0.0
     while t <= 1 and 0 <= i < g.blocked.shape[0] and 0 <= j < g.blocked.shape[1]:
         if g.blocked[i, j]:
             return t
-        tx = (g.frame[0] + (i + (dx > 0)) * g.frame[2] - p[0]) / dx if dx else NEVER
-        ty = (g.frame[1] + (j + (dy > 0)) * g.frame[2] - p[1]) / dy if dy else NEVER
+        tx = (i + (dx > 0) - x) / dx if dx else NEVER
+        ty = (j + (dy > 0) - y) / dy if dy else NEVER
         if tx < ty:
             i, t = i + (1 if dx > 0 else -1), tx
         else:
@@ -157,8 +166,10 @@ def point_event(g: Geometry, p: Array) -> int:
     for axis in range(len(p)):
         if not g.bounds[0, axis] <= p[axis] <= g.bounds[1, axis]:
             return UNSAFE
-    if g.blocked.size and g.blocked[_pixel(g, p, 0), _pixel(g, p, 1)]:
-        return UNSAFE
+    if g.blocked.size:
+        x, y = _on_map(g, p[0], p[1])
+        if g.blocked[_pixel(g, x, y)]:
+            return UNSAFE
     event = FREE
     for i in range(len(g.kind)):
         if g.role[i] != SAFE and contains(g, i, p, p, 0.0):
@@ -197,12 +208,20 @@ def near_boundary(g: Geometry, low: Array, high: Array, targets: bool) -> bool:
     for i in range(len(g.kind)):
         if (targets or g.role[i] != TARGET) and _cuts(g, i, low, high):
             return True
-    if g.blocked.size:
-        corner = g.blocked[_pixel(g, low, 0), _pixel(g, low, 1)]
-        for i in range(_pixel(g, low, 0), _pixel(g, high, 0) + 1):
-            for j in range(_pixel(g, low, 1), _pixel(g, high, 1) + 1):
-                if g.blocked[i, j] != corner:
-                    return True
+    return g.blocked.size > 0 and _map_cuts(g, low, high)
+
+
+@inlined
+def _map_cuts(g: Geometry, low: Array, high: Array) -> bool:
+    """Whether the pixels differ within a box on the map's axes that holds the given one."""
+    (ax, ay), (bx, by) = _on_map(g, low[0], low[1]), _on_map(g, high[0], high[1])
+    (cx, cy), (dx, dy) = _on_map(g, low[0], high[1]), _on_map(g, high[0], low[1])
+    left, bottom = _pixel(g, min(ax, bx, cx, dx), min(ay, by, cy, dy))
+    right, top = _pixel(g, max(ax, bx, cx, dx), max(ay, by, cy, dy))
+    for i in range(left, right + 1):
+        for j in range(bottom, top + 1):
+            if g.blocked[i, j] != g.blocked[left, bottom]:
+                return True
     return False
 
 

@@ -3,9 +3,11 @@
 import io
 import logging
 import math
+import os
+import re
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from jcc_dist.errors import InputError
 from jcc_dist.job.files import MB, beside, read_bytes, read_text
 from jcc_dist.messages import naming_source, nearest, shown, suggestion
 from jcc_dist.numeric import Array
+from jcc_dist.problem.continuous.world import Raster
 
 MOST_YAML_BYTES = MB // 10
 MOST_BRACKETS = 200
@@ -32,6 +35,7 @@ _REQUIRED = {
 _NEGATE = dict.fromkeys(["0", "false", "no", "off"], False) | dict.fromkeys(
     ["1", "true", "yes", "on"], True
 )
+_ALIGNED = 0.01  # in pixels: a yaw that moves none by more than this is rounding
 _UNKNOWN_GREY = 205  # what the map saver paints unknown space with
 
 log = logging.getLogger(__name__)
@@ -43,7 +47,7 @@ class MapFile:
 
     image: Path
     resolution: float
-    origin: tuple[float, float]
+    origin: tuple[float, float, float]  # x, y, yaw
     negate: bool
     occupied_thresh: float
     free_thresh: float
@@ -75,7 +79,7 @@ def read_map_file(path: Path) -> MapFile:
                 f"free_thresh is {free:g} and occupied_thresh {occupied:g}. Both must be from "
                 "0 to 1, and free_thresh the lower."
             )
-        image, origin = beside(path.parent, keys["image"]), _origin(keys["origin"])
+        image, origin = _image(path, keys["image"]), _origin(path, keys["origin"])
         return MapFile(image, resolution, origin, _NEGATE[negate], occupied, free, mode)
 
 
@@ -87,18 +91,37 @@ def blocked_pixels(file: MapFile) -> Array:
     if file.mode == "raw":
         free = grey == 0
     else:
-        if file.mode == "trinary" and alpha is not None:
-            shade = (3 * shade + alpha) / 4  # the map server averages it in with the colours
-        free = (shade if file.negate else 1 - shade) < file.free_thresh
-        if file.mode == "scale" and alpha is not None:
+        free = _is_free(file, shade)
+        if alpha is not None:
             free &= alpha == 1
+        if alpha is not None and file.mode == "trinary":
+            # Older map servers average alpha in with the colours. Only what all call free is safe.
+            disputed = free & ~_is_free(file, (3 * shade + alpha) / 4)
+            free &= ~disputed
+            if disputed.any():
+                log.warning(
+                    "%s has an alpha channel, with which versions of ROS disagree on %d pixels. "
+                    "They count as unsafe: save the image without alpha to free them.",
+                    *(file.image.name, disputed.sum()),
+                )
         if file.mode == "trinary" and (unknown := free & (grey == _UNKNOWN_GREY)).any():
             log.warning(
                 "%s has %d pixels of the grey that usually means unknown, but with free_thresh "
-                "%g they are free, as in ROS. Lower it to make them unsafe.",
+                "%g they are free, as in ROS. Lower it to 0.196 to make them unsafe.",
                 *(file.image.name, unknown.sum(), file.free_thresh),
             )
     return np.ascontiguousarray(~free[::-1].T)
+
+
+def placed(file: MapFile, blocked: Array) -> Raster:
+    """The pixels in the world. A map that is turned by right angles gets the world's axes."""
+    x, y, yaw = file.origin
+    quarters = round(yaw / (math.pi / 2))
+    if abs(yaw - quarters * math.pi / 2) * max(blocked.shape) > _ALIGNED:
+        return Raster(blocked, (x, y), file.resolution, yaw)
+    if quarters % 4:
+        x, y = Raster(blocked, (x, y), file.resolution, quarters * math.pi / 2).extent[:, 0]
+    return Raster(np.ascontiguousarray(np.rot90(blocked, quarters)), (x, y), file.resolution)
 
 
 def widened(blocked: Array, radius: float) -> Array:
@@ -110,6 +133,19 @@ def widened(blocked: Array, radius: float) -> Array:
     # The gap between two pixels is the distance from one's centre to the other's neighbours'.
     touching = ndimage.binary_dilation(blocked, np.ones((3, 3), bool), border_value=True)
     return ndimage.distance_transform_edt(~touching) < radius * (1 - 1e-9)
+
+
+def _is_free(file: MapFile, shade: Array) -> Array:
+    return (shade if file.negate else 1 - shade) < file.free_thresh
+
+
+def _image(path: Path, name: str) -> Path:
+    """Map savers write the path that the image had on the robot."""
+    stated, moved = beside(path.parent, name), beside(path.parent, PureWindowsPath(name).name)
+    if os.access(stated, os.F_OK) or not os.access(moved, os.F_OK):
+        return stated
+    log.warning("%s names the image %s, which is not there. Using %s.", path.name, name, moved)
+    return moved
 
 
 def _keys(text: str) -> dict[str, Any]:
@@ -154,16 +190,16 @@ def _number(key: str, text: Any) -> float:
     raise InputError(f"{key} must be a number with a decimal point, like 0.05, not {shown(text)}.")
 
 
-def _origin(entries: Any) -> tuple[float, float]:
+def _origin(path: Path, entries: Any) -> tuple[float, float, float]:
     if not isinstance(entries, list) or len(entries) != 3:
         raise InputError(f"origin must be [x, y, yaw] with decimal points, not {shown(entries)}.")
+    if re.fullmatch(r"[-+]?\.?nan(\(ind\))?", entries[2], re.IGNORECASE):
+        log.warning("%s gives the yaw as %s. It is taken as 0.", path.name, entries[2])
+        entries = [*entries[:2], "0"]
     x, y, yaw = (_number("origin", entry) for entry in entries)
-    if abs(yaw) > 1e-9:
-        raise InputError(
-            f"origin has the yaw {yaw:g}, and rotated maps are not supported. Set it to 0, and "
-            "state the start and the shapes along the image's own axes."
-        )
-    return x, y
+    if abs(yaw) > 2.001 * math.pi:
+        log.warning("%s gives the yaw as %g, which is read as radians.", path.name, yaw)
+    return x, y, yaw
 
 
 def _pixels(data: bytes) -> tuple[Array, Array | None]:

@@ -8,6 +8,8 @@ from jcc_dist.errors import InputError
 from jcc_dist.messages import counted, shown
 from jcc_dist.numeric import Array
 
+ROUNDING = 0.01  # what entries of three digits can move a correlation by
+
 
 def finite(name: str, value: Any) -> Array:
     """Floats of any shape. Text and true are not numbers."""
@@ -38,23 +40,42 @@ def vector(name: str, value: Any, size: int) -> Array:
 
 
 def semidefinite(name: str, value: Any, size: int) -> Array:
-    """A symmetric matrix without negative eigenvalues. A number or a list is its diagonal."""
+    """A symmetric matrix without negative eigenvalues. A number or a list is its diagonal.
+
+    One that misses this only by the rounding of its entries is mended, and keeps its diagonal.
+    """
     matrix = finite(name, value)
     if matrix.ndim < 2:
         matrix = np.diag(vector(name, value, size))
     if matrix.shape != (size, size):
         raise InputError(f"{name} must be a {size}×{size} matrix, not of shape {matrix.shape}.")
-    slack = 1e-9 * abs(matrix).max()
-    if abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
+    scale = np.sqrt(np.outer(*[np.diag(matrix).clip(0)] * 2))
+    correlation = matrix / np.where(scale > 0, scale, np.inf)
+    scaled_whole = not matrix[scale == 0].any()
+    if scaled_whole and _is_semidefinite(correlation, 1e-9):
+        return matrix
+    rounded = scaled_whole and _is_semidefinite(correlation, ROUNDING)
+    if not (rounded or _is_semidefinite(matrix, 1e-9 * abs(matrix).max())):
         raise InputError(
-            f"{name} must be symmetric and positive semidefinite, and {shown(value)} is not."
+            f"{name} must be symmetric and positive semidefinite, and {shown(value)} is not. "
+            "Check its entries; if they are rounded, write more digits."
         )
-    return matrix
+    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    root = vectors * np.sqrt(values.clip(0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True).clip(1e-300)
+    return root @ root.T * scale
+
+
+def _is_semidefinite(matrix: Array, slack: float) -> bool:
+    symmetric = (abs(matrix - matrix.T) <= slack).all()
+    return bool(symmetric and (np.linalg.eigvalsh(matrix) >= -slack).all())
 
 
 def ranges(name: str, value: Any) -> list[tuple[float, float]]:
     array = finite(name, value)
-    if array.shape[1:] != (2,) or not len(array) or (array[:, 0] > array[:, 1]).any():
+    if not array.size and array.ndim:
+        return []
+    if array.shape[1:] != (2,) or (array[:, 0] > array[:, 1]).any():
         raise InputError(
             f"{name} must list [low, high] for each input, like [[0.0, 2.0]], not {shown(value)}."
         )

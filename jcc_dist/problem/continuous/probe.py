@@ -7,9 +7,9 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
-from jcc_dist.problem.continuous.matrices import finite, not_negative, ranges, semidefinite
+from jcc_dist.problem.continuous.matrices import not_negative, ranges, semidefinite
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.system import System
+from jcc_dist.problem.continuous.system import System, input_ranges
 from jcc_dist.problem.specification import UNSAFE
 
 _STATES = 2003  # a prime, so that no transposed answer has the right shape by chance
@@ -28,8 +28,7 @@ def check_declarations(system: System, axes: int) -> None:
         if getattr(system, constant) is not None:
             not_negative(f"{name}.{constant}", getattr(system, constant))
     if system.covariance is not None:
-        key = f"{name}.covariance"
-        semidefinite(key, np.atleast_2d(finite(key, system.covariance)).tolist(), axes)
+        semidefinite(f"{name}.covariance", system.covariance, axes)
 
 
 def probe(problem: ContinuousProblem) -> None:
@@ -41,7 +40,7 @@ def probe(problem: ContinuousProblem) -> None:
     if not len(x):
         return
     if (actions := problem.listed_actions) is None:
-        actions = _spread(np.array(problem.system.inputs, float), rng)
+        actions = _spread(input_ranges(problem.system).T, rng)
     u = actions[rng.integers(len(actions), size=len(x))]
     problem.terminal_cost(x)
     allowed = problem.allowed(x, u)
@@ -64,6 +63,8 @@ def _check_indices(name: str, indices: Any, count: int) -> None:
         isinstance(i, int | np.integer) and not isinstance(i, bool) and 0 <= i < count
         for i in indices
     )
+    if not valid and not count:
+        raise InputError(f"{name} is set, but there are no inputs. Remove it, or set inputs.")
     if not valid:
         raise InputError(
             f"{name} must list positions from 0 to {count - 1}, like [0], not {shown(indices)}."
@@ -139,7 +140,7 @@ def _check_gaussian(problem: ContinuousProblem, rng: np.random.Generator) -> Non
     """Each test allows six standard errors or more, so that a true claim passes."""
     if not problem.defines("noise"):
         return
-    w, claimed = problem.noise(rng, _DRAWS), np.atleast_2d(problem.system.covariance)
+    w, claimed = problem.noise(rng, _DRAWS), problem.covariance
     deviation, error = np.sqrt(np.diag(claimed)), 6 / np.sqrt(_DRAWS)
     z = w[:, deviation > 0] / deviation[deviation > 0]
     moments = w.T @ w / _DRAWS

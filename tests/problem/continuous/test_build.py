@@ -15,7 +15,7 @@ from jcc_dist.problem.specification import FREE, UNSAFE
 MODEL = """\
 from __future__ import annotations
 import dataclasses
-from jcc_dist.problem.system import System
+from jcc_dist import System
 {imports}
 
 @dataclasses.dataclass
@@ -116,7 +116,7 @@ def test_any_start_is_valid(world_file, start):
         ({"system.parameters.max_sped": 1}, 'Did you mean "max_speed"?'),
         ({"system.parameters.max_speed": 0}, "system.parameters: max_speed must be above 0"),
         ({"system.parameters.heading_variance": True}, "heading_variance must be finite numbers"),
-        ({"system.model": "linear"}, "Linear needs A, B, covariance, inputs"),
+        ({"system.model": "linear"}, "Linear needs A"),
         ({"world.bounds": [[0, 9]] * 3, "problem.start": [1] * 3}, "state has 2 axes"),
         ({"grid.actions.count": 5}, "grid.actions.count has 1 number, but the system has 2"),
         ({"grid.actions": [[1, 2, 3]]}, "each of grid.actions has 3 numbers"),

@@ -5,9 +5,11 @@ import pytest
 from PIL import Image
 
 from jcc_dist.job.job import Job
+from jcc_dist.job.load import load_job
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.maps import blocked_pixels, read_map_file, widened
 from jcc_dist.problem.specification import UNSAFE
+from jcc_dist.runs.bundle import bundle
 
 KEYS = {"image": "m.img", "resolution": "5e-1", "origin": "[-1, 2, 0.0]", "negate": 0}
 KEYS |= {"occupied_thresh": 0.65, "free_thresh": 0.196}
@@ -35,10 +37,14 @@ def blocked(path):
     return blocked_pixels(read_map_file(path)).tolist()
 
 
-def world(path, start=(0, 0), system=None, **keys):
+def mapped_job(path, start=(0, 0), system=None, **keys):
     problem = {"goal": "stay-safe", "alpha": 0.5, "horizon": 1, "start": start}
-    job = Job(problem=problem, system=system or {"model": "unicycle"}, world={"map": path, **keys})
-    return build_problem(job).world
+    system = system or {"model": "unicycle"}
+    return Job(problem=problem, system=system, world={"map": path, **keys})
+
+
+def world(*arguments, **keys):
+    return build_problem(mapped_job(*arguments, **keys)).world
 
 
 IMAGES = {
@@ -68,7 +74,9 @@ def test_negate_and_thresholds(save, caplog):
     ("mode", "pixel", "free"),
     [
         ("trinary", [255, 110, 255], True),  # the plain mean, where luminance would be dark
-        ("trinary", [200, 200, 200, 255], True),  # alpha is averaged in
+        ("trinary", [205, 205, 205, 255], False),  # free only if alpha is averaged in
+        ("trinary", [254, 254, 254, 255], True),
+        ("trinary", [255, 255, 255, 254], False),  # unknown to newer map servers
         ("trinary", [255, 255, 255, 0], False),
         ("scale", [255, 255, 255, 255], True),
         ("scale", [255, 255, 255, 254], False),
@@ -118,10 +126,46 @@ def test_a_map_file_saved_on_windows(save, write):
     assert blocked(write("m.yaml", text.encode("utf-16"))) == BLOCKED
 
 
+@pytest.mark.parametrize("stale", ["/home/robot/maps/m.img", "C:\\maps\\m.img", "../old/m.img"])
+def test_an_image_that_moved_with_its_map_is_found(save, caplog, stale):
+    assert blocked(save(image=stale)) == BLOCKED and "which is not there" in caplog.text
+
+
+@pytest.mark.parametrize("yaw", ["-nan", ".NaN", "1.2e-07", "6.2831853"])
+def test_a_yaw_that_means_none(save, caplog, yaw):
+    mapped = world(save(origin=f"[-1, 2, {yaw}]"))
+    assert mapped.bounds.tolist() == [[-1, 0.5], [2, 3]]
+    assert mapped.raster.blocked.tolist() == BLOCKED
+    assert ("taken as 0" in caplog.text) == ("nan" in yaw.lower())
+
+
+@pytest.mark.parametrize("yaw", [1.5707963, 3.1415927, -1.5707963, 0.3, -2.2, 1.57])
+def test_a_turned_map_is_the_same_map_turned(save, tmp_path, yaw):
+    rng = np.random.default_rng(0)
+    image = encoded(np.uint8(254 * (rng.random((14, 20)) > 0.1)))
+    plain = world(save(image, origin="[0, 0, 0]"))
+    job = mapped_job(save(image, origin=f"[-1, 2, {yaw}]"))
+    for name, content in bundle(job).items():  # as a stored run has it
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(content)
+    turned = build_problem(load_job(tmp_path / "job.toml")).world
+
+    def turn(x):
+        return x @ [[np.cos(yaw), np.sin(yaw)], [-np.sin(yaw), np.cos(yaw)]] + [-1, 2]
+
+    p = rng.uniform(-1, 11, (3000, 2))
+    assert np.array_equal(turned.event_at(turn(p)), plain.event_at(p))
+    p = p[plain.event_at(p) != UNSAFE]
+    q = p + rng.normal(0, 1, p.shape)
+    (end, events), (turned_end, turned_events) = plain.travel(p, q), turned.travel(turn(p), turn(q))
+    assert np.array_equal(events, turned_events) and 0.2 < (events == UNSAFE).mean() < 0.8
+    assert np.allclose(turn(end), turned_end, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("image", "changes", "message"),
     [
-        (None, {"origin": "[0, 0, 1.57]"}, "rotated maps are not supported"),
+        (None, {"origin": "[nan, 0, 0]"}, "origin must be a number"),
         (None, {"origin": "[0,5, 0,5, 0]"}, "origin must be [x, y, yaw]"),
         (None, {"origin": "[" * 5000}, "nested too deeply"),
         (None, {"origin": "[0, 0"}, "is not valid YAML"),
