@@ -13,7 +13,8 @@ def linear_program(
 ):
     """The optimum over occupation measures on (step, state, failed, cost so far), or None.
 
-    `rows` maps (state, action) to (cost, {next state: probability}).
+    `rows` maps (state, action) to (cost, {next state: probability}), or to a list of outcomes
+    (next state, probability, cost).
     """
     costs, gains, entries, nodes = [], [], [], {}
 
@@ -34,9 +35,11 @@ def linear_program(
             if objective == "safe-optimal":
                 variable(node, 0.0, 0.0)  # the episode is not accepted
             continue
-        for (source, _), (cost, successors) in rows.items():
+        for (source, _), outcomes in rows.items():
             if source == state:
-                for to, probability in successors.items():
+                if isinstance(outcomes, tuple):
+                    outcomes = [(to, p, outcomes[0]) for to, p in outcomes[1].items()]
+                for to, probability, cost in outcomes:
                     following = (k + 1, to, failed or to in unsafe, round(spent + cost, 9))
                     if following not in nodes:
                         nodes[following] = len(nodes)

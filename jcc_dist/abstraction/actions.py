@@ -21,6 +21,11 @@ def make_actions(problem: ContinuousProblem, settings: GridSettings) -> Array:
     if problem.listed_actions is not None:
         return problem.listed_actions
     if rule is None:
+        if len(low) > 3:
+            raise InputError(
+                "grid.actions is missing. Try actions = { random = 200 }, which draws them from "
+                "the inputs' ranges."
+            )
         raise InputError(
             f"grid.actions is missing. Try actions = {{ count = {[5] * len(low)} }}, which spreads "
             "five values over each input's range."

@@ -1,5 +1,6 @@
 """One episode at a time. This needs NumPy alone, so exports carry this source."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -49,11 +50,21 @@ class Controller:
         self._last = int(rows[0]), int(u[0])
         return str(policy.arrays["actions"][u[0]])
 
+    def _index(self, state: Any) -> int:
+        """A number finds its state whether the table wrote 1 or 1.0."""
+        spellings = [str(state)]
+        with suppress(TypeError, ValueError, OverflowError):
+            if (number := float(state)) == int(number) and not isinstance(state, str):
+                whole = int(number)
+                spellings += [f"{whole}", f"{whole}.0", f"{whole},0", f"{number:.18e}"]
+        for name in spellings:
+            if name in self._states:
+                return self._states[name]
+        raise ValueError(f"the table has no state {str(state)!r}")
+
     def _as_row(self, x: Any) -> Any:
         if self._states:
-            if str(x) not in self._states:
-                raise ValueError(f"the table has no state {str(x)!r}")
-            return np.array([self._states[str(x)]])
+            return np.array([self._index(x)])
         row = np.asarray(x, float).reshape(1, -1)
         if row.shape[1] != self._axes or not np.isfinite(row).all():
             raise ValueError(f"the state must be {self._axes} finite numbers, not {x!r}")

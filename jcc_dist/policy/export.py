@@ -86,15 +86,22 @@ def _as_module(policy: Any) -> bytes:
 def _as_csv(policy: Any) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["member", "weight", "step", "state", "spent_from", "action", "charge"])
-    writer.writerows(_rules(policy))
+    step = (
+        {"cost_step": f"{policy.arrays['cost_step']:.12g}"} if "outcomes" in policy.arrays else {}
+    )
+    writer.writerow(["member", "weight", "step", "state", "spent_from", "action", "charge", *step])
+    writer.writerows([*rule, *step.values()] for rule in _rules(policy))
     # Spreadsheets read UTF-8 only if it is marked.
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
 
 def _rules(policy: LookupPolicy) -> Iterator[list[Any]]:
-    """A row wherever the action changes with the cost spent so far."""
+    """A row wherever the action changes with the cost spent so far.
+
+    The charge is left empty where it depends on the outcome.
+    """
     a = policy.arrays
+    varying = set((a["outcomes"] // len(a["states"])).tolist()) if "outcomes" in a else set()
     states, actions = (list(map(_as_text, a[key].tolist())) for key in ("states", "actions"))
     for m, (table, _, stride) in enumerate(a["members"]):
         for k in range(a["horizon"]):
@@ -107,7 +114,8 @@ def _rules(policy: LookupPolicy) -> Iterator[list[Any]]:
             rules = zip(named, failed, spent, taken, charges, strict=True)
             for s, f, cost, action, charge in rules:
                 when = m, a["weights"][m], k, states[s] + " (failed)" * f, f"{cost:.12g}"
-                yield [*when, actions[action], f"{charge:.12g}"]
+                known = s * len(actions) + action not in varying
+                yield [*when, actions[action], f"{charge:.12g}" if known else ""]
 
 
 def _as_text(name: str) -> str:

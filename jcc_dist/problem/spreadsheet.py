@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +18,7 @@ from jcc_dist.numeric import Array
 DELIMITERS = ",;\t|"
 MOST_TITLE_ROWS = 100
 _CHUNK = 250  # so few rows are gone again before the garbage collector looks at them
-_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|\d+ ?/ ?[1-9]\d*)$"
 _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
@@ -51,6 +51,8 @@ def read_sheet(
     parts: dict[str, list[pa.Array]] = {name: [] for name in wanted}
     if text.count("\n") > most_rows + skip:
         raise InputError(f"the file has more than {most_rows:,} rows, which is the limit.")
+    if '"' in text:
+        _refuse_swallowed_rows(text, delimiter, len(wanted))
     for first, chunk in _chunks(text, delimiter, skip):
         if max(map(len, chunk)) > width:
             _refuse_long_rows(chunk, first, width, delimiter)
@@ -95,9 +97,9 @@ def numbers(sheet: Sheet, names: list[str]) -> list[Array]:
     refuse(
         _ambiguous(cells, sheet.delimiter),
         "may have a decimal mark or a thousands separator. Use one decimal mark throughout, and "
-        "no thousands separator.",
+        "no thousands separator; or write four decimals, like 1.2500.",
     )
-    values = plain.cast(pa.float64()).to_numpy() / np.where(percent, 100, 1)
+    values = _floats(plain) / np.where(percent, 100, 1)
     refuse(~np.isfinite(values), "is too large. Use a smaller unit.")
     return list(values.reshape(len(names), -1))
 
@@ -110,6 +112,16 @@ def decimals(cells: pa.Array) -> Array:
 
 def is_number(cell: str) -> bool:
     return bool(re.match(_NUMBER, cell.rstrip("% ").replace(",", ".").replace("−", "-")))
+
+
+def _floats(cells: pa.Array) -> Array:
+    """Of plain numbers and fractions."""
+    if not pc.any(pc.match_substring(cells, "/")).as_py():
+        return cells.cast(pa.float64()).to_numpy()
+    above = pc.replace_substring_regex(cells, " ?/.*", "")
+    below = pc.struct_field(pc.extract_regex(cells, r"/ ?(?P<below>.*)"), 0).fill_null("1")
+    with np.errstate(invalid="ignore"):
+        return _floats(above) / _floats(below)
 
 
 def _ambiguous(cells: pa.Array, delimiter: str) -> Array:
@@ -142,6 +154,22 @@ def _chunks(text: str, delimiter: str, skip: int) -> Iterator[tuple[int, list[li
             return
         yield first, chunk
         first += len(chunk)
+
+
+def _refuse_swallowed_rows(text: str, delimiter: str, width: int) -> None:
+    """A note may have several lines, but none that looks like a row of `width` cells."""
+    for first, chunk in _chunks(text, delimiter, 0):
+        if "\n" not in "".join(chain.from_iterable(chunk)):
+            continue
+        for number, row in enumerate(chunk, first):
+            lines = (line for cell in row if "\n" in cell for line in cell.split("\n"))
+            for cells in (line.split(delimiter) for line in lines):
+                if len(cells) >= width and any(is_number(cell.strip(' "')) for cell in cells):
+                    raise InputError(
+                        f"row {number} opens a quotation mark that takes in the row "
+                        f"{shown(delimiter.join(cells))}. Close or remove it; if that line is "
+                        "part of a note, put the note on one line."
+                    )
 
 
 def _refuse_long_rows(chunk: list[list[str]], first: int, width: int, delimiter: str) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.files import canonical
-from jcc_dist.messages import shown
+from jcc_dist.messages import naming_source, shown
 from jcc_dist.numeric import Array
+from jcc_dist.problem.tables.names import check_spellings
 from jcc_dist.problem.tables.problem import Table
 from jcc_dist.problem.tables.transitions import Transitions, assemble
 
@@ -62,10 +63,11 @@ def table_from_arrays(
     matrix = pairs.matrix.tocoo()
     pair, to, probability = (a[matrix.data != 0] for a in (matrix.row, matrix.col, matrix.data))
     value = pairs.value[pair] if pairs.value.ndim == 1 else pairs.value[pair, to]
-    kept = sign * value != np.inf
+    kept = ~np.isin(pair, pair[sign * value == np.inf])
     state_names = _names("states", states, matrix.shape[1])
     action_count = int(pairs.action.max(initial=-1)) + 1
     action_names = _names("actions", actions, action_count)
+    _refuse_repeated(pairs, state_names, action_names)
     total = pairs.value if pairs.value.ndim == 1 else pairs.value.sum(axis=1)
     empty = (np.bincount(pair, minlength=len(total)) == 0) & (sign * total != np.inf)
     if empty.any():
@@ -77,6 +79,17 @@ def table_from_arrays(
         )
     columns = pairs.state[pair], pairs.action[pair], to, probability, sign * value
     return assemble(Transitions(state_names, action_names, *(c[kept] for c in columns)))
+
+
+def _refuse_repeated(pairs: _Pairs, states: list[str], actions: list[str]) -> None:
+    key = pairs.state.astype(np.int64) * len(actions) + pairs.action.astype(np.int64)
+    distinct, counts = np.unique(key, return_counts=True)
+    if (counts > 1).any():
+        i, j = np.flatnonzero(key == distinct[(counts > 1).argmax()])[:2]
+        raise InputError(
+            f"state {shown(states[pairs.state[i]])}, action {shown(actions[pairs.action[i]])} is "
+            f"repeated in s_indices and a_indices, at {i} and {j}. List each pair once."
+        )
 
 
 def _product(transitions: Any, key: str, values: Any) -> _Pairs:
@@ -91,8 +104,8 @@ def _product(transitions: Any, key: str, values: Any) -> _Pairs:
 
 
 def _listed_pairs(transitions: Any, key: str, values: Any, s: Any, a: Any) -> _Pairs:
-    q, value = _numeric("transitions", transitions), _dense(key, values)
-    state, action = np.asarray(s), np.asarray(a)
+    q, value = _numeric("transitions", transitions), _flat(_dense(key, values))
+    state, action = _flat(np.asarray(s)), _flat(np.asarray(a))
     if q.ndim != 2 or {value.shape, state.shape, action.shape} != {q.shape[:1]}:
         raise InputError(
             f"transitions has shape {q.shape}, {key} {value.shape}, s_indices {state.shape} and "
@@ -112,8 +125,8 @@ def _by_action(transitions: Any, key: str, values: Any) -> _Pairs:
         value = _stacked(key, values)
     elif (value := _dense(key, values)).shape == (size, count):
         value = value[state, action]
-    elif value.shape == (size,):
-        value = value[state]
+    elif _flat(value).shape == (size,):
+        value = _flat(value)[state]
     else:
         value = None
     if value is None or value.shape[0] != len(state) or value.shape[1:] not in ((), (size,)):
@@ -124,7 +137,14 @@ def _by_action(transitions: Any, key: str, values: Any) -> _Pairs:
     return _Pairs(matrix, state, action, value)
 
 
+def _flat(array: Array) -> Array:
+    """An np.matrix holds a vector as one row or one column."""
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+
 def _holds_matrices(value: Any) -> bool:
+    if isinstance(value, np.matrix):  # whose rows have two axes too
+        return False
     return isinstance(value, Sequence | np.ndarray) and len(value) > 0 and np.ndim(value[0]) == 2
 
 
@@ -164,4 +184,6 @@ def _names(key: str, given: Sequence[object] | None, count: int) -> list[str]:
     for name, times in Counter(names).items():
         if times > 1 or not name or "\n" in name:
             raise InputError(f"{key} must be distinct names of one line, and {shown(name)} is not.")
+    with naming_source(key):
+        check_spellings(names)
     return names

@@ -7,33 +7,37 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.job.files import canonical
 from jcc_dist.job.job import Job, locate
-from jcc_dist.messages import counted, nearest, shown, suggestion
+from jcc_dist.messages import counted, naming_source, nearest, shown, suggestion
 from jcc_dist.numeric import Array
 from jcc_dist.problem.specification import Specification
+from jcc_dist.problem.tables.names import check_spellings, positions
 from jcc_dist.problem.tables.problem import Table, TableProblem
 
 
 def build_table_problem(job: Job, spec: Specification) -> TableProblem:
     table = _table(job)
-    index = {name: i for i, name in enumerate(table.states)}
+    count = len(table.states)
 
     def find(key: str, names: Iterable[object]) -> list[int]:
         wanted = [canonical(str(name)) for name in names]
-        for name in wanted:
-            if name not in index:
-                raise InputError(
-                    f"{key}: the table has no state {shown(name)}. {suggestion(name, index)}"
-                )
-        return [index[name] for name in wanted]
+        found = positions(wanted, table.states)
+        if None in found:
+            name = wanted[found.index(None)]
+            raise InputError(
+                f"{key}: the table has no state {shown(name)}. {suggestion(name, table.states)}"
+            )
+        return [i for i in found if i is not None]
 
     (start,) = find("problem.start", [job.problem.start])
-    unsafe, target = np.zeros((2, len(index)), bool)
+    unsafe, target = np.zeros((2, count), bool)
     unsafe[find("world.unsafe", job.world.unsafe)] = True
     target[find("world.target", job.world.target)] = True
     if (unsafe & target).any():
         name = shown(table.states[(unsafe & target).argmax()])
         raise InputError(f"the state {name} is in world.target and world.unsafe. Keep it in one.")
-    terminal, costs = np.zeros(len(index)), job.system.terminal_cost
+    terminal, costs = np.zeros(count), job.system.terminal_cost
+    with naming_source("system.terminal_cost"):
+        check_spellings(costs)
     terminal[find("system.terminal_cost", costs)] = list(costs.values())
     problem = TableProblem(spec, table, start, unsafe, target, terminal)
     if spec.objective == "safe-optimal":
@@ -84,8 +88,8 @@ def _refuse_dead_ends(problem: TableProblem) -> None:
         return
     name = table.states[state]
     if going[state]:
-        mend = "Give it rows, or list it in world.unsafe"
-        mend += " or world.target." if spec.goal == "reach-avoid" else "."
+        ends = ", or list it in world.unsafe" + " or world.target" * (spec.goal == "reach-avoid")
+        mend = f"Give it rows{'' if runs_on else ends}."  # an episode that runs on acts anywhere
         if match := nearest(name, (other for other in table.states if other != name)):
             mend += f" Or is it a misspelling of {shown(match)}?"
     else:

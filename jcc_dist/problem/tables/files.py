@@ -13,6 +13,7 @@ from jcc_dist.job.files import MB, canonical, decode, read_bytes
 from jcc_dist.messages import listed, naming_source, nearest, shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem import spreadsheet
+from jcc_dist.problem.tables.names import unified
 from jcc_dist.problem.tables.problem import Table
 from jcc_dist.problem.tables.transitions import Transitions, assemble
 
@@ -62,9 +63,9 @@ def _from_csv(text: str) -> Transitions:
     delimiter, number, header = max(
         candidates, key=lambda c: len(_FOLDED.keys() & map(_folded, c[2])), default=(",", 1, [])
     )
-    cells = spreadsheet.read_sheet(
-        text, delimiter, number, _positions(header), len(header), MOST_ROWS
-    )
+    positions = _positions(header)
+    _refuse_rows_above(spreadsheet.top_rows(text, delimiter)[: number - 1], positions)
+    cells = spreadsheet.read_sheet(text, delimiter, number, positions, len(header), MOST_ROWS)
     probability, cost = spreadsheet.numbers(cells, NUMBERS)
     return Transitions(
         *_indexed(cells.columns, cells.rows, [], []),
@@ -73,6 +74,17 @@ def _from_csv(text: str) -> Transitions:
         rows=cells.rows,
         decimals=spreadsheet.decimals(cells.columns["probability"]),
     )
+
+
+def _refuse_rows_above(titles: list[list[str]], positions: dict[str, int]) -> None:
+    """Sorting a sheet can move its header down."""
+    for number, row in enumerate(titles, 1):
+        filled = len(row) > max(positions.values()) and all(row[i] for i in positions.values())
+        if filled and all(spreadsheet.is_number(row[positions[name]]) for name in NUMBERS):
+            raise InputError(
+                f"row {number} is a transition, but the header is row {len(titles) + 1}. Move "
+                "the header above it."
+            )
 
 
 def _from_parquet(data: bytes) -> Transitions:
@@ -134,7 +146,7 @@ def _positions(header: list[str]) -> dict[str, int]:
         if name in found:
             continue
         if name == "cost" and any("reward" in heading.casefold() for heading in others):
-            hint = "Turn rewards into costs by changing their sign."
+            hint = "Turn rewards into costs by changing their sign, and call the column cost."
         elif any(found) and (match := nearest(name, others)):
             hint = f"Rename {shown(match)} if that is the one."
         else:
@@ -149,23 +161,28 @@ def _indexed(
     columns: dict[str, pa.Array], rows: Array, states: list[str], actions: list[str]
 ) -> tuple[list[str], list[str], Array, Array, Array]:
     """The names of states and actions, and the three columns as indices into them."""
-    both = pa.concat_arrays([columns["state"], columns["next_state"]])
-    states, state = _encoded(both, rows, states)
-    actions, action = _encoded(columns["action"], rows, actions)
-    return states, actions, state[: len(rows)], action, state[len(rows) :]
+    states, (state, following) = _encoded([columns["state"], columns["next_state"]], rows, states)
+    actions, (action,) = _encoded([columns["action"]], rows, actions)
+    return states, actions, state, action, following
 
 
-def _encoded(cells: pa.Array, rows: Array, known: list[str]) -> tuple[list[str], Array]:
+def _encoded(
+    columns: list[pa.Array], rows: Array, known: list[str]
+) -> tuple[list[str], list[Array]]:
     """Names in order of appearance after the known ones, and each cell's index among them."""
-    encoded = cells.dictionary_encode()
-    codes = encoded.indices.to_numpy()
+    encoded = [column.dictionary_encode() for column in columns]
+    codes = [column.indices.to_numpy() for column in encoded]
+    names = [list(map(canonical, column.dictionary.to_pylist())) for column in encoded]
+    for column, cells in zip(names, codes, strict=True):
+        for code, name in enumerate(column):
+            if not name or "\n" in name:
+                raise InputError(
+                    f"row {rows[(cells == code).argmax()]} has the name {shown(name)}. A name is "
+                    "one line of text: look for a quotation mark that is never closed."
+                )
     index = {name: i for i, name in enumerate(known)}
-    places = []
-    for code, name in enumerate(map(canonical, encoded.dictionary.to_pylist())):
-        if not name or "\n" in name:
-            raise InputError(
-                f"row {rows[(codes == code).argmax() % len(rows)]} has the name {shown(name)}. "
-                "A name is one line of text: look for a quotation mark that is never closed."
-            )
-        places.append(index.setdefault(name, len(index)))
-    return list(index), np.array(places, np.int64)[codes]
+    places = [
+        np.array([index.setdefault(name, len(index)) for name in column], np.int64)
+        for column in (names if known else unified(names))
+    ]
+    return list(index), [place[cells] for place, cells in zip(places, codes, strict=True)]

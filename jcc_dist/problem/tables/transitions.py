@@ -50,7 +50,9 @@ def assemble(transitions: Transitions) -> Table:
     if not len(transitions.state):
         raise InputError("the table has no transitions. Give at least one state an action.")
     _check_values(transitions)
-    t = _with_even_costs(transitions.sorted())
+    # What is left of 1 − 0.9 − 0.1 is a little below 0.
+    t = replace(transitions, probability=transitions.probability.clip(0))
+    t = _with_even_costs(t.sorted())
     opens_pair = _changes(t.state) | _changes(t.action)
     first, pair = np.flatnonzero(opens_pair), np.cumsum(opens_pair) - 1
     opens_outcome = opens_pair | _changes(t.next_state) | _changes(t.cost)
@@ -90,7 +92,7 @@ def _changes(values: Array) -> Array:
 
 
 def _check_values(t: Transitions) -> None:
-    valid = (t.probability >= 0) & (t.probability <= 1 + _ALWAYS_ROUNDING)
+    valid = (t.probability >= -_ALWAYS_ROUNDING) & (t.probability <= 1 + _ALWAYS_ROUNDING)
     if not valid.all():
         i = int(valid.argmin())
         raise InputError(
@@ -121,7 +123,8 @@ def _check_repeats(t: Transitions, again: Array, pair: Array, total: Array, fits
         i = int(wrong.argmax())
         raise InputError(
             f"{t.where(i - 1, i)}: the next state {shown(t.states[t.next_state[i]])} is repeated, "
-            f"and the probabilities sum to {total[pair[i]]:.9g}. Keep one row for each next state."
+            f"and the probabilities sum to {total[pair[i]]:.9g}. "
+            "Remove the repeat, or mend its probability."
         )
     if copies.any():
         i = int(copies.argmax())

@@ -109,7 +109,7 @@ def test_other_sums_are_refused(write, refusal, written):
         (CLEAN.replace("0.75", "0,75"), "row 2 has 6 cells"),
         (CLEAN.replace("7,1,0", '7,1,"1,250"'), "decimal mark or a thousands separator"),
         (CLEAN.replace(",", ";").replace(".", ",") + "7;go;7;1;1.250", "thousands separator"),
-        (CLEAN.replace("007,go", '"007,go'), "row 4 has no action"),
+        (CLEAN.replace("007,go", '"007,go'), "row 4 opens a quotation mark"),
         (pair(1.5, -0.5), 'row 2 (state "a", action "go"): the probability is 1.5'),
         (CLEAN + ROWS, 'the next state "007" is repeated'),
         (CLEAN + "007,go,7,1,0\n", 'rows 4, 6 (state "007", action "go"): the next state'),

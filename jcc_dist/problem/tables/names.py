@@ -1,0 +1,58 @@
+"""Names that are numbers. pandas writes the state 1 as 1.0 once its column has held a float."""
+
+import re
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+
+from jcc_dist.errors import InputError
+from jcc_dist.messages import shown
+
+_FLOAT = re.compile(r"-?(0|[1-9]\d{0,30})[.,]\d{1,30}([eE][-+]\d\d)?")
+
+
+def plain(name: str) -> str:
+    """A whole number without the decimals that a float has; any other name as it is."""
+    if _FLOAT.fullmatch(name):
+        number = Decimal(name.replace(",", "."))
+        if number == int(number):
+            return str(int(number))
+    return name
+
+
+def unified(columns: Sequence[list[str]]) -> list[list[str]]:
+    """The distinct names of columns that name the same things, with one spelling for each number.
+
+    Two spellings are one name only if a whole column of floats explains them.
+    """
+    if not _clash(name for column in columns for name in column):
+        return list(columns)
+    for column in columns:
+        check_spellings(column)
+    columns = [list(map(plain, c)) if all(map(_FLOAT.fullmatch, c)) else c for c in columns]
+    check_spellings(name for column in columns for name in column)
+    return columns
+
+
+def check_spellings(names: Iterable[str]) -> None:
+    if clash := _clash(names):
+        raise InputError(
+            f"{shown(clash[0])} and {shown(clash[1])} may be one name or two. Spell them alike "
+            "if they are one, and rename one of them if not."
+        )
+
+
+def positions(names: Sequence[str], known: Sequence[str]) -> list[int | None]:
+    """Where each name, or else its other spelling, stands among the known ones."""
+    index = {name: i for i, name in enumerate(known)}
+    if all(name in index for name in names):
+        return [index[name] for name in names]
+    by_number = {plain(name): i for name, i in index.items()}
+    return [index.get(name, by_number.get(plain(name))) for name in names]
+
+
+def _clash(names: Iterable[str]) -> tuple[str, str] | None:
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (first := spellings.setdefault(plain(name), name)) != name:
+            return first, name
+    return None
