@@ -60,7 +60,7 @@ def decode(data: bytes, path: Path) -> str:
     if "\0" in text:
         raise InputError("this is not a text file. Save it as plain text in UTF-8.")
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS's end-of-file mark
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return _unfenced(text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
 def canonical(name: str) -> str:
@@ -78,6 +78,13 @@ def beside(folder: Path, name: str) -> Path:
         except (OSError, RuntimeError):
             break
     return folder / name
+
+
+def _unfenced(text: str) -> str:
+    """Without the Markdown fence that came along with a copy. Lines keep their numbers."""
+    if text.startswith("```") and (closed := text.rstrip()).endswith("\n```"):
+        return closed[closed.index("\n") : -3]
+    return text
 
 
 def _encoding(data: bytes) -> str:

@@ -1,5 +1,6 @@
 """Lists of actions in CSV files."""
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.job.files import MB, read_text
 from jcc_dist.job.schema import MOST_ACTIONS
-from jcc_dist.messages import counted, naming_source
+from jcc_dist.messages import counted, naming_source, shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem import spreadsheet
 
@@ -17,16 +18,21 @@ MOST_BYTES = 50 * MB
 # A cell that is, or was meant to be, a number. A row with one is data: never a header to skip.
 _NUMERIC = re.compile(r"[-+−]?([\d.,][\d.,eE%+\-/ ]*|nan|inf|infinity|n/?a)|#[A-Z/0]+[!?]?", re.I)
 
+log = logging.getLogger(__name__)
+
 
 def read_actions(path: str | Path, input_count: int, names: Sequence[str] = ()) -> Array:
     """One row for each action and one column for each input, below any title or header.
 
-    If the inputs have `names`, a header must not put them in another order.
+    If the inputs have `names` and the header has them all, they choose the columns.
     """
     with naming_source(path):
         text = read_text(Path(path), MOST_BYTES)
         # np.savetxt separates by spaces. The comma comes last, as it may be a decimal mark.
         layouts = [(d, spreadsheet.top_rows(text, d)) for d in ";\t| ,"]
+        for delimiter, rows in layouts:
+            if found := _headed(rows, input_count, names, delimiter):
+                return _read(text, delimiter, *found)
         starts = [(d, rows, i) for d, rows in layouts if (i := _first_data(rows, d)) is not None]
         if not starts:
             raise InputError("there are no actions. Write one row of numbers for each.")
@@ -42,9 +48,36 @@ def read_actions(path: str | Path, input_count: int, names: Sequence[str] = ()) 
         if skip == 0 and input_count > 1 and rows[0] == [str(i) for i in range(input_count)]:
             _refuse_numbered_header(rows)
         _check_order(rows[:skip], names)
-        columns = {f"input {i + 1}": i for i in range(input_count)}
-        cells = spreadsheet.read_sheet(text, delimiter, skip, columns, input_count, MOST_ACTIONS)
-        return np.column_stack(spreadsheet.numbers(cells, list(columns)))
+        _warn_of_skipped(path, rows[:skip])
+        return _read(text, delimiter, skip, range(input_count), input_count)
+
+
+def _read(text: str, delimiter: str, skip: int, positions: Sequence[int], width: int) -> Array:
+    columns = {f"input {i}": position for i, position in enumerate(positions, 1)}
+    cells = spreadsheet.read_sheet(text, delimiter, skip, columns, width, MOST_ACTIONS)
+    return np.column_stack(spreadsheet.numbers(cells, list(columns)))
+
+
+def _headed(
+    rows: list[list[str]], input_count: int, names: Sequence[str], delimiter: str
+) -> tuple[int, Sequence[int], int] | None:
+    """The header's row number, the inputs' columns and the width, if the header tells them."""
+    if delimiter == " " or len(rows) < 2:
+        return None
+    # pandas writes its index first, with no heading.
+    indexed = rows[0][:1] == [""] and all(row[0].isdigit() for row in rows[1:] if row)
+    data = (i for i, row in enumerate(rows) if sum(map(spreadsheet.is_number, row)) >= input_count)
+    skip = 1 if indexed else next(data, 0)
+    header = next((row for row in reversed(rows[:skip]) if row), [])
+    words = [rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" for name in names]
+    found = [[i for i, cell in enumerate(header) if re.search(w, cell, re.I)] for w in words]
+    positions = [matches[0] for matches in found if len(matches) == 1]
+    if len(set(positions)) == input_count:
+        return skip, positions, len(header)
+    if indexed and len(header) == input_count + 1:
+        _check_order([header[1:]], names)
+        return skip, range(1, len(header)), len(header)
+    return None
 
 
 def _first_data(rows: list[list[str]], delimiter: str) -> int | None:
@@ -67,6 +100,15 @@ def _merit(rows: list[list[str]], input_count: int) -> tuple[int, int]:
 def _one_heading(above: list[list[str]]) -> bool:
     headings = [row for row in above if row]
     return bool(headings) and "," not in "".join(headings[-1])
+
+
+def _warn_of_skipped(path: str | Path, above: list[list[str]]) -> None:
+    """A mistyped first action, like "about 0.5", looks like a header."""
+    last = " ".join(above[-1]) if above else ""
+    if not last.startswith("#") and any(
+        spreadsheet.is_number(w.strip("$€£~")) for w in last.split()
+    ):
+        log.warning("%s: row %d, %s, was taken as the header.", path, len(above), shown(last))
 
 
 def _check_order(above: list[list[str]], names: Sequence[str]) -> None:

@@ -156,7 +156,7 @@ def _keys(text: str) -> dict[str, Any]:
     if text.count("[") + text.count("{") > MOST_BRACKETS:
         raise too_deep
     try:
-        root = yaml.compose(text, yaml.BaseLoader)
+        root = yaml.compose(text.replace(":\xa0", ": "), yaml.BaseLoader)
     except RecursionError:
         raise too_deep from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:

@@ -13,7 +13,7 @@ from jcc_dist.job.files import MB, canonical, decode, read_bytes
 from jcc_dist.messages import listed, naming_source, nearest, shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem import spreadsheet
-from jcc_dist.problem.tables.names import unified
+from jcc_dist.problem.tables.names import unified, warn_of_lookalikes
 from jcc_dist.problem.tables.problem import Table
 from jcc_dist.problem.tables.transitions import Transitions, assemble
 
@@ -185,4 +185,5 @@ def _encoded(
         np.array([index.setdefault(name, len(index)) for name in column], np.int64)
         for column in (names if known else unified(names))
     ]
+    warn_of_lookalikes(index)
     return list(index), [place[cells] for place, cells in zip(places, codes, strict=True)]

@@ -1,13 +1,17 @@
-"""Names that are numbers. pandas writes the state 1 as 1.0 once its column has held a float."""
+"""Names with several spellings. pandas writes the state 1 as 1.0 in a column of floats."""
 
+import logging
 import re
-from collections.abc import Iterable, Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
 from jcc_dist.errors import InputError
 from jcc_dist.messages import shown
 
 _FLOAT = re.compile(r"-?(0|[1-9]\d{0,30})[.,]\d{1,30}([eE][-+]\d\d)?")
+
+log = logging.getLogger(__name__)
 
 
 def plain(name: str) -> str:
@@ -50,9 +54,21 @@ def positions(names: Sequence[str], known: Sequence[str]) -> list[int | None]:
     return [index.get(name, by_number.get(plain(name))) for name in names]
 
 
-def _clash(names: Iterable[str]) -> tuple[str, str] | None:
+def warn_of_lookalikes(names: Iterable[str]) -> None:
+    """A mistyped unsafe state would be safe. Single letters may well differ by case alone."""
+
+    def folded(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).casefold().rstrip(".") if name[1:] else name
+
+    if clash := _clash(names, folded):
+        log.warning(
+            "The table has both %s and %s, which count as different names.", *map(shown, clash)
+        )
+
+
+def _clash(names: Iterable[str], key: Callable[[str], str] = plain) -> tuple[str, str] | None:
     spellings: dict[str, str] = {}
     for name in names:
-        if (first := spellings.setdefault(plain(name), name)) != name:
+        if (first := spellings.setdefault(key(name), name)) != name:
             return first, name
     return None

@@ -121,7 +121,7 @@ def test_the_radius_is_in_the_maps_units(save):
 
 
 def test_a_map_file_saved_on_windows(save, write):
-    text = save(image="pictures\\m.img").read_text().replace("\n", "\r\n")
+    text = save(image="pictures\\m.img").read_text().replace("\n", "\r\n").replace(" 5e", "\xa05e")
     write("pictures/m.img", IMAGES["png"])
     assert blocked(write("m.yaml", text.encode("utf-16"))) == BLOCKED
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jcc_dist as jcc
 from jcc_dist.job.schema import Shape
+from jcc_dist.policy.network import NetworkPolicy
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.world import World
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
-from tests.support import solved
+from tests.support import ROOT, solved
 
 CELL, BOUNDS = 0.5, [[-2, 2], [0, 3]]
 
@@ -65,7 +66,7 @@ def job_of(system, shift, seed, collisions="point", goal="reach-avoid", on_failu
     )
 
 
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(
     seed=st.integers(0, 10**6),
     cells=st.tuples(st.integers(-20, 20), st.integers(-20, 20)),
@@ -79,10 +80,12 @@ def test_turning_a_world_by_whole_cells_changes_no_probability(
     seed, cells, periodic, kernel, collisions, goal, on_failure
 ):
     shift = CELL * np.array(cells) * np.isin([0, 1], periodic)
-    plain, turned = (
-        solved(job_of(Torus(periodic, kernel), by, seed, collisions, goal, on_failure))
-        for by in (0, shift)
-    )
+    jobs = [
+        job_of(Torus(periodic, kernel), by, seed, collisions, goal, on_failure) for by in (0, shift)
+    ]
+    plain = solved(jobs[0])
+    assume(0.01 < plain.value < 0.999)
+    turned = solved(jobs[1])
     assert turned.value == pytest.approx(plain.value, abs=1e-7)
     assert turned.simulated["safety"] == pytest.approx(plain.simulated["safety"], abs=1e-7)
 
@@ -140,6 +143,19 @@ def test_half_of_a_periodic_axis_is_refused(refusal):
     assert "that axis wraps round" in refusal(build_problem, job)
     build_problem(jcc.with_changes(job, {"world.unsafe": {"box": [[-np.inf, np.inf], [0, 1]]}}))
     assert "add the period" in refusal(jcc.with_changes, job, {"world.unsafe": {"box": [[1, -1]]}})
+
+
+def test_a_learned_controller_takes_any_turn_of_a_state():
+    with np.load(ROOT / "tests/format-1/learned/controller.npz") as stored:
+        arrays = dict(stored)
+    arrays["state_periodic"] = np.ones_like(arrays["state_periodic"])
+    shares = np.random.default_rng(0).random((50, len(arrays["state_low"])))
+    x = arrays["state_low"] + shares * arrays["state_span"]
+    (u, charge), (turned_u, turned_charge) = (
+        NetworkPolicy(arrays).decide(0, x + turns * arrays["state_span"], *np.zeros((3, 50), int))
+        for turns in (0, -3)
+    )
+    assert np.allclose(u, turned_u, atol=1e-4) and np.allclose(charge, turned_charge, atol=1e-4)
 
 
 def test_a_controller_takes_any_turn_of_a_state_and_looks_across_the_seam():

@@ -41,6 +41,7 @@ def pair(*probabilities):
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    "fenced": f"```csv\n{CLEAN}```\n",
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -268,6 +269,7 @@ def test_sparse_arrays_never_go_dense():
         "0,0;0,0\n1,5;-2,0",
         "# speed heading\n0.0e+00 0.0e+00\n1.5e+00 -2.0e+00\n",
         '"0","0"\n"1,5","-2"\n',
+        ",0,1\n0,0.0,0.0\n1,1.5,-2.0\n",
         "0\t0\n1,5\t-2\n".encode("utf-16"),
     ],
 )
@@ -275,7 +277,33 @@ def test_an_action_list_is_read_however_it_was_saved(write, text):
     assert read_actions(write("a.csv", text), 2).tolist() == [[0, 0], [1.5, -2]]
 
 
-@pytest.mark.parametrize("text", ["0.5\n1\n", "u\n0,5\n1\n", '"0,5"\n1\n', "0,5;\n1;\n"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Heading (rad);Speed (m/s)\n0;0\n-2;1,5\n",
+        "name,speed,heading,note\nrest,0,0,\ngo,1.5,-2,fast\n",
+        ",heading,speed\n0,0,0\n1,-2,1.5\n",
+        "Speed, heading: all we use\nspeed,heading\n0,0\n1.5,-2\n",
+    ],
+)
+def test_named_inputs_choose_their_columns(write, text):
+    found = read_actions(write("a.csv", text), 2, ("speed", "heading"))
+    assert found.tolist() == [[0, 0], [1.5, -2]]
+
+
+def test_a_header_that_may_be_an_action_is_pointed_out(write, caplog):
+    assert read_actions(write("a.csv", "u\nabout 0.5\n1\n"), 1).tolist() == [[1]]
+    assert 'row 2, "about 0.5", was taken as the header' in caplog.text
+
+
+def test_names_that_look_alike_are_pointed_out(write, caplog):
+    read_table(write("t.csv", CLEAN + "Dépôt,go,NA,1,0\n"))
+    assert 'both "dépôt" and "Dépôt"' in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text", ["0.5\n1\n", "u\n0,5\n1\n", '"0,5"\n1\n', "0,5;\n1;\n", ",u\n0,0.5\n1,1\n"]
+)
 def test_actions_of_one_input(write, text):
     assert read_actions(write("a.csv", text), 1).tolist() == [[0.5], [1]]
 
