@@ -36,7 +36,7 @@ METHODS = {
         "summary": None,
     },
     jcc_dist.rl.Environment: {"input_for": "action", "reset": "seed options", "step": "action"},
-    Controller: {"act": "x failed", "reset": ""},
+    Controller: {"act": "x failed paid", "reset": ""},
     jcc.System: {
         "allowed": "x u",
         "cost": "x u k",
