@@ -36,7 +36,7 @@ def test_every_kind_of_input_is_copied_from_wherever_it_is(world_file, write, un
         "own/models/robot.py",
         """
         from pathlib import Path
-        from jcc_dist.problem.builtin import Unicycle
+        from jcc_dist.problem.continuous.builtin import Unicycle
         import units
 
         def make():
