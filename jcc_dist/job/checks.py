@@ -8,18 +8,24 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.errors import InputError
+from jcc_dist.job.formula import KEYWORDS, NAME, parse_task
 from jcc_dist.job.objects import SystemObject, TableObject
 from jcc_dist.job.schema import (
     BUILT_IN_MODELS,
     FROM_PYTHON,
     MOST_ACTIONS,
     ActionRule,
+    Distribution,
     Sections,
     Shape,
     collisions_of,
+    places_of,
+    regions_of,
 )
 from jcc_dist.messages import counted, listed, nearest, shown
 
+MOST_REGIONS = 62  # each is a bit of a whole number
+_ROUNDING = 0.0011  # of probabilities that should sum to 1, as three times 0.333
 _NOT_FOR_TABLES = {
     "system": ("parameters", "files"),
     "world": ("bounds", "safe", "collisions", "map", "robot_radius"),
@@ -42,6 +48,7 @@ def _faults(job: Sections) -> Iterator[str]:
             yield "problem.alpha and problem.lambda are both given. Remove one."
     if problem.goal == "reach-avoid" and not job.world.target:
         yield 'world.target is missing. The goal "reach-avoid" needs one; "stay-safe" does not.'
+    yield from _task_faults(job)
     if system.model is None and system.table is None:
         yield 'system needs a model or a table. Add model = "unicycle" or table = "file.csv".'
     if system.model is not None and system.table is not None:
@@ -69,11 +76,46 @@ def _table_faults(job: Sections) -> Iterator[str]:
         yield "grid.origin does not apply to a table. Remove it."
     if job.problem.guarantee == "bound":
         yield 'problem.guarantee = "bound" does not apply to a table, which is exact. Use "grid".'
-    if isinstance(job.problem.start, list):
-        yield f"problem.start must be the name of a state, not {shown(job.problem.start)}."
-    for key in ("target", "unsafe"):
-        if any(isinstance(entry, Shape) for entry in getattr(job.world, key)):
-            yield f'world.{key} must name states of the table, like ["door"], and no shapes.'
+    yield from _table_start_faults(job.problem.start)
+    for key, places in places_of(job.world).items():
+        if any(isinstance(entry, Shape) for entry in places):
+            yield f'{key} must name states of the table, like ["door"], and no shapes.'
+
+
+def _table_start_faults(start: object) -> Iterator[str]:
+    if isinstance(start, list):
+        yield f"problem.start must be the name of a state, not {shown(start)}."
+    if not isinstance(start, Distribution):
+        return
+    if start.box or not start.states:
+        yield "problem.start must name states, like { states = { dock = 0.7, pier = 0.3 } }."
+    elif abs((total := sum(start.states.values())) - 1) > _ROUNDING:
+        yield f"problem.start.states sum to {total:.9g}. They are probabilities: make it 1."
+
+
+def _task_faults(job: Sections) -> Iterator[str]:
+    task, world = job.problem.task, job.world
+    if job.problem.goal != "task":
+        for key, value in (("problem.task", task), ("world.regions", world.regions or None)):
+            if value is not None:
+                yield f'{key} needs goal = "task". Set that, or remove it.'
+        return
+    if task is None:
+        yield 'problem.task is missing. Add a formula, like task = "F (depot & F door)".'
+        return
+    for name, places in world.regions.items():
+        if name in KEYWORDS or not NAME.fullmatch(name):
+            yield (
+                f"a task cannot name the region {shown(name)}. Rename it with letters, digits, _ "
+                f"and -, and not as {listed(KEYWORDS)}."
+            )
+        if not places:
+            yield f"world.regions.{name} is empty. Give it a shape or a state, or remove it."
+    named = set(parse_task(task, regions_of(world)).regions())
+    if len(named) > MOST_REGIONS:
+        yield f"problem.task names more than {MOST_REGIONS} regions. Join those it treats alike."
+    if world.target and ("target" not in named or regions_of(world)["target"] != world.target):
+        yield 'world.target plays no part in the task. Remove it, or name it, as in "F target".'
 
 
 def _model_faults(job: Sections) -> Iterator[str]:
@@ -111,17 +153,18 @@ def _space_faults(job: Sections) -> Iterator[str]:
         yield f"{space}, but a map needs x and y. Add an axis, or remove the bounds."
     if isinstance(start, str):
         yield f"problem.start must be a list of numbers, one for each axis, not {shown(start)}."
+    if isinstance(start, Distribution):
+        yield from _start_box_faults(start, axes, space)
     sizes = {
-        "problem.start": np.size(start),
+        "problem.start": axes if isinstance(start, Distribution) else np.size(start),
         "grid.cell": len(cell) if isinstance(cell, list) else axes,
     }
     for key, size in sizes.items():
         if size != axes:
             yield f"{key} has {counted(size, 'number')}, but {space}. Give one for each."
-    safe = world.safe if isinstance(world.safe, list) else []
-    for key, shapes in (("target", world.target), ("unsafe", world.unsafe), ("safe", safe)):
+    for key, shapes in places_of(world).items():
         for i, shape in enumerate(shapes):
-            place = f"world.{key}[{i}]"
+            place = f"{key}[{i}]"
             if isinstance(shape, str):
                 yield (
                     f"{place} must be a shape like {{ box = [[0, 1], [0, 1]] }}, not "
@@ -129,19 +172,37 @@ def _space_faults(job: Sections) -> Iterator[str]:
                 )
                 continue
             yield from _shape_faults(place, shape, axes, space)
-            if key == "unsafe" and world.robot_radius and len(shape.box or ()) > 2:
+            if key == "world.unsafe" and world.robot_radius and len(shape.box or ()) > 2:
                 yield (
                     f"world.robot_radius cannot widen {place}, a box of more than two axes. "
                     "Remove the radius, and widen the shapes yourself."
                 )
 
 
+def _start_box_faults(start: Distribution, axes: int, space: str) -> Iterator[str]:
+    if start.states is not None or not start.box:
+        yield "problem.start must be a list of numbers, or { box = [[low, high], ...] }."
+    elif len(start.box) != axes:
+        ranges = counted(len(start.box), "range")
+        yield f"problem.start.box has {ranges}, but {space}. Give one for each, as [2, 2] if known."
+    else:
+        ranges_or_any = [(low, high) if low != high else (0, 1) for low, high in start.box]
+        yield from _range_faults("problem.start.box", ranges_or_any)
+
+
 def _shape_faults(place: str, shape: Shape, axes: int, space: str) -> Iterator[str]:
-    if sum(form is not None for _, form in shape) != 1:
+    if sum(form is not None for form in (shape.box, shape.ball, shape.polygon)) != 1:
         yield f"{place} must have exactly one of box, ball and polygon. Give each its own {{ }}."
     used = len(shape.box or (shape.ball.center if shape.ball else "xy"))
     if used > axes:
         yield f"{place} has {used} axes, but {space}. Remove an axis, or add one to the bounds."
+    if shape.steps and shape.steps[0] > shape.steps[1]:
+        yield f"{place}.steps is {list(shape.steps)}, which is reversed. Write [first, last]."
+    if shape.velocity is not None and len(shape.velocity) not in (used, axes):
+        yield (
+            f"{place}.velocity has {counted(len(shape.velocity), 'number')}, but the shape has "
+            f"{counted(used, 'axis', 'axes')}. Give one for each."
+        )
     yield from _range_faults(f"{place}.box", shape.box or [], endless=True)
     if shape.polygon and np.linalg.matrix_rank(np.diff(np.divide(shape.polygon, 2), axis=0)) < 2:
         yield f"{place}.polygon has no area: its corners lie on one line. Give it some width."

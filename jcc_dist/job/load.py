@@ -112,7 +112,8 @@ def _parse_override(override: str) -> tuple[str, Any]:
 
 def _change(sections: dict[str, Any], key: str, value: Any) -> None:
     # A state's name may hold dots.
-    parts = key.split(".", 2 if key.startswith("system.terminal_cost.") else MOST_NESTING)
+    above_states = re.match(r"(system\.terminal_cost|problem\.start\.states)\.", key)
+    parts = key.split(".", above_states[0].count(".") if above_states else MOST_NESTING)
     *above, last = key_path([part.strip('"') for part in parts])
     section = sections
     for depth, part in enumerate(above, 1):

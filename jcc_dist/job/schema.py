@@ -39,6 +39,7 @@ Whole = Annotated[int, Strict(), BeforeValidator(_whole)]
 Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[Whole, Field(ge=1, le=10**9)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+Step = Annotated[Whole, Field(ge=0, lt=2**63)]
 Name = Annotated[str, Strict(), BeforeValidator(_named)]
 Range = tuple[Number, Number]
 Edge = Annotated[Number, Field(allow_inf_nan=True)]
@@ -48,16 +49,24 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+class Distribution(Section):
+    """One of the two: uniform in a box, or the probabilities of a table's states."""
+
+    box: Annotated[list[Range], Field(min_length=1)] | None = None
+    states: dict[str, Annotated[Number, Field(ge=0)]] | None = None
+
+
 class ProblemSection(Section):
     objective: Literal["safe-optimal", "classic", "safest"] = "safe-optimal"
-    goal: Literal["reach-avoid", "stay-safe"]
+    goal: Literal["reach-avoid", "stay-safe", "task"]
     alpha: Annotated[Number, Field(ge=0, le=1)] | None = None
     lam: Annotated[Number, Field(ge=0)] | None = Field(None, alias="lambda")
     horizon: Annotated[Whole, Field(ge=1, le=10**6)]
-    start: list[Number] | str | Annotated[int, Strict()] | Number
+    start: list[Number] | Distribution | str | Annotated[int, Strict()] | Number
     ties: Literal["safest", "cheapest"] = "safest"
     guarantee: Literal["grid", "simulated", "bound"] | None = None
     on_failure: Literal["stop", "continue"] = "stop"
+    task: Annotated[str, Strict()] | None = None
 
 
 class SystemSection(Section):
@@ -74,11 +83,13 @@ class Ball(Section):
 
 
 class Shape(Section):
-    """One of the three. A shape with fewer axes than the state spans the remaining ones."""
+    """A box, a ball or a polygon. With fewer axes than the state, it spans the remaining ones."""
 
     box: Annotated[list[tuple[Edge, Edge]], Field(min_length=1)] | None = None
     ball: Ball | None = None
     polygon: Annotated[list[Range], Field(min_length=3)] | None = None
+    steps: tuple[Step, Step] | None = None  # the first and the last at which it is there
+    velocity: Annotated[list[Number] | None, BeforeValidator(_several)] = None  # for each step
 
 
 def _shapes(value: Any) -> Any:
@@ -89,10 +100,14 @@ class _SafeShapes(Section):
     safe: Annotated[list[Shape], Field(min_length=1)]
 
 
+Places = Annotated[list[Shape | Name], BeforeValidator(_several)]
+
+
 class WorldSection(Section):
     bounds: Annotated[list[Range], Field(min_length=1, max_length=32)] | None = None
-    target: Annotated[list[Shape | Name], BeforeValidator(_several)] = []
-    unsafe: Annotated[list[Shape | Name], BeforeValidator(_several)] = []
+    target: Places = []
+    unsafe: Places = []
+    regions: dict[str, Places] = {}
     # A list of shapes, "file.py:function", or a function.
     safe: Annotated[Any, BeforeValidator(_shapes)] = None
     collisions: Literal["segment", "point"] | None = None
@@ -145,3 +160,16 @@ def collisions_of(job: Sections) -> str | None:
     model = job.system.model
     name = model if isinstance(model, str) else getattr(model, "_built_in", "")
     return job.world.collisions or BUILT_IN_MODELS.get(name, "point")
+
+
+def regions_of(world: WorldSection) -> dict[str, list[Shape | str]]:
+    """The sets that a task may name. `world.target` is one."""
+    return ({"target": world.target} if world.target else {}) | world.regions
+
+
+def places_of(world: WorldSection) -> dict[str, list[Shape | str]]:
+    """Every list of shapes or states, by its key."""
+    safe = world.safe if isinstance(world.safe, list) else []
+    regions = {f"regions.{name}": places for name, places in world.regions.items()}
+    lists = {"target": world.target, "unsafe": world.unsafe, "safe": safe} | regions
+    return {f"world.{key}": places for key, places in lists.items()}

@@ -12,6 +12,7 @@ from jcc_dist.errors import InputError
 
 MOST_NESTING = 32
 _USERS_KEYS = ("parameters", "terminal_cost")  # below these, names are the user's own
+USERS_NAMES = (("world", "regions"), ("problem", "start", "states"))  # and directly below these
 
 
 def serialized(
@@ -22,7 +23,7 @@ def serialized(
         raise InputError(
             f"{'.'.join(path[:3])} is nested more than {MOST_NESTING} deep, which is the limit."
         )
-    own = any(key in _USERS_KEYS for key in path)
+    own = _holds_users_keys(path)
     if isinstance(value, BaseModel) and not own:
         fields = type(value).model_fields
         stated = fields if defaults else value.model_fields_set
@@ -46,6 +47,10 @@ def serialized(
     return str(value) if isinstance(value, PurePath) else value
 
 
+def _holds_users_keys(path: tuple[str, ...]) -> bool:
+    return path in USERS_NAMES or any(key in _USERS_KEYS for key in path[:2])
+
+
 def usual_key(key: str) -> str:
     return re.sub(r"[\s-]+", "_", key.strip().lower())
 
@@ -54,5 +59,5 @@ def key_path(dotted: list[str]) -> list[str]:
     """The parts of a dotted key, spelled as `serialized` spells them."""
     path: list[str] = []
     for part in dotted:
-        path.append(part if any(key in _USERS_KEYS for key in path) else usual_key(part))
+        path.append(part if _holds_users_keys(tuple(path)) else usual_key(part))
     return path

@@ -27,7 +27,7 @@ _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 _EXAMPLES = {
     "problem": "a section [problem] with goal, alpha, horizon and start",
     "system": "a section [system] with a model or a table",
-    "goal": 'goal = "reach-avoid" or goal = "stay-safe"',
+    "goal": 'goal = "reach-avoid" or goal = "stay-safe" or goal = "task"',
     "horizon": "the number of steps, like horizon = 15",
     "start": 'the first state, like start = [0.5, 1.0], or start = "depot" for a table',
 }
@@ -37,6 +37,8 @@ _FORMS = {
     "polygon": "[[x, y], [x, y], [x, y], ...]",
     "ball": "{ center = [x, y], radius = r }",
     "actions": '{ count = [6, 24] }, { random = 50 }, "actions.csv" or [[u1, u2], ...]',
+    "steps": "[first, last], like [3, 6]",
+    "task": 'a formula in quotes, like "F (depot & F door)"',
     "alpha": "a probability, like 0.95",
     "confidence": "a probability, like 0.99",
 }
@@ -73,8 +75,10 @@ def _keys(annotation: Any, path: Place) -> Iterator[tuple[Place, list[str]]]:
 def _place(fault: Any, names: set[str]) -> Place:
     """The fault's location, without the labels that pydantic gives the members of a union."""
     *above, last = fault["loc"]
-    parts = [part for part in above if isinstance(part, int) or part in names]
+    region = fault["loc"][2:3] if above[:2] == ["world", "regions"] else ()
+    parts = [part for part in above if isinstance(part, int) or part in names or part in region]
     users = fault["type"] == "extra_forbidden" or "terminal_cost" in above
+    users |= above[-1:] in (["regions"], ["states"])
     if users or isinstance(last, int) or last in names:
         parts.append(last)
     # world.safe is validated as a section of its own, which says its name once more.
@@ -138,8 +142,10 @@ def _hint(fault: Any) -> str:
 
 def _meant(place: Place, keys: Keys) -> str:
     *above, key = (part for part in place if isinstance(part, str))
-    here = keys.get(tuple(above), [])
-    homes = {name: path for path, names in reversed(keys.items()) for name in names}
+    here = keys.get(tuple(above[:2] + above[3:] if above[1:2] == ["regions"] else above), [])
+    # Of several homes, the first is meant, but a box is more often a shape than a start.
+    paths = sorted(keys, key=lambda path: "start" in path)
+    homes = {name: path for path in reversed(paths) for name in keys[path]}
     match = key if key in homes else nearest(key, here) or nearest(key, homes)
     if match in here:
         return f"Did you mean {match}?"

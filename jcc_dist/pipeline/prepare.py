@@ -24,6 +24,7 @@ from jcc_dist.abstraction.model import Model
 from jcc_dist.abstraction.tables import table_model
 from jcc_dist.engine.base import Engine, Progress, retrying
 from jcc_dist.engine.estimate import check_pairs_fit
+from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, alpha_of, file_of, guarantee_of
 from jcc_dist.messages import naming_source
 from jcc_dist.numeric import Array
@@ -126,9 +127,22 @@ class PreparedGrid:
 Prepared = PreparedTable | PreparedGrid
 
 
+def _refuse_unsupported(problem: ContinuousProblem | TableProblem) -> None:
+    used = {'goal = "task"': problem.task is not None}
+    if isinstance(problem, TableProblem):
+        used["a distribution as the start"] = problem.start_weights.max() < 1
+    else:
+        used["a distribution as the start"] = problem.start_box is not None
+        used["step(x, u, w, k)"] = problem.timed
+        used["a shape with steps or velocity"] = bool(problem.world.changing)
+    if feature := next((name for name in used if used[name]), None):
+        raise InputError(f"`jcc solve` does not support {feature}.")
+
+
 def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
     """A resumed run passes the defaults that it chose before."""
     problem, alpha = build_problem(job), alpha_of(job)
+    _refuse_unsupported(problem)
     if alpha is not None and guarantee_of(job) == "simulated":
         check_certifiable(alpha, job.simulation.episodes, job.simulation.confidence)
     with naming_source(file_of(job)):

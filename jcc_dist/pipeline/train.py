@@ -13,6 +13,7 @@ from jcc_dist.pipeline.record import parameters_of
 from jcc_dist.pipeline.store import conclude, store_episodes
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.policy.simulation import simulate_batches
+from jcc_dist.policy.state_index import names_of
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.runs.folder import Folder
@@ -80,7 +81,8 @@ def _train(
         seconds = None, learned - began, time.monotonic() - learned
 
         curves = [{"seed": seed.seed, **row} for seed, curve in seeds for row in curve]
-        write_controller(folder, {**winner.policy.arrays, "axes": len(problem.start)})
+        about = {"axes": len(problem.start), **names_of(problem.system)}
+        write_controller(folder, {**winner.policy.arrays, **about})
         write_table(folder, "history.parquet", curves)
         store_episodes(folder, job.name, problem, episodes, winner.lam)
         folder.write("figures/maps.png", png(maps.draw_learned(problem, winner.policy)))

@@ -4,6 +4,7 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.monitor import BEGIN
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 from jcc_dist.problem.tables.problem import TableProblem
 
@@ -20,7 +21,8 @@ class Batch:
         self.x = x.copy()
         self.cost, self.terminal = np.zeros(len(x)), np.zeros(len(x))
         self.failed, self.safe, self.done = np.zeros((3, len(x)), bool)
-        self._settle(np.arange(len(x)), problem.event_at(self.x), last=False)
+        self.progress = np.full(len(x), BEGIN)  # through the task, if there is one
+        self._settle(np.arange(len(x)), problem.event_at(self.x), 0)
 
     def states(self, rows: Array) -> Array:
         return self.x.take(rows, axis=0)  # several times as fast as x[rows]
@@ -30,12 +32,18 @@ class Batch:
         self.x[rows], events, paid = self.problem.transition(self.states(rows), u, k, rng)
         self.cost[rows] += paid
         events = np.where(self.failed[rows], UNSAFE, events)
-        self._settle(rows, events, last=k + 1 == self.problem.spec.horizon)
+        self._settle(rows, events, k + 1)
         return paid
 
-    def _settle(self, rows: Array, events: Array, last: bool) -> None:
+    def _settle(self, rows: Array, events: Array, k: int) -> None:
+        task, last = self.problem.task, k == self.problem.spec.horizon
+        if task:
+            here = self.states(rows)
+            events, self.progress[rows] = task.settle(k, here, events, self.progress[rows])
         failed, safe = events == UNSAFE, events == TARGET
-        if last:
+        if last and task:
+            safe |= (events == FREE) & task.automaton.accepting[self.progress[rows]]
+        elif last:
             safe |= (events == FREE) & self.problem.safe_at_end(self.states(rows))
         stopped = failed & (not self.run_on)
         done = safe | stopped | last

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jcc_dist.problem.monitor import BEGIN, LOST, Monitor
+
 
 class Controller:
     """Runs a policy: call `reset()` before each episode, and `act(x)` at each step."""
@@ -19,10 +21,20 @@ class Controller:
         self._thresholds = np.cumsum(policy.weights)[:-1]
         self.reset()
 
+    @property
+    def state_names(self) -> list[str]:
+        """What the entries of x are, if the system names them."""
+        return list(map(str, self._policy.arrays.get("state_names", ())))
+
+    @property
+    def input_names(self) -> list[str]:
+        """What the entries of an input are, if the system names them."""
+        return list(map(str, self._policy.arrays.get("input_names", ())))
+
     def reset(self) -> None:
         """Begin an episode: step 0, cost 0, and one draw from the mixture."""
         self._step, self._spent, self._failed = 0, np.zeros(1), np.zeros(1, bool)
-        self._last = None
+        self._last, self._progress = None, np.full(1, BEGIN)
         self._member = np.searchsorted(self._thresholds, self._rng.random(1), side="right")
 
     def act(self, x: Any, failed: bool = False, paid: float | None = None) -> Any:
@@ -43,7 +55,8 @@ class Controller:
         if hasattr(policy, "has_failed"):
             self._failed |= policy.has_failed(rows)
         self._failed |= bool(failed)
-        u, charge = policy.decide(self._step, rows, self._member, self._spent, self._failed)
+        task = [self._follow(rows)] if "task_table" in policy.arrays else []
+        u, charge = policy.decide(self._step, rows, self._member, self._spent, self._failed, *task)
         self._step, self._spent = self._step + 1, self._spent + charge
         if not self._states:
             return u[0]
@@ -62,10 +75,18 @@ class Controller:
                 return self._states[name]
         raise ValueError(f"the table has no state {str(state)!r}")
 
+    def _follow(self, rows: Any) -> Any:
+        """The task's progress. Once the outcome is settled, it stays as it was."""
+        following = Monitor(self._policy.arrays).read(self._step, rows, self._progress)
+        self._failed |= following == LOST
+        self._progress = np.where(following < 0, self._progress.clip(0), following)
+        return self._progress
+
     def _as_row(self, x: Any) -> Any:
         if self._states:
             return np.array([self._index(x)])
         row = np.asarray(x, float).reshape(1, -1)
         if row.shape[1] != self._axes or not np.isfinite(row).all():
-            raise ValueError(f"the state must be {self._axes} finite numbers, not {x!r}")
+            names = f" ({', '.join(self.state_names)})" if self.state_names else ""
+            raise ValueError(f"the state must be {self._axes} finite numbers{names}, not {x!r}")
         return row

@@ -5,7 +5,7 @@ import csv
 import inspect
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,11 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.messages import listed
-from jcc_dist.numeric import to_npz
+from jcc_dist.numeric import Array, to_npz
 from jcc_dist.policy import controller
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.policy.network import NetworkPolicy
+from jcc_dist.problem import monitor
 
 HEADING = '''"""A controller exported by jcc-dist. It needs NumPy alone.
 
@@ -28,6 +29,7 @@ HEADING = '''"""A controller exported by jcc-dist. It needs NumPy alone.
 import base64
 import io
 '''
+_NAMES = ("state_names", "input_names")
 LOADER = '''
 
 def load(seed: int | None = None) -> Controller:
@@ -77,8 +79,15 @@ def _trimmed(policy: LookupPolicy) -> LookupPolicy:
 
 
 def _as_module(policy: Any) -> bytes:
-    modules = inspect.getmodule(policy), controller
+    modules = monitor, inspect.getmodule(policy), controller
     code = [inspect.getsource(module).split('"""', 2)[2] for module in modules if module]
+    code = [re.sub(r"(?m)^from jcc_dist\b.*\n", "", source) for source in code]
+    # As literals, which keep any name from being run.
+    code += [
+        f"\n\n{key.upper()} = {policy.arrays[key].tolist()!r}"
+        for key in _NAMES
+        if key in policy.arrays
+    ]
     data = base64.encodebytes(to_npz(policy.arrays)).decode()
     return "".join([HEADING, *code, LOADER.format(kind=type(policy).__name__, data=data)]).encode()
 
@@ -89,8 +98,10 @@ def _as_csv(policy: Any) -> bytes:
     step = (
         {"cost_step": f"{policy.arrays['cost_step']:.12g}"} if "outcomes" in policy.arrays else {}
     )
-    writer.writerow(["member", "weight", "step", "state", "spent_from", "action", "charge", *step])
-    writer.writerows([*rule, *step.values()] for rule in _rules(policy))
+    task = ["progress", "next_progress"] if "task_table" in policy.arrays else []
+    rule = ["member", "weight", "step", "state", "spent_from", "action", "charge"]
+    writer.writerow([*rule, *task, *step])
+    writer.writerows([*row, *step.values()] for row in _rules(policy))
     # Spreadsheets read UTF-8 only if it is marked.
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
@@ -104,18 +115,35 @@ def _rules(policy: LookupPolicy) -> Iterator[list[Any]]:
     varying = set((a["outcomes"] // len(a["states"])).tolist()) if "outcomes" in a else set()
     states, actions = (list(map(_as_text, a[key].tolist())) for key in ("states", "actions"))
     for m, (table, _, stride) in enumerate(a["members"]):
-        for k in range(a["horizon"]):
-            by_spent = policy.read(table, k)[:, ::-1].astype(np.int64)
-            changes = np.diff(by_spent, prepend=-1) != 0
-            state, steps = np.nonzero(changes & (by_spent < len(actions)))
-            failed, named = np.divmod(state, len(states))
-            spent = steps * stride * a["cost_step"]
-            taken, charges = policy.decide(k, named, np.full(len(state), m), spent, failed)
-            rules = zip(named, failed, spent, taken, charges, strict=True)
-            for s, f, cost, action, charge in rules:
-                when = m, a["weights"][m], k, states[s] + " (failed)" * f, f"{cost:.12g}"
-                known = s * len(actions) + action not in varying
-                yield [*when, actions[action], f"{charge:.12g}" if known else ""]
+        for k, (named, failed, before, after) in enumerate(_situations(a)):
+            task = [after] if "task_table" in a else []
+            by_spent = policy.read(table, k)[policy.state_of(named, failed, *task), ::-1]
+            changes = np.diff(by_spent.astype(np.int64), prepend=-1) != 0
+            row, steps = np.nonzero(changes & (by_spent < len(actions)))
+            spent, task = steps * stride * a["cost_step"], [progress[row] for progress in task]
+            member = np.full(len(row), m)
+            taken, charges = policy.decide(k, named[row], member, spent, failed[row], *task)
+            for i, cost, action, charge in zip(row, spent, taken, charges, strict=True):
+                when = m, a["weights"][m], k, states[named[i]] + " (failed)" * int(failed[i])
+                known = named[i] * len(actions) + action not in varying
+                rule = [*when, f"{cost:.12g}", actions[action], f"{charge:.12g}" if known else ""]
+                progress = ["", ""] if failed[i] else [before[i] + 1, after[i] + 1]
+                yield rule + progress if task else rule
+
+
+def _situations(a: Mapping[str, Any]) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """For each step: a table's states, whether failed, and the progress before and after each."""
+    count, possible = len(a["states"]), np.array([monitor.BEGIN])
+    ran_on = np.arange(count if a["failed_offset"] else 0)
+    for k in range(a["horizon"]):
+        named, before = np.tile(np.arange(count), len(possible)), possible.repeat(count)
+        after = np.zeros_like(named)
+        if "task_table" in a:
+            after = monitor.Monitor(a).read(k, named, before)
+            named, before, after = (values[after >= 0] for values in (named, before, after))
+            possible = np.unique(after)
+        failed = np.arange(len(named) + len(ran_on)) >= len(named)
+        yield np.r_[named, ran_on], failed, np.r_[before, 0 * ran_on], np.r_[after, 0 * ran_on]
 
 
 def _as_text(name: str) -> str:

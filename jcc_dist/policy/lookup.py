@@ -19,10 +19,15 @@ class LookupPolicy:
     def _own(self, table: int, k: int) -> Any:
         return self.arrays[f"policy{table}"][k]
 
-    def decide(self, k: int, x: Any, member: Any, spent: Any, failed: Any) -> tuple[Any, Any]:
-        """The input for each row of x, and the rounded cost that it adds to `spent`."""
+    def decide(
+        self, k: int, x: Any, member: Any, spent: Any, failed: Any, progress: Any = None
+    ) -> tuple[Any, Any]:
+        """The input for each row of x, and the rounded cost that it adds to `spent`.
+
+        With a task, `progress` is the state of its automaton once x is read.
+        """
         a = self.arrays
-        state = x + failed * a["failed_offset"] if "states" in a else self._state(x, failed)
+        state = self.state_of(x, failed, progress)
         steps = np.rint(spent / a["cost_step"]).astype(np.int64)
         action = np.empty(len(state), np.int64)
         for m, (table, column, stride) in enumerate(a["members"]):
@@ -91,5 +96,10 @@ class LookupPolicy:
         index = position.clip(0, a["shape"] - 1).astype(np.int64)
         return np.ravel_multi_index(tuple(index.T), a["shape"])
 
-    def _state(self, x: Any, failed: Any) -> Any:
-        return self.arrays["nearest"][self._cell(x) + failed * self.arrays["failed_offset"]]
+    def state_of(self, x: Any, failed: Any, progress: Any = None) -> Any:
+        """The row of the tables of actions."""
+        a = self.arrays
+        offset = failed * a["failed_offset"]
+        if progress is not None:
+            offset = np.where(offset, offset, a["task_status"][progress] * len(a["unsafe"]))
+        return x + offset if "states" in a else a["nearest"][self._cell(x) + offset]

@@ -67,13 +67,14 @@ def follow(
 ) -> Episodes:
     """The same with each episode's member already drawn."""
     horizon, n = problem.spec.horizon, len(member)
-    batch = Batch(problem, np.repeat(np.asarray(problem.start)[None], n, axis=0))
+    batch = Batch(problem, problem.starts(n, rng))
     spent, steps = np.zeros(n), np.zeros(n, np.int32)
     states = np.repeat(batch.x[:record, None], horizon + 1, axis=1)
     for k in range(horizon):
         if len(rows := np.flatnonzero(~batch.done)):
             x, failed = batch.states(rows), batch.failed[rows]
-            u, charge = policy.decide(k, x, member[rows], spent[rows], failed)
+            progress = [batch.progress[rows]] if problem.task else []
+            u, charge = policy.decide(k, x, member[rows], spent[rows], failed, *progress)
             paid = batch.step(rows, u, k, rng)
             if isinstance(policy, LookupPolicy):
                 charge = policy.charged(charge, paid)

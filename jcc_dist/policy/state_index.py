@@ -7,6 +7,7 @@ from jcc_dist.abstraction.grid import Grid
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Model
 from jcc_dist.numeric import Array
+from jcc_dist.problem.continuous.system import System
 from jcc_dist.problem.tables.problem import Table, TableProblem
 
 Arrays = dict[str, Array]
@@ -18,7 +19,15 @@ def make_state_index(source: Layout | TableProblem, model: Model) -> Arrays:
         _of_grid(source, model) if isinstance(source, Layout) else _of_table(source, model)
     )
     state_index |= {"horizon": model.horizon, "cost_step": model.cost_step, **_charges(model)}
+    if task := (source.problem if isinstance(source, Layout) else source).task:
+        state_index |= task.monitor.arrays
     return {name: np.asarray(value) for name, value in state_index.items()}
+
+
+def names_of(system: System) -> Arrays:
+    """For any controller of the system."""
+    names = {"state_names": system.state_names, "input_names": system.input_names}
+    return {key: np.array(given, str) for key, given in names.items() if len(given)}
 
 
 def _of_table(problem: TableProblem, model: Model) -> dict[str, object]:
@@ -58,6 +67,7 @@ def _of_grid(layout: Layout, model: Model) -> dict[str, object]:
         **grid._asdict(),
         "actions": layout.actions,
         "axes": len(grid.shape),
+        **names_of(layout.problem.system),
         "nearest": nearest,
         "unsafe": (layout.cells.unsafe == 1) & ~layout.cells.cut,
         "failed_offset": layout.first_state("failed"),

@@ -16,10 +16,9 @@ from jcc_dist.errors import InputError
 from jcc_dist.job.formula import Formula
 from jcc_dist.messages import counted
 from jcc_dist.numeric import Array
+from jcc_dist.problem.monitor import BEGIN, LOST, WON
 from jcc_dist.problem.progression import Progressed, progress
 
-LOST, WON = -1, -2
-BEGIN = -1  # the progress before x₀ is read: the table's last row
 MOST_LETTERS = 4096
 
 
@@ -36,11 +35,8 @@ class Automaton:
         """Its states, with WON and LOST if they occur."""
         return len(np.unique(self.table))
 
-    def column(self, letters: Array) -> Array:
-        return np.searchsorted(self.letters, letters)
-
-    def read(self, progress: Array | int, letters: Array) -> Array:
-        return self.table[progress, self.column(letters)]
+    def regions_in(self, letter: int) -> list[str]:
+        return [name for bit, name in enumerate(self.regions) if letter >> bit & 1]
 
     @cached_property
     def _possible(self) -> tuple[Array, int]:
@@ -104,7 +100,7 @@ class Automaton:
         for state in [BEGIN, *range(len(self.accepting))]:
             for i in plainest:
                 if (to := int(self.table[state, i])) >= 0 and to not in ways:
-                    inside = [r for bit, r in enumerate(self.regions) if self.letters[i] >> bit & 1]
+                    inside = self.regions_in(self.letters[i])
                     ways[to] = ways.get(state, []) + [" & ".join(inside)] * bool(inside)
         firsts = np.unique(self.status, return_index=True)[1].tolist()
         return [
@@ -150,7 +146,10 @@ def check_can_be_met(automaton: Automaton, formula: Formula) -> None:
     if automaton.can_be_met():
         return
     regions, letters, horizon = automaton.regions, automaton.letters, automaton.horizon
-    reason = "It contradicts itself, or needs regions to overlap that do not."
+    reason = (
+        "It contradicts itself, needs regions to overlap that do not, or needs a region that lies "
+        "wholly where episodes fail."
+    )
     try:
         longer = make_automaton(formula, regions, letters, 10**18)
         if (longer.table == WON).any() or longer.accepting.any():

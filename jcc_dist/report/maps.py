@@ -12,6 +12,7 @@ from jcc_dist.abstraction.layout import Layout
 from jcc_dist.numeric import Array
 from jcc_dist.policy.simulation import Episodes, Policy
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.system import input_labels, state_labels
 from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.report import literal, new_figure
 from jcc_dist.report.trajectories import busiest
@@ -88,7 +89,9 @@ def _fields(
     looks: list[tuple[str, Any]] = [(value, {"cmap": "viridis"})] if value else []
     for i, (low, high) in enumerate(system.inputs[:MOST_INPUTS]):
         colours = "hsv" if i in system.periodic_inputs else "cividis"
-        looks.append((f"input u{i}", {"cmap": colours, "vmin": low, "vmax": high}))
+        looks.append(
+            (literal(input_labels(system)[i]), {"cmap": colours, "vmin": low, "vmax": high})
+        )
     width, height = plane_size(problem, 3.4) if flat else (3.4, 2.8)
     figure, panels = new_figure((width + 0.8) * len(looks), height + 0.6, 1, len(looks))
     box = extent.ravel() if flat else (-0.5, problem.spec.horizon - 0.5, *extent[0])
@@ -99,7 +102,7 @@ def _fields(
         if flat:
             draw_world(ax, problem)
         else:
-            ax.set(xlabel="step", ylabel="x0")
+            ax.set(xlabel="step", ylabel=literal(state_labels(system, 1)[0]))
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set_title(title + (", step 0" if flat else ", nothing spent"), loc="left", fontsize=10)
         figure.colorbar(image, shrink=0.8)

@@ -38,6 +38,8 @@ class Environment(gymnasium.Env[Array, Array]):
         problem = build_problem(job)
         if not isinstance(problem, ContinuousProblem):
             raise InputError("an Environment needs a continuous system, and this job is a table.")
+        if problem.task:
+            raise InputError('an Environment does not follow goal = "task". Use another goal.')
         self._problem = problem
         lam = job.problem.lam if lam is None else lam
         if lam is None:
@@ -66,7 +68,7 @@ class Environment(gymnasium.Env[Array, Array]):
     ) -> tuple[Array, dict[str, Any]]:
         """Begin at the job's start, or at `options["start"]`."""
         super().reset(seed=seed)
-        usual = self._problem.start
+        (usual,) = self._problem.starts(1, self.np_random)
         start = np.asarray((options or {}).get("start", usual), float)
         if start.shape != usual.shape:
             raise InputError(f"a start is {len(usual)} numbers, not {start.tolist()}.")

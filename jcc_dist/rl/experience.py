@@ -42,7 +42,8 @@ def explore(
     horizon = problem.spec.horizon
     episodes = min(max(FRESH_STEPS // horizon, 64), 2048)
     anywhere = rng.random(episodes) < phase.random_starts
-    starts = np.where(anywhere[:, None], random_states(problem, episodes, rng), problem.start)
+    usual = problem.starts(episodes, rng)
+    starts = np.where(anywhere[:, None], random_states(problem, episodes, rng), usual)
     # A random start is the middle of an episode: some steps and some budget are gone.
     first = anywhere * (horizon * rng.random(episodes) ** 2).astype(int)
     run_on = bool(frame["sees_failure"]) and problem.spec.on_failure == "continue"

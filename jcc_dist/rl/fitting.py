@@ -66,7 +66,7 @@ def random_states(problem: ContinuousProblem, n: int, rng: np.random.Generator) 
     """States spread evenly over the free space, or the start where none was hit."""
     low, high = problem.world.bounds.T
     x = rng.uniform(low, high, (4 * n, len(problem.start)))
-    free = x[problem.event_at(x) == FREE]
+    free = x[problem.world.still.event_at(x) == FREE]
     return np.resize(free if len(free) else problem.start, (n, x.shape[1]))
 
 

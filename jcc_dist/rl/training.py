@@ -81,7 +81,9 @@ def check_learnable(problem: Problem) -> ContinuousProblem:
             "controller cannot promise to avoid them. Remove `allowed` and clip the input in "
             "`step`, or use `jcc solve`."
         )
-    if problem.event_at(problem.start[None])[0] != FREE:
+    if problem.task:
+        raise InputError('`jcc train` does not learn goal = "task". Use `jcc solve`.')
+    if (problem.event_at(problem.starts(1000, np.random.default_rng(0))) != FREE).all():
         raise InputError(
             "problem.start is in the target or unsafe, so there is nothing to learn. Move it."
         )

@@ -6,7 +6,8 @@ import pytest
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.formula import parse_task
-from jcc_dist.problem.automaton import BEGIN, LOST, WON, check_can_be_met, make_automaton
+from jcc_dist.problem.automaton import check_can_be_met, make_automaton
+from jcc_dist.problem.monitor import BEGIN, LOST, WON
 from tests.formulas import continuations, holds, random_formula, written
 
 NAMES = ["a", "b", "c"]
@@ -30,7 +31,7 @@ def by_states(automaton, trace):
     """The outcome, and the step at which the episode ends."""
     state = BEGIN
     for k, inside in enumerate(trace):
-        if (state := automaton.read(state, letter_of(inside))) < 0:
+        if (state := automaton.table[state, letter_of(inside)]) < 0:
             return state == WON, k
     return automaton.accepting[state], k
 
@@ -70,7 +71,7 @@ def test_it_is_minimal_and_settles_at_once():
         for beginning in continuations(NAMES[:2], 2)[1:]:
             state = BEGIN
             for k, inside in enumerate(beginning):
-                state = automaton.read(state, letter_of(inside)) if state >= 0 or not k else state
+                state = automaton.table[state, letter_of(inside)] if state >= 0 or not k else state
             future = tuple(holds(formula, beginning + ending) for ending in endings)
             assert futures.setdefault(future, state) == state
             assert (state == WON, state == LOST) == (all(future), not any(future))

@@ -113,9 +113,30 @@ def _warn_of_skipped(path: str | Path, above: list[list[str]]) -> None:
 
 def _check_order(above: list[list[str]], names: Sequence[str]) -> None:
     header = next((row for row in reversed(above) if row), [])
-    found = [name for heading in header for name in names if name in heading.casefold()]
-    if len(header) == len(names) and found != list(names) and sorted(found) == sorted(names):
-        raise InputError(f"the columns are {', '.join(found)}. Order them {', '.join(names)}.")
+    if len(header) != len(names):
+        return
+    exact = [_named(heading, names, whole=True) for heading in header]
+    found = [name or _named(heading, names) for name, heading in zip(exact, header, strict=True)]
+    misplaced = any(name not in ("", wanted) for name, wanted in zip(exact, names, strict=True))
+    if misplaced or (found != list(names) and sorted(found) == sorted(names)):
+        columns = ", ".join(name or heading for name, heading in zip(found, header, strict=True))
+        raise InputError(f"the columns are {columns}. Order them {', '.join(names)}.")
+
+
+def _named(heading: str, names: Sequence[str], whole: bool = False) -> str:
+    """The longest name in a heading, as "speed" is in "Speed (m/s)"; a short one must be a word."""
+
+    def words(text: str) -> str:
+        return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+    def within(name: str, text: str) -> bool:
+        return name == text or (
+            not whole and (name if len(name) > 3 else f" {name} ") in f" {text} "
+        )
+
+    if heading.strip() in names:
+        return heading.strip()
+    return max((n for n in names if within(words(n), words(heading))), key=len, default="")
 
 
 def _refuse_numbered_header(rows: list[list[str]]) -> None:

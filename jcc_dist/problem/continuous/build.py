@@ -1,8 +1,9 @@
 """From a job with a model to its problem. This is where the user's code first runs."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,15 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, locate
-from jcc_dist.job.schema import FROM_PYTHON, ActionRule, Shape, collisions_of
+from jcc_dist.job.schema import (
+    FROM_PYTHON,
+    ActionRule,
+    Distribution,
+    Shape,
+    collisions_of,
+    places_of,
+    regions_of,
+)
 from jcc_dist.job.serialize import serialized
 from jcc_dist.messages import counted, naming_source, shown, suggestion
 from jcc_dist.numeric import Array
@@ -18,10 +27,12 @@ from jcc_dist.problem.continuous import maps
 from jcc_dist.problem.continuous.builtin import BUILT_IN, Linear, Unicycle
 from jcc_dist.problem.continuous.probe import check_declarations, probe
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.regions import label_regions
 from jcc_dist.problem.continuous.system import System, input_ranges
 from jcc_dist.problem.continuous.user_code import described, load_object, mend_for
 from jcc_dist.problem.continuous.world import Raster, World
 from jcc_dist.problem.specification import Specification
+from jcc_dist.problem.task import make_task
 
 
 def build_continuous_problem(job: Job, spec: Specification) -> ContinuousProblem:
@@ -30,14 +41,27 @@ def build_continuous_problem(job: Job, spec: Specification) -> ContinuousProblem
             raise InputError(f"system.files: there is no {locate(job, name)}. Check the path.")
     system = _system(job)
     world = _world(job, system)
-    start = world.wrap(np.array(job.problem.start, float).reshape(1, -1))[0]
-    problem = ContinuousProblem(spec, system, world, start, _listed_actions(job, system))
+    actions, task = _listed_actions(job, system), None
+    if job.problem.task is not None:
+        labelling = partial(label_regions, world, spec.horizon)
+        task = make_task(job.problem.task, world.regions, labelling, spec.horizon)
+    start, box = _start(job, world)
+    problem = ContinuousProblem(spec, system, world, start, actions, task, box)
     try:
         probe(problem)
     except InputError as error:
         error.args = (f"{error} {mend_for(error.__cause__)}".strip(),)
         raise
     return problem
+
+
+def _start(job: Job, world: World) -> tuple[Array, Array | None]:
+    """The start's centre, and its box if that is more than a point."""
+    start = job.problem.start
+    if not isinstance(start, Distribution):
+        return world.wrap(np.array(start, float).reshape(1, -1))[0], None
+    box = np.array(start.box, float)
+    return world.wrap((box / 2).sum(axis=1)[None])[0], box if np.diff(box).any() else None
 
 
 def _defined(job: Job, key: str, reference: str) -> tuple[Any, Path]:
@@ -111,28 +135,34 @@ def _world(job: Job, system: System) -> World:
         raise InputError("world.map lies on axes 0 and 1: take those out of periodic_states.")
     _check_endless(job, periodic)
     safe = _defined(job, "world.safe", spec.safe)[0] if isinstance(spec.safe, str) else spec.safe
+    regions = regions_of(spec) if job.problem.goal == "task" else {}
     return World(
         bounds,
         periodic,
-        target=[shape for shape in spec.target if isinstance(shape, Shape)],
-        unsafe=[shape for shape in spec.unsafe if isinstance(shape, Shape)],
+        target=[] if regions else _shapes(spec.target),
+        unsafe=_shapes(spec.unsafe),
         safe=safe if isinstance(safe, list) else (),
         is_safe=_SafeTest(safe) if callable(safe) else None,
         raster=raster,
         robot_radius=spec.robot_radius,
         segments=collisions_of(job) == "segment",
         ends_at_target=job.problem.goal == "reach-avoid",
+        regions={name: _shapes(places) for name, places in regions.items()},
     )
+
+
+def _shapes(places: Iterable[Shape | str]) -> list[Shape]:
+    return [shape for shape in places if isinstance(shape, Shape)]
 
 
 def _check_endless(job: Job, periodic: Array) -> None:
     """Wrapped, half an axis would be all of it, which can hardly be meant."""
-    for key, shapes in job.world:
-        for i, shape in enumerate(shapes if isinstance(shapes, list) else ()):
-            for axis, edges in enumerate(getattr(shape, "box", None) or ()):
+    for key, places in places_of(job.world).items():
+        for i, shape in enumerate(_shapes(places)):
+            for axis, edges in enumerate(shape.box or ()):
                 if periodic[axis] and np.isinf(edges).sum() == 1:
                     raise InputError(
-                        f"world.{key}[{i}].box[{axis}] has one infinite edge, but that axis wraps "
+                        f"{key}[{i}].box[{axis}] has one infinite edge, but that axis wraps "
                         "round. Give it two finite edges, or [-inf, inf] for the whole axis."
                     )
 
@@ -176,8 +206,7 @@ def _listed_actions(job: Job, system: System) -> Array | None:
     if isinstance(given, str):
         from jcc_dist.problem.continuous.action_lists import read_actions  # imports pyarrow
 
-        names = ("speed", "heading") if isinstance(system, Unicycle) else ()
-        actions = read_actions(locate(job, given), len(low), names)
+        actions = read_actions(locate(job, given), len(low), list(system.input_names))
     else:
         actions = np.array(given)
     # An angle may be written from −π, but not in degrees. A range's end may be rounded.
@@ -185,9 +214,11 @@ def _listed_actions(job: Job, system: System) -> Array | None:
     outside = (actions < low - slack) | (actions > high + slack)
     if outside.any():
         row, i = np.argwhere(outside)[0]
+        name = f" for {system.input_names[i]}" if len(system.input_names) else ""
         raise InputError(
             f"grid.actions: action {row + 1}, {actions[row].tolist()}, has input {i + 1} outside "
-            f"its range [{low[i]:g}, {high[i]:g}]. Check its unit and the order of the inputs."
+            f"its range [{low[i]:g}, {high[i]:g}]{name}. "
+            "Check its unit and the order of the inputs."
         )
     return actions
 

@@ -9,7 +9,14 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
-from jcc_dist.problem.continuous.matrices import finite, not_negative, ranges, semidefinite, vector
+from jcc_dist.problem.continuous.matrices import (
+    finite,
+    names,
+    not_negative,
+    ranges,
+    semidefinite,
+    vector,
+)
 from jcc_dist.problem.continuous.system import System
 
 
@@ -17,6 +24,7 @@ class Unicycle(System):
     """The paper's robot: its inputs are a speed, which is also the cost, and a heading."""
 
     _built_in = "unicycle"
+    state_names, input_names = ("x", "y"), ("speed", "heading")
     periodic_inputs = (1,)
     shift_invariant = True
 
@@ -73,6 +81,8 @@ class Linear(System):
         terminal_weight: Any = None,
         state_reference: Any = 0.0,
         input_reference: Any = 0.0,
+        state_names: Any = (),
+        input_names: Any = (),
     ) -> None:
         if covariance is None:
             raise InputError("Linear needs covariance. Add what is missing.")
@@ -94,6 +104,8 @@ class Linear(System):
             )
         if cost not in ("quadratic", "norm"):
             raise InputError(f'cost must be "quadratic" or "norm", not {shown(cost)}.')
+        self.state_names = names("state_names", state_names, n)
+        self.input_names = names("input_names", input_names, m)
         self.offset = vector("offset", offset, n)
         self.covariance = semidefinite("covariance", covariance, n)
         self.lipschitz = float(np.linalg.norm(self.A, 2))

@@ -24,6 +24,7 @@ class Geometry(NamedTuple):
     axes: Array  # (shapes,) how many leading axes a shape constrains
     low: Array  # (shapes, axes) bounding boxes
     high: Array
+    velocity: Array  # (shapes, axes) how far each moves while a segment is travelled
     first: Array  # (shapes + 1,) each polygon's range in `vertices`
     vertices: Array  # (vertices, 2), the first repeated at the end
     blocked: Array  # (x, y) pixels of a map; empty without one
@@ -36,7 +37,7 @@ def contains(g: Geometry, i: int, p: Array, q: Array, t: float) -> bool:
     """Whether shape i holds the point at fraction t of the way from p to q."""
     squared = 0.0
     for axis in range(g.axes[i]):
-        x = p[axis] + t * (q[axis] - p[axis])
+        x = p[axis] + t * (q[axis] - p[axis] - g.velocity[i, axis])
         if x < g.low[i, axis] or x > g.high[i, axis]:
             return False
         squared += (x - (g.low[i, axis] + g.high[i, axis]) / 2) ** 2
@@ -44,7 +45,8 @@ def contains(g: Geometry, i: int, p: Array, q: Array, t: float) -> bool:
         return True
     if g.kind[i] == BALL:
         return squared <= ((g.high[i, 0] - g.low[i, 0]) / 2) ** 2
-    x, y = p[0] + t * (q[0] - p[0]), p[1] + t * (q[1] - p[1])
+    x = p[0] + t * (q[0] - p[0] - g.velocity[i, 0])
+    y = p[1] + t * (q[1] - p[1] - g.velocity[i, 1])
     inside = False
     for v in range(g.first[i], g.first[i + 1] - 1):
         ax, ay = g.vertices[v, 0] - x, g.vertices[v, 1] - y
@@ -58,11 +60,13 @@ def contains(g: Geometry, i: int, p: Array, q: Array, t: float) -> bool:
 
 
 @inlined
-def _span(low: Array, high: Array, axes: int, p: Array, q: Array) -> tuple[float, float]:
-    """Where the line from p to q enters and leaves a box."""
+def _span(
+    low: Array, high: Array, velocity: Array, axes: int, p: Array, q: Array
+) -> tuple[float, float]:
+    """Where the line from p to q enters and leaves a moving box."""
     enter, leave = -NEVER, NEVER
     for axis in range(axes):
-        d = q[axis] - p[axis]
+        d = q[axis] - p[axis] - velocity[axis]
         if d != 0:
             a, b = (low[axis] - p[axis]) / d, (high[axis] - p[axis]) / d
             enter, leave = max(enter, min(a, b)), min(leave, max(a, b))
@@ -75,10 +79,11 @@ def _span(low: Array, high: Array, axes: int, p: Array, q: Array) -> tuple[float
 def _crossing(g: Geometry, i: int, p: Array, q: Array, after: float) -> float:
     """The first fraction above `after` at which the segment may meet shape i's boundary."""
     for axis in range(g.axes[i]):
-        if max(p[axis], q[axis]) < g.low[i, axis] or min(p[axis], q[axis]) > g.high[i, axis]:
+        end = q[axis] - g.velocity[i, axis]
+        if max(p[axis], end) < g.low[i, axis] or min(p[axis], end) > g.high[i, axis]:
             return NEVER
     if g.kind[i] == POLYGON:
-        dx, dy, best = q[0] - p[0], q[1] - p[1], NEVER
+        dx, dy, best = q[0] - p[0] - g.velocity[i, 0], q[1] - p[1] - g.velocity[i, 1], NEVER
         for v in range(g.first[i], g.first[i + 1] - 1):
             ax, ay = g.vertices[v, 0] - p[0], g.vertices[v, 1] - p[1]
             bx, by = g.vertices[v + 1, 0] - p[0], g.vertices[v + 1, 1] - p[1]
@@ -90,11 +95,12 @@ def _crossing(g: Geometry, i: int, p: Array, q: Array, after: float) -> float:
                     best = t
         return best
     if g.kind[i] == BOX:
-        enter, leave = _span(g.low[i], g.high[i], g.axes[i], p, q)
+        enter, leave = _span(g.low[i], g.high[i], g.velocity[i], g.axes[i], p, q)
     else:
         a, b, c = 0.0, 0.0, -(((g.high[i, 0] - g.low[i, 0]) / 2) ** 2)
         for axis in range(g.axes[i]):
-            d, e = q[axis] - p[axis], p[axis] - (g.low[i, axis] + g.high[i, axis]) / 2
+            d = q[axis] - p[axis] - g.velocity[i, axis]
+            e = p[axis] - (g.low[i, axis] + g.high[i, axis]) / 2
             a, b, c = a + d * d, b + d * e, c + e * e
         if a == 0 or b * b < a * c:
             return NEVER
@@ -201,7 +207,10 @@ def segment_event(g: Geometry, p: Array, q: Array) -> tuple[int, float]:
 
 @inlined
 def near_boundary(g: Geometry, low: Array, high: Array, targets: bool) -> bool:
-    """False only if no boundary passes through the box; a target's counts only if asked."""
+    """False only if no boundary passes through the box; a target's counts only if asked.
+
+    The shapes must stand still.
+    """
     for axis in range(len(low)):
         if low[axis] < g.bounds[0, axis] or high[axis] > g.bounds[1, axis]:
             return True
@@ -240,7 +249,7 @@ def _cuts(g: Geometry, i: int, low: Array, high: Array) -> bool:
     if g.kind[i] == BALL:
         return nearest <= ((g.high[i, 0] - g.low[i, 0]) / 2) ** 2 <= farthest
     for v in range(g.first[i], g.first[i + 1] - 1):
-        enter, leave = _span(low, high, 2, g.vertices[v], g.vertices[v + 1])
+        enter, leave = _span(low, high, g.velocity[i], 2, g.vertices[v], g.vertices[v + 1])
         if max(enter, 0.0) <= min(leave, 1.0):
             return True
     return False

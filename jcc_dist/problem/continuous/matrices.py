@@ -1,4 +1,4 @@
-"""Numbers, vectors and matrices from a system's parameters and attributes, checked."""
+"""Numbers, vectors, matrices and names from a system's parameters and attributes, checked."""
 
 from typing import Any
 
@@ -80,3 +80,12 @@ def ranges(name: str, value: Any) -> list[tuple[float, float]]:
             f"{name} must list [low, high] for each input, like [[0.0, 2.0]], not {shown(value)}."
         )
     return [(low, high) for low, high in array.tolist()]
+
+
+def names(name: str, value: Any, size: int) -> list[str]:
+    """None at all, or so many that differ."""
+    given: list[Any] = list(value) if isinstance(value, list | tuple | np.ndarray) else [None]
+    words = all(isinstance(word, str) and word.strip() and word.isprintable() for word in given)
+    if given and not (words and len(given) == len(set(given)) == size):
+        raise InputError(f"{name} must list {counted(size, 'different name')}, not {shown(value)}.")
+    return given

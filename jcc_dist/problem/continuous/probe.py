@@ -1,5 +1,6 @@
 """Trying a system once, so that its faults and false claims show before anything long starts."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
-from jcc_dist.problem.continuous.matrices import not_negative, ranges, semidefinite
+from jcc_dist.problem.continuous.matrices import names, not_negative, ranges, semidefinite
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.system import System, input_ranges
+from jcc_dist.problem.continuous.system import System, input_ranges, spelled
 from jcc_dist.problem.specification import UNSAFE
 
 _STATES = 2003  # a prime, so that no transposed answer has the right shape by chance
 _DRAWS = 20_000
+_STEPS = 200  # at most, of a system that changes with the step
 
 
 def check_declarations(system: System, axes: int) -> None:
@@ -22,8 +24,14 @@ def check_declarations(system: System, axes: int) -> None:
     inputs = ranges(f"{name}.inputs", system.inputs)
     _check_indices(f"{name}.periodic_inputs", system.periodic_inputs, len(inputs))
     _check_indices(f"{name}.periodic_states", system.periodic_states, axes)
+    names(f"{name}.state_names", system.state_names, axes)
+    names(f"{name}.input_names", system.input_names, len(inputs))
     if not isinstance(system.shift_invariant, bool | np.bool_):
         raise InputError(f"{name}.shift_invariant must be True or False.")
+    if "k" in (
+        inspect.getfullargspec(system.step).kwonlyargs if inspect.ismethod(system.step) else ()
+    ):
+        raise InputError(f"{name}.step must take k as its fourth argument: step(self, x, u, w, k).")
     for constant in ("lipschitz", "density_lipschitz"):
         if getattr(system, constant) is not None:
             not_negative(f"{name}.{constant}", getattr(system, constant))
@@ -33,7 +41,12 @@ def check_declarations(system: System, axes: int) -> None:
 
 def probe(problem: ContinuousProblem) -> None:
     """Call every method on states from all over the world, and test what the system claims."""
-    rng = np.random.default_rng(0)
+    rng, last = np.random.default_rng(0), problem.spec.horizon - 1
+    for k in np.unique(np.linspace(0, last, _STEPS if problem.timed else 1).round()):
+        _probe_step(problem.at(int(k)), rng)
+
+
+def _probe_step(problem: ContinuousProblem, rng: np.random.Generator) -> None:
     x = np.r_[problem.start[None], _spread(problem.world.bounds, rng)]
     # A model need not make sense where no episode ever acts.
     x = x[problem.event_at(x) != UNSAFE]
@@ -53,7 +66,8 @@ def probe(problem: ContinuousProblem) -> None:
     _check_rows(problem, x, u, w, to)
     if problem.system.covariance is not None:
         _check_additive(problem, x, u, w, to)
-        _check_gaussian(problem, rng)
+        if not problem.k:
+            _check_gaussian(problem, rng)
     if problem.system.shift_invariant:
         _check_shift(problem, x, u, w, to, _spread(problem.world.bounds, rng))
 
@@ -98,8 +112,8 @@ def _check_rows(problem: ContinuousProblem, x: Array, u: Array, w: Array, to: Ar
         else:
             continue
         raise InputError(
-            f"{type(problem.system).__name__}.{method} gives state {_short(x[row])} another "
-            "answer alone than in a batch. Treat each row by itself (sums and norms need "
+            f"{type(problem.system).__name__}.{method} gives state {_state(problem, x[row])} "
+            "another answer alone than in a batch. Treat each row by itself (sums and norms need "
             "axis=1), and draw random numbers only in noise()."
         )
 
@@ -116,9 +130,9 @@ def _check_shift(
     if (row := _differing(problem, x + move, to)) is not None:
         raise InputError(
             f"{type(problem.system).__name__} claims to be shift_invariant, but with action "
-            f"{_short(u[row])} and the same noise it moves by {_short(to[row] - x[row])} from "
-            f"{_short(x[row])} and by {_short(move[row])} from {_short(other[row])}. "
-            "Set shift_invariant = False."
+            f"{_action(problem, u[row])} and the same noise it moves by "
+            f"{_short(to[row] - x[row])} from {_state(problem, x[row])} and by {_short(move[row])} "
+            f"from {_state(problem, other[row])}. Set shift_invariant = False."
         )
 
 
@@ -126,7 +140,7 @@ def _check_additive(problem: ContinuousProblem, x: Array, u: Array, w: Array, to
     if w.shape != x.shape:
         fault = f"its noise has {w.shape[1]} columns and its state {x.shape[1]}"
     elif (row := _differing(problem, problem.step(x, u, np.zeros_like(w)) + w, to)) is not None:
-        fault = f"that fails for state {_short(x[row])}, action {_short(u[row])}"
+        fault = f"that fails for state {_state(problem, x[row])}, action {_action(problem, u[row])}"
     else:
         return
     raise InputError(
@@ -157,6 +171,18 @@ def _check_gaussian(problem: ContinuousProblem, rng: np.random.Generator) -> Non
         f"Gaussian noise of mean 0 with those variances, but its noise() {fault}. Remove one "
         "of the two."
     )
+
+
+def _state(problem: ContinuousProblem, x: Array) -> str:
+    known = problem.system.state_names
+    return (
+        spelled(x, known) if len(known) else _short(x)
+    ) + f" at step {problem.k}" * problem.timed
+
+
+def _action(problem: ContinuousProblem, u: Array) -> str:
+    known = problem.system.input_names
+    return spelled(u, known) if len(known) else _short(u)
 
 
 def _short(values: Array) -> str:

@@ -1,5 +1,6 @@
 """A continuous system in its world, with every answer of the user's code checked."""
 
+import copy
 import logging
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,9 +11,16 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.matrices import semidefinite
-from jcc_dist.problem.continuous.system import System, gaussian, input_ranges
+from jcc_dist.problem.continuous.system import (
+    System,
+    gaussian,
+    input_ranges,
+    spelled,
+    takes_step_number,
+)
 from jcc_dist.problem.continuous.world import World
 from jcc_dist.problem.specification import TARGET, UNSAFE, Specification
+from jcc_dist.problem.task import Task
 
 log = logging.getLogger(__name__)
 
@@ -28,14 +36,38 @@ class ContinuousProblem:
     spec: Specification
     system: System
     world: World
-    start: Array
+    start: Array  # the point, or the centre of `start_box`
     listed_actions: Array | None = None  # the job's own, if it gives no rule for them
+    task: Task | None = None
+    start_box: Array | None = None  # (axes, 2), in which the start is uniform
+    k: int = 0  # the step at which moves begin: see `at`
     _said: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
     @cached_property
     def covariance(self) -> Array:
         """The declared one as a full matrix, with its rounding mended."""
         return semidefinite("covariance", self.system.covariance, len(self.world.bounds))
+
+    @cached_property
+    def timed(self) -> bool:
+        """Whether the system's `step` takes the step number."""
+        return takes_step_number(self.system)
+
+    def at(self, k: int) -> "ContinuousProblem":
+        """The problem whose `step`, `move` and `event_at` are those of step k."""
+        if k == self.k or not (self.timed or self.world.changing):
+            return self
+        if self.world.segments:
+            _ = self._wrapped_by_step  # found once, since the copy keeps what is cached
+        later = copy.copy(self)
+        vars(later).update(k=k, world=self.world.at(k))
+        return later
+
+    def starts(self, n: int, rng: np.random.Generator) -> Array:
+        if self.start_box is None:
+            return np.repeat(self.start[None], n, axis=0)
+        low, high = self.start_box.T
+        return self.world.wrap(rng.uniform(low, high, (n, len(low))))
 
     def event_at(self, x: Array) -> Array:
         """FREE, TARGET or UNSAFE, for episodes that begin at x."""
@@ -51,9 +83,9 @@ class ContinuousProblem:
             log.warning(
                 "%s.allowed forbids the controller's choice%s. Such episodes count as failed. "
                 "Smaller cells, or an action that is allowed everywhere, make them rarer.",
-                *(type(self.system).__name__, _where(int(forbidden.argmax()), (x, u))),
+                *(type(self.system).__name__, self._where(int(forbidden.argmax()), (x, u))),
             )
-        return *self.advance(x, u, rng), self.cost(x, u, k)
+        return *self.at(k).advance(x, u, rng), self.cost(x, u, k)
 
     def advance(self, x: Array, u: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """One random step: the next states, and FREE, TARGET or UNSAFE for each."""
@@ -78,7 +110,7 @@ class ContinuousProblem:
         """Whether an episode that is still running at the last step, unfailed, meets the goal."""
         if self.world.ends_at_target or not self.world.target:
             return np.full(len(x), not self.world.ends_at_target)
-        return self.world.event_at(x, final=True) == TARGET
+        return self.world.at(self.spec.horizon).event_at(x, final=True) == TARGET
 
     def noise(self, rng: np.random.Generator, n: int) -> Array:
         if self.system.covariance is not None and not self.defines("noise"):
@@ -158,6 +190,7 @@ class ContinuousProblem:
         name = f"{type(self.system).__name__}.{method}"
         # Copies, so that a model which writes `x += u` cannot change our arrays.
         copies = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
+        copies += [self.k] if method == "step" and self.timed else []
         try:
             result = np.asarray(getattr(self.system, method)(*copies), float)
         except MemoryError:
@@ -178,7 +211,7 @@ class ContinuousProblem:
         if not np.isfinite(result).all():
             row = np.argwhere(~np.isfinite(result))[0, 0]
             raise InputError(
-                f"{name} returned {result[row]}{_where(row, arguments)}; "
+                f"{name} returned {result[row]}{self._where(row, arguments)}; "
                 "it must return finite numbers."
             )
         return result
@@ -193,14 +226,20 @@ class ContinuousProblem:
         if self.spec.objective == "safe-optimal" and costs.min(initial=0) < 0:
             row = int(costs.argmin())
             raise InputError(
-                f"{type(self.system).__name__}.{method} is {costs[row]:g}{_where(row, arguments)}. "
+                f"{type(self.system).__name__}.{method} is {costs[row]:g}"
+                f"{self._where(row, arguments)}. "
                 "The safe-optimal objective needs costs that are not negative: add a constant, "
                 'or use objective = "classic".'
             )
         return costs
 
-
-def _where(row: int, arguments: tuple[Any, ...]) -> str:
-    named = zip(("state", "action", "noise"), arguments, strict=False)
-    parts = [f"{n} {a[row].round(6).tolist()}" for n, a in named if isinstance(a, np.ndarray)]
-    return " for " + ", ".join(parts) if parts else ""
+    def _where(self, row: int, arguments: tuple[Any, ...]) -> str:
+        names = self.system.state_names, self.system.input_names, ()
+        parts = [
+            f"{kind} {spelled(values[row], known)}"
+            for kind, values, known in zip(
+                ("state", "action", "noise"), arguments, names, strict=False
+            )
+            if isinstance(values, np.ndarray)
+        ]
+        return " for " + ", ".join(parts) + f" at step {self.k}" * self.timed if parts else ""

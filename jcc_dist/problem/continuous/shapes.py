@@ -1,4 +1,4 @@
-"""The shapes that a stated shape stands for: widened by a radius, and repeated on periodic axes."""
+"""The shapes that a stated shape stands for: moved, widened, and repeated on periodic axes."""
 
 import itertools
 import math
@@ -25,8 +25,28 @@ def bounding_box(shape: Shape) -> tuple[int, Array]:
     return BOX, np.array(shape.box, float)
 
 
-def widened(shape: Shape, radius: float) -> Iterator[Shape]:
+def changes(shape: Shape) -> bool:
+    return shape.steps is not None or any(shape.velocity or ())
+
+
+def is_there(shape: Shape, k: int) -> bool:
+    return shape.steps is None or shape.steps[0] <= k <= shape.steps[1]
+
+
+def placed(shape: Shape, time: float) -> Shape:
+    """Where its velocity has taken it after so many steps."""
+    if not shape.velocity:
+        return shape
+    return _moved(shape, time * np.array(shape.velocity[: len(bounding_box(shape)[1])]))
+
+
+def widened(shape: Shape, radius: float) -> list[Shape]:
     """Shapes whose union is every point within `radius` of a shape of one or two axes."""
+    timing = {"steps": shape.steps, "velocity": shape.velocity}
+    return [part.model_copy(update=timing) for part in _parts(shape, radius)]
+
+
+def _parts(shape: Shape, radius: float) -> Iterator[Shape]:
     if radius == 0:
         yield shape
     elif shape.ball:

@@ -1,5 +1,6 @@
 """The base class of continuous systems."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,12 @@ class System(SystemObject):
 
     inputs: Sequence[tuple[float, float]] = ()
     """The range of each input. With none, the system is only verified."""
+
+    state_names: Sequence[str] = ()
+    """A name for each axis of the state, for figures, messages and exports."""
+
+    input_names: Sequence[str] = ()
+    """The same for the inputs. The header of an action list is checked against them."""
 
     periodic_inputs: Sequence[int] = ()
     """The inputs that are angles, so that the two ends of their range are one value."""
@@ -45,7 +52,7 @@ class System(SystemObject):
         return gaussian(rng, n, semidefinite("covariance", self.covariance, size))
 
     def step(self, x: Array, u: Array, w: Array) -> Array:
-        """The next states, (n, state dimensions)."""
+        """The next states, (n, state dimensions). Add an argument k to get the step number."""
         raise NotImplementedError("define step(x, u, w)")
 
     def cost(self, x: Array, u: Array, k: int) -> Array:
@@ -66,6 +73,33 @@ class System(SystemObject):
 def input_ranges(system: System) -> Array:
     """(2, inputs): the lows, and the highs."""
     return np.array(system.inputs, float).reshape(-1, 2).T
+
+
+def takes_step_number(system: System) -> bool:
+    """A fourth argument with a default, as in `dt=0.1`, is the user's own, unless it is `k=0`."""
+    try:
+        parameters = list(inspect.signature(system.step).parameters.values())
+    except (TypeError, ValueError):  # compiled code need not have a signature
+        return False
+    if len(parameters) < 4 or (fourth := parameters[3]).kind > fourth.POSITIONAL_OR_KEYWORD:
+        return False
+    counts = fourth.name in ("k", "t") and repr(fourth.default) in ("0", "None")
+    return counts or fourth.default is fourth.empty
+
+
+def state_labels(system: System, axes: int) -> list[str]:
+    return list(system.state_names) or [f"x{i}" for i in range(axes)]
+
+
+def input_labels(system: System) -> list[str]:
+    return list(system.input_names) or [f"input u{i}" for i in range(len(system.inputs))]
+
+
+def spelled(values: Array, names: Sequence[str]) -> str:
+    """A state or an action in a message."""
+    if not len(names):
+        return str(values.round(6).tolist())
+    return f"[{', '.join(f'{n} = {v:.6g}' for n, v in zip(names, values, strict=True))}]"
 
 
 def gaussian(rng: np.random.Generator, n: int, covariance: Array) -> Array:

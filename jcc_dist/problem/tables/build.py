@@ -1,17 +1,21 @@
 """From a job with a table to the problem that it poses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.files import canonical
 from jcc_dist.job.job import Job, locate
+from jcc_dist.job.schema import Distribution, regions_of
 from jcc_dist.messages import counted, naming_source, nearest, shown, suggestion
 from jcc_dist.numeric import Array
-from jcc_dist.problem.specification import Specification
+from jcc_dist.problem.monitor import BEGIN
+from jcc_dist.problem.specification import FREE, UNSAFE, Specification
 from jcc_dist.problem.tables.names import check_spellings, positions
 from jcc_dist.problem.tables.problem import Table, TableProblem
+from jcc_dist.problem.task import make_task
 
 
 def build_table_problem(job: Job, spec: Specification) -> TableProblem:
@@ -28,10 +32,19 @@ def build_table_problem(job: Job, spec: Specification) -> TableProblem:
             )
         return [i for i in found if i is not None]
 
-    (start,) = find("problem.start", [job.problem.start])
+    stated, start = job.problem.start, np.zeros(count)
+    weights = stated.states or {} if isinstance(stated, Distribution) else {stated: 1.0}
+    np.add.at(start, find("problem.start", weights), list(weights.values()))
     unsafe, target = np.zeros((2, count), bool)
     unsafe[find("world.unsafe", job.world.unsafe)] = True
-    target[find("world.target", job.world.target)] = True
+    task = None
+    if job.problem.task is None:
+        target[find("world.target", job.world.target)] = True
+    else:
+        regions = regions_of(job.world)
+        members = {name: find(f"world.regions.{name}", regions[name]) for name in regions}
+        labelling = partial(_label_states, members, unsafe)
+        task = make_task(job.problem.task, regions, labelling, spec.horizon)
     if (unsafe & target).any():
         name = shown(table.states[(unsafe & target).argmax()])
         raise InputError(f"the state {name} is in world.target and world.unsafe. Keep it in one.")
@@ -39,11 +52,20 @@ def build_table_problem(job: Job, spec: Specification) -> TableProblem:
     with naming_source("system.terminal_cost"):
         check_spellings(costs)
     terminal[find("system.terminal_cost", costs)] = list(costs.values())
-    problem = TableProblem(spec, table, start, unsafe, target, terminal)
+    problem = TableProblem(spec, table, start / start.sum(), unsafe, target, terminal, task)
     if spec.objective == "safe-optimal":
         _refuse_negative_costs(problem)
     _refuse_dead_ends(problem)
     return problem
+
+
+def _label_states(
+    members: dict[str, list[int]], unsafe: Array, names: Sequence[str]
+) -> tuple[Array, dict[str, Array]]:
+    letters = np.zeros(len(unsafe), np.int64)
+    for bit, name in enumerate(names):
+        letters[members[name]] |= 1 << bit
+    return np.unique(letters if unsafe.all() else letters[~unsafe]), {"state_letters": letters}
 
 
 def _table(job: Job) -> Table:
@@ -76,38 +98,46 @@ def _refuse_dead_ends(problem: TableProblem) -> None:
     """Every state in which an episode can have to act needs an action."""
     table, spec = problem.table, problem.spec
     idle = np.bincount(table.state, minlength=len(table.states)) == 0
-    runs_on = spec.on_failure == "continue"
-    won = problem.target & (spec.goal == "reach-avoid")
-    going = ~won & ~problem.unsafe
-    if not (idle & (going | runs_on)).any():
-        return
-    unfailed, failed = _first_visits(problem, going, problem.unsafe & runs_on)
-    step = np.minimum(np.where(going | (problem.unsafe & runs_on), unfailed, np.inf), failed)
-    state = np.where(idle, step, np.inf).argmin()
-    if not idle[state] or step[state] >= spec.horizon:
-        return
-    name = table.states[state]
-    if going[state]:
-        ends = ", or list it in world.unsafe" + " or world.target" * (spec.goal == "reach-avoid")
-        mend = f"Give it rows{'' if runs_on else ends}."  # an episode that runs on acts anywhere
-        if match := nearest(name, (other for other in table.states if other != name)):
-            mend += f" Or is it a misspelling of {shown(match)}?"
-    else:
-        mend = 'With on_failure = "continue" a failed episode runs on from there: give it rows.'
-    raise InputError(
-        f"the table's state {shown(name)} has no action, but can be reached in "
-        f"{counted(int(step[state]), 'step')} of {spec.horizon}. {mend}"
-    )
+    if spec.on_failure == "stop":
+        idle &= problem.event_at(np.arange(len(idle))) == FREE
+    for k, states, failed in _first_visits(problem) if idle.any() else ():
+        if not idle[states].any():
+            continue
+        name = table.states[states[met := idle[states].argmax()]]
+        if failed[met]:
+            mend = 'With on_failure = "continue" a failed episode runs on from there: give it rows.'
+        else:
+            mend = "Give it rows, or list it in world.unsafe"
+            mend += " or world.target." if spec.goal == "reach-avoid" else "."
+            if match := nearest(name, (other for other in table.states if other != name)):
+                mend += f" Or is it a misspelling of {shown(match)}?"
+        raise InputError(
+            f"the table's state {shown(name)} has no action, but can be reached in "
+            f"{counted(k, 'step')} of {spec.horizon}. {mend}"
+        )
 
 
-def _first_visits(problem: TableProblem, going: Array, failing: Array) -> Array:
-    """The first step at which each state can be entered: before a failure, and after one."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import dijkstra
-
-    table, n = problem.table, len(problem.table.states)
-    source, to = np.repeat(table.state, np.diff(table.first)), table.next_state
-    on, off = going[source], failing[source]
-    edges = np.r_[source[on], source[off], source + n], np.r_[to[on], to[off] + n, to + n]
-    graph = sparse.csr_matrix((np.ones(len(edges[0])), edges), shape=(2 * n, 2 * n))
-    return dijkstra(graph, indices=problem.start, unweighted=True).reshape(2, n)
+def _first_visits(problem: TableProblem) -> Iterator[tuple[int, Array, Array]]:
+    """Step by step, where episodes can act for the first time, and whether they have failed."""
+    table, task, n = problem.table, problem.task, len(problem.table.states)
+    first_row = table.first[np.searchsorted(table.state, np.arange(n + 1))]
+    failure = len(task.automaton.accepting) if task else 1  # the progress of a failed episode
+    seen = np.zeros((failure + 1) * n, bool)
+    states = np.flatnonzero(problem.start_weights)
+    progress = np.full(len(states), BEGIN)
+    for k in range(problem.spec.horizon):
+        events = np.where(progress == failure, UNSAFE, problem.event_at(states))
+        if task:
+            events, progress = task.settle(k, states, events, progress)
+        acting = (events == FREE) | (events == UNSAFE) & (problem.spec.on_failure == "continue")
+        nodes = (np.where(events == UNSAFE, failure, progress.clip(0)) * n + states)[acting]
+        if not len(nodes := np.unique(nodes[~seen[nodes]])):
+            return
+        seen[nodes] = True
+        progress, states = np.divmod(nodes, n)
+        yield k, states, progress == failure
+        counts = first_row[states + 1] - first_row[states]
+        rows = np.repeat(first_row[states + 1] - np.cumsum(counts), counts) + np.arange(
+            counts.sum()
+        )
+        states, progress = table.next_state[rows], progress.repeat(counts)

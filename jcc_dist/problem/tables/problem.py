@@ -8,6 +8,7 @@ import numpy as np
 from jcc_dist.job.objects import TableObject
 from jcc_dist.numeric import Array
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE, Specification
+from jcc_dist.problem.task import Task
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,21 @@ class TableProblem:
 
     spec: Specification
     table: Table
-    start: int
+    start_weights: Array  # (states,) the probability of beginning in each
     unsafe: Array  # (states,) bool
     target: Array  # (states,) bool
     terminal: Array  # (states,) terminal costs
+    task: Task | None = None
+
+    @property
+    def start(self) -> int:
+        """The likeliest."""
+        return int(self.start_weights.argmax())
+
+    def starts(self, n: int, rng: np.random.Generator) -> Array:
+        if self.start_weights[self.start] == 1:
+            return np.full(n, self.start)
+        return rng.choice(len(self.start_weights), n, p=self.start_weights)
 
     def event_at(self, x: Array) -> Array:
         ends = self.target[x] & (self.spec.goal == "reach-avoid")

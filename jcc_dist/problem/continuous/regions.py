@@ -1,0 +1,59 @@
+"""A task's regions in a continuous world: as a monitor's arrays, and which of them can overlap."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jcc_dist.numeric import Array
+from jcc_dist.problem.automaton import MOST_LETTERS
+from jcc_dist.problem.continuous.geometry import BALL
+from jcc_dist.problem.continuous.world import World
+
+
+def label_regions(
+    world: World, horizon: int, names: Sequence[str]
+) -> tuple[Array, dict[str, Array]]:
+    """Every letter that can occur, and maybe more; and the shapes at step 0."""
+    shapes = [
+        (i, copy) for i, name in enumerate(names) for copy in world.copies(world.regions[name])
+    ]
+    packed = world.pack(shapes, moving=1.0)
+    steps = [shape.steps or (0, horizon) for _, shape in shapes]
+    arrays = {
+        "shape_region": packed.role,
+        "shape_box": np.stack([packed.low, packed.high], axis=-1),
+        "shape_radius": np.where(packed.kind == BALL, (packed.high - packed.low)[:, 0] / 2, 0),
+        "shape_corners": packed.vertices,
+        "shape_first": packed.first,
+        "shape_velocity": packed.velocity,
+        "shape_steps": np.array(steps, np.int64).reshape(-1, 2),
+        "period": np.diff(world.bounds).ravel() * world.periodic,
+        "period_from": world.bounds[:, 0],
+    }
+    return _letters(_overlaps(world, horizon, arrays, len(names))), arrays
+
+
+def _overlaps(world: World, horizon: int, arrays: dict[str, Array], count: int) -> Array:
+    """(regions, regions): False only for two that never share a point within the bounds."""
+    box, velocity, steps = arrays["shape_box"], arrays["shape_velocity"], arrays["shape_steps"]
+    # A box round all that each shape ever covers, with time as one more axis.
+    shifts = velocity[:, :, None] * steps.clip(max=horizon)[:, None, :]
+    swept = box + np.sort(shifts) + 1e-9 * np.diff(world.bounds) * [-1, 1]
+    swept[world.periodic & (velocity != 0)] = -np.inf, np.inf
+    swept = np.concatenate([swept, steps[:, None, :]], axis=1)
+    limits = np.r_[world.bounds, [[0, horizon]]]
+    low, high = np.maximum(swept[..., 0], limits[:, 0]), np.minimum(swept[..., 1], limits[:, 1])
+    overlaps, region = np.zeros((count, count), bool), arrays["shape_region"]
+    for i in range(len(region)):
+        meeting = (np.maximum(low, low[i]) <= np.minimum(high, high[i])).all(axis=1)
+        overlaps[region[i], region[meeting]] = True
+    return overlaps
+
+
+def _letters(overlaps: Array) -> Array:
+    """The sets of regions that overlap in pairs. This stops once there are too many."""
+    letters, bits = np.zeros(1, np.int64), 1 << np.arange(len(overlaps), dtype=np.int64)
+    for i in np.flatnonzero(np.diag(overlaps)):
+        if len(letters) <= MOST_LETTERS:
+            letters = np.r_[letters, letters[letters & bits[~overlaps[i]].sum() == 0] | bits[i]]
+    return letters

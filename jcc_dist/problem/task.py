@@ -1,0 +1,48 @@
+"""A task: its automaton, and the regions that the automaton reads."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jcc_dist.job.formula import parse_task
+from jcc_dist.numeric import Array
+from jcc_dist.problem.automaton import Automaton, check_can_be_met, make_automaton
+from jcc_dist.problem.monitor import LOST, WON, Monitor
+from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
+
+# For the regions that a task names: every letter that can occur, and the monitor's arrays of them.
+Labelling = Callable[[Sequence[str]], tuple[Array, dict[str, Array]]]
+
+
+@dataclass(frozen=True)
+class Task:
+    automaton: Automaton
+    labels: dict[str, Array]
+
+    @cached_property
+    def monitor(self) -> Monitor:
+        automaton = self.automaton
+        arrays = {
+            "task_regions": np.array(automaton.regions, str),
+            "task_letters": automaton.letters,
+            "task_table": automaton.table,
+            "task_status": automaton.status,
+        }
+        return Monitor(arrays | self.labels)
+
+    def settle(self, k: int, x: Array, events: Array, progress: Array) -> tuple[Array, Array]:
+        """Events and progress once x is read. To win counts as TARGET, and to lose as UNSAFE."""
+        following = self.monitor.read(k, x, progress)
+        outcome = np.select([following == WON, following == LOST], [TARGET, UNSAFE], FREE)
+        return np.where(events == FREE, outcome, events), following.clip(0)
+
+
+def make_task(text: str, regions: Mapping[str, object], labelling: Labelling, horizon: int) -> Task:
+    formula = parse_task(text, regions)
+    named = list(dict.fromkeys(formula.regions()))
+    letters, labels = labelling(named)
+    automaton = make_automaton(formula, named, letters, horizon)
+    check_can_be_met(automaton, formula)
+    return Task(automaton, labels)
