@@ -45,11 +45,13 @@ METHODS = {
         "terminal_cost": "x",
         "covariance": None,
         "density_lipschitz": None,
+        "input_names": None,
         "inputs": None,
         "lipschitz": None,
         "periodic_inputs": None,
         "periodic_states": None,
         "shift_invariant": None,
+        "state_names": None,
     },
 }
 COMMANDS = {
@@ -74,17 +76,17 @@ COMMANDS = {
     "ui": "--port",
 }
 KEYS = {
-    "problem": "objective goal alpha lambda horizon start ties guarantee on_failure",
+    "problem": "objective goal alpha lambda horizon start ties guarantee on_failure task",
     "system": "model parameters files table terminal_cost",
-    "world": "bounds target unsafe safe collisions map robot_radius",
-    "grid": "cell cost_step actions samples seed",
+    "world": "bounds target unsafe regions safe collisions map robot_radius",
+    "grid": "cell cost_step actions origin samples seed",
     "simulation": "episodes confidence",
     "rl": "updates seeds seed schedule",
 }
 PARAMETERS = {
     "unicycle": "position_variance heading_variance max_speed",
     "linear": "A B covariance inputs offset cost state_weight input_weight terminal_weight "
-    "state_reference input_reference",
+    "state_reference input_reference state_names input_names",
 }
 
 
@@ -131,7 +133,7 @@ def test_the_job_keys():
     assert keys(jcc.Job) == " ".join(["name", *KEYS])
     assert {name: keys(jcc.Job.model_fields[name].annotation) for name in KEYS} == KEYS
     assert [keys(part) for part in (Shape, Ball, ActionRule)] == [
-        "box ball polygon",
+        "box ball polygon steps velocity",
         "center radius",
         "count random",
     ]

@@ -21,16 +21,6 @@ class Controller:
         self._thresholds = np.cumsum(policy.weights)[:-1]
         self.reset()
 
-    @property
-    def state_names(self) -> list[str]:
-        """What the entries of x are, if the system names them."""
-        return list(map(str, self._policy.arrays.get("state_names", ())))
-
-    @property
-    def input_names(self) -> list[str]:
-        """What the entries of an input are, if the system names them."""
-        return list(map(str, self._policy.arrays.get("input_names", ())))
-
     def reset(self) -> None:
         """Begin an episode: step 0, cost 0, and one draw from the mixture."""
         self._step, self._spent, self._failed = 0, np.zeros(1), np.zeros(1, bool)
@@ -87,6 +77,7 @@ class Controller:
             return np.array([self._index(x)])
         row = np.asarray(x, float).reshape(1, -1)
         if row.shape[1] != self._axes or not np.isfinite(row).all():
-            names = f" ({', '.join(self.state_names)})" if self.state_names else ""
+            named = ", ".join(self._policy.arrays.get("state_names", ()))
+            names = f" ({named})" if named else ""
             raise ValueError(f"the state must be {self._axes} finite numbers{names}, not {x!r}")
         return row
