@@ -111,7 +111,6 @@ def test_names_must_fit_the_axes(names):
         ("v (m/s),V dot", False),
         ("a,b", False),
         ("level,drive", False),
-        ("v_dot,v", True),
         ("V dot [m/s2],V [m/s]", True),
         ("torque,v", True),
     ],
@@ -123,3 +122,8 @@ def test_an_action_lists_header_is_checked_against_the_inputs_names(tmp_path, he
             read_actions(path, 2, ["v", "v_dot"])
     else:
         assert read_actions(path, 2, ["v", "v_dot"]).tolist() == [[1, 2]]
+
+
+def test_the_inputs_names_choose_an_action_lists_columns(tmp_path):
+    (path := tmp_path / "actions.csv").write_text("v_dot,v\n1,2\n")
+    assert read_actions(path, 2, ["v", "v_dot"]).tolist() == [[2, 1]]

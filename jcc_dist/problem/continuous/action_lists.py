@@ -71,6 +71,10 @@ def _headed(
     header = next((row for row in reversed(rows[:skip]) if row), [])
     words = [rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" for name in names]
     found = [[i for i, cell in enumerate(header) if re.search(w, cell, re.I)] for w in words]
+    # One name can be part of another, as v is of v_dot.
+    found = [
+        [header.index(n)] if header.count(n) == 1 else f for n, f in zip(names, found, strict=True)
+    ]
     positions = [matches[0] for matches in found if len(matches) == 1]
     if len(set(positions)) == input_count:
         return skip, positions, len(header)

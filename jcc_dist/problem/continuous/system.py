@@ -21,7 +21,7 @@ class System(SystemObject):
     """A name for each axis of the state, for figures, messages and exports."""
 
     input_names: Sequence[str] = ()
-    """The same for the inputs. The header of an action list is checked against them."""
+    """The same for the inputs. In the header of an action list, they choose the columns."""
 
     periodic_inputs: Sequence[int] = ()
     """The inputs that are angles, so that the two ends of their range are one value."""

@@ -135,6 +135,8 @@ def test_the_unicycles_inputs_cannot_be_swapped_unnoticed(world_file, write, ref
     write("a.csv", "Speed (m/s),Heading\n1,2\n")
     build_problem(job)
     write("a.csv", "Heading,Speed (m/s)\n2,1\n")
+    assert build_problem(job).listed_actions.tolist() == [[1, 2]]
+    write("a.csv", "Heading,Velocity\n2,1\n")
     assert "Order them speed, heading" in refusal(build_problem, job)
 
 
