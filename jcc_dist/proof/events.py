@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.numeric import Array, frozen
+from jcc_dist.problem.automaton import Automaton
 from jcc_dist.problem.continuous import geometry
 from jcc_dist.problem.continuous.world import World
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
@@ -23,16 +24,10 @@ def possible_events(world: World, box: Sequence[Interval], final: bool) -> Array
     As in `World.event_at`, a target that does not end episodes counts only if `final`.
     """
     low, high = boxes.corners(box)
-    bare = World(world.bounds, world.periodic, robot_radius=world.robot_radius)
+    bare = World(world.bounds, world.periodic, robot_radius=world.robot_radius, k=world.k)
 
     def union(parts: Sequence[World]) -> Cover:
-        whole, meets = np.zeros((2, len(low)), bool)
-        for part in parts:  # one at a time, or a border inside another shape would count
-            cut = np.empty(len(low), bool)
-            geometry.near_boundaries(part.final_geometry, frozen(low), frozen(high), True, cut)
-            inside = part.event_at((low + high) / 2, final=True) != FREE
-            whole, meets = whole | inside & ~cut, meets | inside | cut
-        return whole, meets
+        return _union(parts, low, high, exact_at_points=True)
 
     obstacles = [replace(bare, unsafe=[shape]) for shape in world.unsafe]
     obstacles += [replace(bare, raster=world.raster)] if world.raster is not None else []
@@ -50,6 +45,34 @@ def possible_events(world: World, box: Sequence[Interval], final: bool) -> Array
     possible = np.empty((3, len(low)), bool)
     possible[FREE], possible[TARGET], possible[UNSAFE] = ~lost & ~won, ~lost & may_win, may_lose
     return possible
+
+
+def possible_letters(
+    world: World, k: int, automaton: Automaton, box: Sequence[Interval]
+) -> list[tuple[int, Array]]:
+    """The automaton's letters, by their place, with the boxes in which each may be read."""
+    low, high = boxes.corners(box)
+    bare, found = World(world.bounds, world.periodic, k=k), []
+    parts = [[replace(bare, target=[s]) for s in world.regions[r]] for r in automaton.regions]
+    covers = [_union(shapes, low, high, exact_at_points=False) for shapes in parts]
+    for place, letter in enumerate(automaton.letters.tolist()):
+        possible = np.ones(len(low), bool)
+        for bit, (whole, meets) in enumerate(covers):
+            possible &= meets if letter >> bit & 1 else ~whole
+        found += [(place, possible)] if possible.any() else []
+    return found
+
+
+def _union(parts: Sequence[World], low: Array, high: Array, exact_at_points: bool) -> Cover:
+    """One shape at a time, or a border that lies inside another shape would count."""
+    whole, meets = np.zeros((2, len(low)), bool)
+    extended = (low < high).any(axis=1) if exact_at_points else True
+    for part in parts:
+        cut = np.empty(len(low), bool)
+        geometry.near_boundaries(part.final_geometry, frozen(low), frozen(high), True, cut)
+        inside, cut = part.event_at((low + high) / 2, final=True) != FREE, cut & extended
+        whole, meets = whole | inside & ~cut, meets | inside | cut
+    return whole, meets
 
 
 def where_true(function: Any, box: Sequence[Interval], *others: Array) -> Cover:

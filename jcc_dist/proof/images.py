@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.abstraction.grid import Grid
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.specification import UNSAFE
@@ -14,6 +13,7 @@ from jcc_dist.proof import boxes
 from jcc_dist.proof.events import where_true
 from jcc_dist.proof.intervals import EPS, Interval
 from jcc_dist.proof.lattice import Lattice
+from jcc_dist.proof.start import Start, start_in
 from jcc_dist.proof.tracing import trace
 
 
@@ -26,19 +26,24 @@ class Enclosure:
 
     def __call__(self, box: Sequence[Interval], u: Array) -> list[Interval]:
         if self.lipschitz is None:
-            return trace(self.problem.system.step, box, u[None], np.zeros((1, len(box))))
+            step_number = [self.problem.k] if self.problem.timed else []
+            noise = np.zeros((1, len(box)))
+            return trace(self.problem.system.step, box, u[None], noise, *step_number)
         low, high = boxes.corners(box)
-        centre, shape = self.at((low + high) / 2, u), boxes.shape_of(box)
+        centre, shape = self.at_points((low + high) / 2, u), boxes.shape_of(box)
         radius = np.linalg.norm(high - low, axis=1, keepdims=True) / 2
         radius = self.lipschitz * (radius + 64 * EPS * np.abs(self.problem.world.bounds).max())
         radius = radius + 64 * EPS * np.abs(centre)
         ends = zip((centre - radius).T, (centre + radius).T, strict=True)
         return [Interval(low.reshape(shape), high.reshape(shape)) for low, high in ends]
 
-    def at(self, x: Array, u: Array) -> Array:
+    def at(self, k: int) -> "Enclosure":
+        return Enclosure(self.problem.at(k), self.lipschitz)
+
+    def at_points(self, x: Array, u: Array) -> Array:
         """f at points; NaN where the state is unsafe or forbids u, as f need not be defined."""
         problem, to = self.problem, np.full(x.shape, np.nan)
-        rows = np.flatnonzero(problem.event_at(x) != UNSAFE)
+        rows = np.flatnonzero(problem.world.still.event_at(x) != UNSAFE)
         inputs = np.tile(u, (len(rows), 1))
         if len(rows) and (allowed := problem.allowed(x[rows], inputs)).any():
             rows = rows[allowed]
@@ -63,12 +68,14 @@ class Images(NamedTuple):
 def make_images(enclosure: Enclosure, actions: Array, lattice: Lattice, rows: range) -> Images:
     ranges = boxes.of_rows(boxes.covers(lattice.grid), rows)
     box, axes = boxes.product(ranges), len(ranges)
+    problem, start = enclosure.problem, start_in(enclosure.problem, lattice.grid, rows)
+    inner = boxes.product(boxes.of_rows(boxes.interiors(lattice.grid), rows))
     distinct: list[dict[tuple[tuple[int, ...], bytes], int]] = [{} for _ in range(axes)]
     number = np.empty((len(actions), axes), np.int64)
     for action, u in enumerate(actions):
         image = enclosure(box, u)
-        if enclosure.problem.defines("allowed"):  # a forbidden action fails
-            allowed = _surely_allowed(enclosure.problem, lattice.grid, rows, u)
+        if problem.defines("allowed"):  # a forbidden action fails
+            allowed = _surely_allowed(problem, inner, start, u)
             image[0] = Interval(np.where(allowed, image[0].low, np.nan), image[0].high)
         for axis, side in enumerate(image):
             ends = _on_lattice(side, lattice, axis)
@@ -96,14 +103,18 @@ def make_images(enclosure: Enclosure, actions: Array, lattice: Lattice, rows: ra
     )
 
 
-def _surely_allowed(problem: ContinuousProblem, grid: Grid, rows: range, u: Array) -> Array:
+def _surely_allowed(
+    problem: ContinuousProblem, inner: list[Interval], start: Start, u: Array
+) -> Array:
     """A rule may end on a cell's edge, so this leaves out the rim, unless the start is on it."""
-    box = boxes.product(boxes.of_rows(boxes.interiors(grid), rows))
-    allowed, _ = where_true(problem.system.allowed, box, u[None])
-    row, *others = np.unravel_index(grid.locate(problem.start[None])[0], grid.shape)
-    if row in rows and not problem.allowed(problem.start[None], u[None])[0]:
-        allowed = np.broadcast_to(allowed, boxes.shape_of(box)).copy()
-        allowed[row - rows.start, *others] = False
+    allowed, _ = where_true(problem.system.allowed, inner, u[None])
+    if len(start.cells):
+        at_start, _ = where_true(problem.system.allowed, start.box, u[None])
+        forbidden = start.cells[~np.broadcast_to(at_start, start.weights.shape).ravel()]
+        everywhere = np.broadcast_to(allowed, boxes.shape_of(inner))
+        if everywhere.flat[forbidden].any():
+            allowed = everywhere.copy()
+            allowed.flat[forbidden] = False
     return allowed
 
 

@@ -122,8 +122,14 @@ def _coarse(grid: Grid) -> list[Interval]:
     return boxes.product(merged)
 
 
+def _steps(problem: ContinuousProblem) -> range:
+    """Those whose images may differ."""
+    return range(problem.spec.horizon if problem.timed else 1)
+
+
 def _hull(enclosure: Enclosure, box: list[Interval], actions: Array) -> tuple[Array, Array]:
-    ends = np.array([[(s.low.min(), s.high.max()) for s in enclosure(box, u)] for u in actions])
+    images = (enclosure.at(k)(box, u) for k in _steps(enclosure.problem) for u in actions)
+    ends = np.array([[(side.low.min(), side.high.max()) for side in image] for image in images])
     low, high = ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
@@ -135,9 +141,10 @@ def _spot_check(
     rng = np.random.default_rng(0)
     low, high = grid.boxes(rng.integers(grid.cells, size=SPOT_CELLS))
     box = [Interval(*ends) for ends in zip(low.T, high.T, strict=True)]
-    for u in rng.permutation(actions)[:SPOT_ACTIONS]:
+    for u in np.resize(rng.permutation(actions), (SPOT_ACTIONS, actions.shape[1])):
+        enclosure = enclosure.at(int(rng.choice(_steps(problem))))
         x = np.clip(low + rng.uniform(-1, 2, low.shape) * (high - low), low, high)
-        for to, side in zip(enclosure.at(x, u).T, enclosure(box, u), strict=True):
+        for to, side in zip(enclosure.at_points(x, u).T, enclosure(box, u), strict=True):
             excess = np.maximum(side.low - to, to - side.high) - 1e-12 * np.abs([low, high]).max()
             if len(outside := np.flatnonzero(excess > 0)):
                 place = f"state {x[outside[0]].round(6).tolist()}, action {u.round(6).tolist()}"

@@ -9,8 +9,10 @@ import jcc_dist as jcc
 from jcc_dist.abstraction.grid import make_grid
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.specification import FREE, TARGET
+from jcc_dist.proof import boxes
+from jcc_dist.proof.landing import Landing
 from jcc_dist.proof.setting import make_setting
-from jcc_dist.proof.tile import ProofTile
+from jcc_dist.proof.step import Step
 
 ALL = np.array([np.inf])
 
@@ -43,11 +45,13 @@ def bounds(setting, policy=None, shifts=None, limits=ALL, upper=False, cuts=()):
     """Step 0's bounds, (cells, columns), and the policy: (steps, cells, columns), or the best."""
     grid, horizon = setting.lattice.grid, setting.problem.spec.horizon
     rows = [range(*ends) for ends in pairwise([0, *cuts, grid.shape[0]])]
-    tiles = [ProofTile(setting, own) for own in rows]
+    inner = [boxes.product(boxes.of_rows(boxes.interiors(grid), own)) for own in rows]
+    tiles = [Step(setting, own, 0) for own in rows]
+    landings = [Landing(setting.problem, box) for box in inner]
     places = [slice(*ends) for ends in pairwise(np.r_[0, np.cumsum([t.cells for t in tiles])])]
     taken = np.zeros((horizon, grid.cells, len(limits)), int) if policy is None else policy
     shifts = np.zeros(len(setting.actions), int) if shifts is None else shifts
-    values = [tile.final(tile.won(limits), upper) for tile in tiles]
+    values = [landing.values(horizon, None, limits, upper)[0] for landing in landings]
     for k in reversed(range(horizon)):
         messages = np.concatenate([t.message(v) for t, v in zip(tiles, values, strict=True)])
         for i, (tile, place) in enumerate(zip(tiles, places, strict=True)):
@@ -55,7 +59,7 @@ def bounds(setting, policy=None, shifts=None, limits=ALL, upper=False, cuts=()):
             if policy is None:
                 taken[k, place, 0] = tile.choose(field, np.abs(setting.actions).T)
             running = tile.follow(field, taken[k, place], shifts[taken[k, place]])
-            values[i] = tile.enter(running, tile.won(limits), upper)
+            values[i] = landings[i].values(k, running[None], limits, upper)[0]
     return np.concatenate(values), taken
 
 

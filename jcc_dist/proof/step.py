@@ -3,26 +3,23 @@
 A tile is a range of rows along the grid's first axis. Its values are (cells, columns), and bound
 the probability of success from below or, if `upper`, from above. Each step backward is
 
-    message = tile.message(values)                  of its own rows
-    field = tile.field(messages, upper)             from the rows `tile.needs`, whoever owns them
-    running = tile.follow(field, action, shift)     for an episode that acts in the cell
-    values = tile.enter(running, won, upper)        for one that lands in it
+    messages = step.message(values)                 of the tile's own rows
+    field = step.field(messages, upper)             from the rows `step.needs`, whoever owns them
+    running = step.follow(field, action, shift)     for an episode that acts in the cell
+
+and `Landing` then turns `running` into the values of an episode that lands there.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from jcc_dist.numeric import Array, frozen
-from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
-from jcc_dist.proof import boxes, reading
-from jcc_dist.proof.events import possible_events
+from jcc_dist.proof import reading
 from jcc_dist.proof.images import make_images
 from jcc_dist.proof.lattice import smooth
 from jcc_dist.proof.reading import Field
 from jcc_dist.proof.setting import Setting
-from jcc_dist.proof.tracing import trace
 
 TIE = 1e-12  # the most probability that a step gives up for a cheaper action
 GRAIN = 256
@@ -34,14 +31,11 @@ def _alone(work: Callable[[int, int], None], size: int, _: int) -> None:
     work(0, size)
 
 
-class ProofTile:
-    def __init__(self, setting: Setting, rows: range, share: Share = _alone) -> None:
-        self.problem, self.lattice, self.share = setting.problem, setting.lattice, share
-        self.images = make_images(setting.enclosure, setting.actions, self.lattice, rows)
+class Step:
+    def __init__(self, setting: Setting, rows: range, k: int, share: Share = _alone) -> None:
+        self.lattice, self.share = setting.lattice, share
+        self.images = make_images(setting.enclosure.at(k), setting.actions, self.lattice, rows)
         self.cells = int(self.images.shape.prod())
-        self._box = boxes.product(boxes.of_rows(boxes.interiors(self.lattice.grid), rows))
-        self.events = possible_events(self.problem.world, self._box, final=False)
-
         first, last = self.images.reach
         weights = self.lattice.weights[0][first : last + 1]
         self.needs = range(weights.indices.min(), weights.indices.max() + 1)
@@ -97,39 +91,3 @@ class ProofTile:
         if field.unknown < 0:
             return self.lattice.at_most(self.lattice.omitted - least)
         return 1 - self.lattice.at_most(1 - least)
-
-    def enter(self, running: Array, won: Array, upper: bool, final: bool = False) -> Array:
-        """The worst, or the best, of all that may happen to an episode which lands in the cell."""
-        events = self._final_events if final else self.events
-        extreme, found = np.maximum if upper else np.minimum, np.full(running.shape, 1.0 - upper)
-        for event, value in ((FREE, running), (TARGET, won), (UNSAFE, 0.0)):
-            extreme(found, value, out=found, where=events[event][:, None])
-        return found
-
-    def final(self, won: Array, upper: bool) -> Array:
-        """The values at the horizon."""
-        world = self.problem.world
-        lasts = not world.ends_at_target and not world.target
-        return self.enter(won * lasts, won, upper, final=True)
-
-    def won(self, limits: Array) -> Array:
-        """Whether an episode that meets its goal in the cell surely counts, (cells, columns).
-
-        It does if its terminal cost is at most the column's limit.
-        """
-        if np.isinf(limits).all() or not self.problem.defines("terminal_cost"):
-            return np.broadcast_to(limits >= 0, (self.cells, len(limits)))
-        return self._terminal_cost[:, None] <= limits
-
-    @cached_property
-    def _final_events(self) -> Array:
-        world = self.problem.world
-        same = world.ends_at_target or not world.target
-        return self.events if same else possible_events(world, self._box, final=True)
-
-    @cached_property
-    def _terminal_cost(self) -> Array:
-        (cost,) = trace(self.problem.system.terminal_cost, self._box)
-        return np.broadcast_to(
-            np.where(cost.low <= cost.high, cost.high, np.inf), self.images.shape
-        ).ravel()

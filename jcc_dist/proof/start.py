@@ -1,0 +1,65 @@
+"""The cells in which an episode may start, and the probability of each."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from jcc_dist.abstraction.grid import Grid
+from jcc_dist.numeric import Array
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.proof import boxes
+from jcc_dist.proof.intervals import Interval
+
+
+class Start(NamedTuple):
+    """Its part in a tile. Along each axis, the start is one coordinate or uniform."""
+
+    cells: Array  # counted from the tile's first
+    weights: Array  # (rows, the other axes), for those cells
+    box: list[Interval]  # where in them it lies
+
+
+def start_in(problem: ContinuousProblem, grid: Grid, rows: range) -> Start:
+    """The weights are those of the cells' cores, so they may add up to less than 1."""
+    index, weights, ranges = [], [], []
+    for axis, (share, side) in enumerate(_along_axes(problem, grid)):
+        own = np.flatnonzero(share)
+        if axis == 0:
+            own = own[(rows.start <= own) & (own < rows.stop)]
+        index.append(own - (0 if axis else rows.start))
+        weights.append(share[own])
+        ranges.append(Interval(side.low[own], side.high[own]))
+    cells = np.ravel_multi_index(np.ix_(*index), (len(rows), *grid.shape[1:]))
+    return Start(cells.ravel(), reduce(np.multiply.outer, weights), boxes.product(ranges))
+
+
+def start_on_rims(problem: ContinuousProblem, grid: Grid) -> float:
+    """At least the probability of a start that is within the bounds, but in no core."""
+    if problem.start_box is None:
+        return 0.0
+    total = 0.0
+    for axis, (share, _) in enumerate(_along_axes(problem, grid)):
+        low, high = problem.start_box[axis]
+        if low < high:
+            inside = min(high, grid.high[axis]) - max(low, grid.low[axis])
+            total += (1 if grid.periodic[axis] else max(inside, 0) / (high - low)) - share.sum()
+    return max(total, 0.0)
+
+
+def _along_axes(problem: ContinuousProblem, grid: Grid) -> list[tuple[Array, Interval]]:
+    home = np.unravel_index(grid.locate(problem.start[None])[0], grid.shape)
+    found = []
+    for axis, (core, side) in enumerate(zip(boxes.cores(grid), boxes.interiors(grid), strict=True)):
+        at, count = problem.start[axis], grid.shape[axis]
+        low, high = (at, at) if problem.start_box is None else problem.start_box[axis]
+        if low == high:
+            share = (np.arange(count) == home[axis]) & (grid.low[axis] <= at <= grid.high[axis])
+            found.append((1.0 * share, Interval(np.full(count, at), np.full(count, at))))
+            continue
+        period, width = grid.high[axis] - grid.low[axis], core.high - core.low
+        ends = np.array([[low], [high]]) - core.low
+        turns, past = np.divmod(ends, period) if grid.periodic[axis] else (0 * ends, ends)
+        overlap = (turns[1] - turns[0]) * width + np.diff(past.clip(0, width), axis=0)[0]
+        found.append((overlap / (high - low), side))
+    return found
