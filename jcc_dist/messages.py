@@ -40,6 +40,12 @@ def rounded_down(probability: float) -> str:
     return f"{math.floor(probability * 10**digits) / 10**digits:.{digits}f}"
 
 
+def rounded_up(number: float) -> float:
+    """To two significant digits."""
+    unit = 10.0 ** (math.floor(math.log10(number)) - 1)
+    return float(f"{math.ceil(number / unit - 1e-9) * unit:.2g}")
+
+
 def nearest(word: str, known: Iterable[str]) -> str | None:
     folded = {name.casefold(): name for name in islice(known, _MOST_COMPARED)}
     matches = difflib.get_close_matches(word[:100].casefold(), folded, 1)

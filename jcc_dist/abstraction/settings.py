@@ -1,5 +1,6 @@
 """How a continuous problem is to be discretised."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ class GridSettings:
     # Exact Gaussian kernels spread the move's mean by as much instead.
     spread: tuple[float, ...] = ()
     cost_step_stated: bool = True  # a step that we chose is never refused
+    highest_budget: float = math.inf  # the first sweep stops there, whatever the safest policy pays
 
     def spread_on(self, axes: int) -> Array:
         return np.array(self.spread or (0.0,) * axes)

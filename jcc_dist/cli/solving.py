@@ -25,7 +25,7 @@ def init(
         return
     job, *others = write_example(example, folder)
     text = job.read_text("utf-8")
-    verb = "solve" if "[grid]" in text or "\ntable =" in text else "train"
+    verb = "train" if "`jcc train`" in text else "solve"
     display.say(f"Wrote {', '.join(map(str, [job, *others]))}")
     display.say(f"Next: {display.command()} {verb} {shlex.quote(str(job))}")
 
@@ -43,7 +43,7 @@ def check(job: JobFile, changes: Set = None, as_json: Json = False) -> None:
     if as_json:
         display.print_json(found)
     elif found["kernel"] is None:
-        display.say(f"{job} is valid. It has no [grid], so it is for `jcc train`.")
+        display.say(f"{job} is valid. It has too many axes for a default grid: use `jcc train`.")
     else:
         display.say(f"{job} is valid.\n", "bold")
         size = "{states:,} states, {actions:,} actions, about {budgets:,} budgets"

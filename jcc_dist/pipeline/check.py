@@ -3,22 +3,22 @@
 from dataclasses import asdict
 from typing import Any
 
+from jcc_dist.abstraction.defaults.sizes import NoDefaultGridError
 from jcc_dist.engine.estimate import check_fits, multiply_rate
 from jcc_dist.engine.plan import make_plan, this_machine
 from jcc_dist.job.job import Job, file_of, guarantee_of
 from jcc_dist.messages import naming_source
 from jcc_dist.pipeline.planning import size_of
 from jcc_dist.pipeline.prepare import PreparedGrid, prepare
-from jcc_dist.problem.build import build_problem
 
 
 def check_job(job: Job) -> dict[str, Any]:
     """Validate a job, and estimate what solving it in this process takes."""
     found = {"name": job.name, "objective": job.problem.objective, "guarantee": guarantee_of(job)}
-    if job.system.table is None and job.grid.cell is None and job.grid.actions is None:
-        build_problem(job)
+    try:
+        prepared, machine = prepare(job), this_machine()
+    except NoDefaultGridError:
         return found | {"kernel": None}
-    prepared, machine = prepare(job), this_machine()
     size = size_of(prepared)
     plan = make_plan(machine, size.columns, size.column_bytes)
     with naming_source(file_of(job)):

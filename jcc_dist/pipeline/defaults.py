@@ -1,11 +1,17 @@
 """From a job's [grid] to settings with nothing left open, and how a run stores them."""
 
+import logging
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jcc_dist.abstraction.actions import make_actions
+from jcc_dist.abstraction.defaults.cost_step import choose_cost_step
 from jcc_dist.abstraction.defaults.origin import choose_spread
+from jcc_dist.abstraction.defaults.sizes import with_sizes
 from jcc_dist.abstraction.grid import make_grid
 from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.job.job import Job, alpha_of
@@ -14,6 +20,8 @@ from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.runs.bundle import own_code
 
 Chosen = Mapping[str, Any]  # the `grid` of run.json
+
+log = logging.getLogger(__name__)
 
 
 def grid_settings(job: Job) -> GridSettings:
@@ -36,7 +44,11 @@ def resolved_settings(job: Job, problem: ContinuousProblem, chosen: Chosen | Non
     settings = grid_settings(job)
     if chosen is not None:
         return _restored(settings, chosen)
+    settings = with_sizes(problem, settings)
     grid, actions = make_grid(problem.world, settings.cell), make_actions(problem, settings)
+    if settings.cost_step is None:
+        step, budget = choose_cost_step(problem, settings, grid, actions, job.problem.lam)
+        settings = replace(settings, cost_step=step, highest_budget=budget)
     spread = choose_spread(problem, grid, actions, origin_of(job))
     return replace(settings, spread=tuple(spread.tolist()))
 
@@ -49,7 +61,22 @@ def chosen_of(settings: GridSettings) -> Chosen:
         "origin": "cell" if any(settings.spread) else "point",
         "spread": list(settings.spread),
         "cost_step": settings.cost_step,
+        "highest_budget": None if settings.highest_budget == math.inf else settings.highest_budget,
     }
+
+
+def announce(job: Job, settings: GridSettings) -> None:
+    """Say which cells and actions were chosen, as the job file would."""
+    rule, keys = settings.action_rule, []
+    if job.grid.cell is None:
+        keys.append(
+            f"cell = [{', '.join(f'{size:.6g}' for size in np.ravel(settings.cell or []))}]"
+        )
+    if job.grid.actions is None and rule and rule.count != []:
+        values = f"count = {rule.count}" if rule.count else f"random = {rule.random}"
+        keys.append(f"actions = {{ {values} }}")
+    if keys:
+        log.info("Chose the grid: %s.", ", ".join(keys))
 
 
 def _restored(settings: GridSettings, chosen: Chosen) -> GridSettings:
@@ -61,4 +88,5 @@ def _restored(settings: GridSettings, chosen: Chosen) -> GridSettings:
         action_rule=chosen["actions"] and ActionRule(**chosen["actions"]),
         spread=tuple(chosen["spread"]),
         cost_step=chosen["cost_step"],
+        highest_budget=chosen["highest_budget"] or math.inf,
     )

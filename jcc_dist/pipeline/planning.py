@@ -75,7 +75,9 @@ def _most_columns(prepared: Prepared) -> int:
     else:
         most = sum(cost.max(initial=0) for cost in prepared.stage_costs.costs)
         step = prepared.stage_costs.step
-    return round(min(most, np.inf if problem.lam is None else problem.lam) / step) + 2
+    return (
+        round(min(most, prepared.highest_budget if problem.lam is None else problem.lam) / step) + 2
+    )
 
 
 def _rough_model(prepared: PreparedGrid) -> Model | None:

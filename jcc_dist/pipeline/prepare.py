@@ -1,5 +1,7 @@
 """From a job to its finite model: first all that is quick and can refuse, then the kernel."""
 
+import logging
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jcc_dist.abstraction.actions import make_actions
+from jcc_dist.abstraction.defaults.advice import Resolution, before_solving, likely_limit
+from jcc_dist.abstraction.defaults.origin import resolution_of
 from jcc_dist.abstraction.error_bound import check_room, error_bound
 from jcc_dist.abstraction.grid import make_grid
 from jcc_dist.abstraction.gridded import StageCosts, grid_model, stage_costs_of
@@ -28,7 +32,7 @@ from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, alpha_of, file_of, guarantee_of
 from jcc_dist.messages import naming_source
 from jcc_dist.numeric import Array
-from jcc_dist.pipeline.defaults import Chosen, chosen_of, resolved_settings
+from jcc_dist.pipeline.defaults import Chosen, announce, chosen_of, resolved_settings
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.tables.problem import TableProblem
@@ -39,6 +43,8 @@ from jcc_dist.search.dual import check_reachable
 WORTH_CACHING = 0.25  # seconds that a kernel took to build
 Coordinates = dict[str, tuple[tuple[str, ...], Array]]
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class PreparedTable:
@@ -46,6 +52,10 @@ class PreparedTable:
     problem: TableProblem
     model: Model
     error: float = 0.0
+    highest_budget: float = math.inf
+
+    def limit(self, on_grid: float, simulated: float) -> str:
+        return "A table is exact, so it is the limit itself: lower alpha."
 
     @property
     def source(self) -> TableProblem:
@@ -77,6 +87,14 @@ class PreparedGrid:
     stage_costs: StageCosts
     builder: KernelBuilder
     error: float  # by which the paper's theorem raises α, if that is the guarantee
+    resolution: Resolution
+
+    @property
+    def highest_budget(self) -> float:
+        return self.source.settings.highest_budget
+
+    def limit(self, on_grid: float, simulated: float) -> str:
+        return likely_limit(self.resolution, on_grid, simulated)
 
     @property
     def problem(self) -> ContinuousProblem:
@@ -150,8 +168,14 @@ def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
             return PreparedTable(job, problem, table_model(problem, job.grid.cost_step))
         settings = resolved_settings(job, problem, chosen)
         grid, actions = make_grid(problem.world, settings.cell), make_actions(problem, settings)
+        announce(job, settings)
+        resolution = resolution_of(problem, grid, actions, settings.spread_on(len(grid.shape)))
+        for warning in before_solving(resolution):
+            log.warning("%s", warning)
         check_pairs_fit(grid, len(actions), sample_count(settings))
         layout, error = make_layout(problem, settings), 0.0
         if alpha is not None and guarantee_of(job) == "bound":
             check_room(layout, alpha, error := error_bound(layout), highest=1.0)
-        return PreparedGrid(job, layout, stage_costs_of(layout), make_builder(layout), error)
+        return PreparedGrid(
+            job, layout, stage_costs_of(layout), make_builder(layout), error, resolution
+        )

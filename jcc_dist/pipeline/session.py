@@ -49,7 +49,9 @@ class Session:
 
     def policy_set(self, objective: str) -> PolicySet:
         classic, safest_ties = objective == "classic", self.job.problem.ties == "safest"
-        return PolicySet(self.solver, self.threads, classic, safest_ties)
+        return PolicySet(
+            self.solver, self.threads, classic, safest_ties, self.prepared.highest_budget
+        )
 
     def search(self, policies: PolicySet) -> tuple[Answer, Episodes, float]:
         """The answer, its simulated episodes, and the risk at which to bound their safety."""
@@ -58,7 +60,9 @@ class Session:
             lam = None if job.problem.objective == "safest" else job.problem.lam
             answer = dual.safest(policies) if lam is None else dual.at_lambda(policies, lam)
         elif guarantee_of(job) == "simulated":
-            calibration = Calibration(policies, self.simulate, settings.episodes)
+            calibration = Calibration(
+                policies, self.simulate, settings.episodes, self.prepared.limit
+            )
             return calibration.certify(alpha, settings.confidence)
         else:
             answer = dual.at_alpha(policies, alpha + self.prepared.error)

@@ -8,7 +8,8 @@ from typing import Any
 
 from jcc_dist.engine.base import Progress, silent
 from jcc_dist.engine.opening import open_engine
-from jcc_dist.job.job import Job, alpha_of
+from jcc_dist.job.job import Job
+from jcc_dist.pipeline.diagnosis import check_alpha, warn_of_result
 from jcc_dist.pipeline.planning import plan_job
 from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.pipeline.record import parameters_of, record_round
@@ -60,14 +61,14 @@ def resume_job(
 def _solve(session: Session, began: float) -> None:
     job, plan, folder = session.job, session.solver.plan, session.folder
     policies = session.policy_set(job.problem.objective)
-    if (alpha := alpha_of(job)) is not None:
-        session.prepared.check_reachable(alpha, policies.highest)
+    check_alpha(session, policies)
 
     sizes = {"plan.slabs": plan.slabs, "plan.branches": plan.branches}
     sizes["states"] = session.model.states
     with Tracker(folder, job.name, parameters_of(job) | sizes) as tracker:
         policies.observer = partial(record_round, tracker)
         answer, episodes, risk = session.search(policies)
+        warn_of_result(session, answer.mixture, episodes)
         seconds = session.seconds()
         session.progress("Storing", 0, 1)
         store_search(session, policies, answer, episodes)

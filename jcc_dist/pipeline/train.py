@@ -51,7 +51,7 @@ def learnable(job: Job) -> ContinuousProblem:
                 'a learned policy is certified by simulation: set guarantee = "simulated".'
             )
     if (alpha := alpha_of(job)) is not None:
-        check_certifiable(alpha, job.simulation.episodes, job.simulation.confidence)
+        check_certifiable(alpha, job.simulation.episodes, job.simulation.confidence, grid=False)
     return problem
 
 

@@ -13,6 +13,10 @@ def lower_bound(successes: float, trials: int, risk: float) -> float:
     return float(betaincinv(successes, trials - successes + 1, risk)) if successes > 0 else 0.0
 
 
+def upper_bound(successes: float, trials: int, risk: float) -> float:
+    return 1 - lower_bound(trials - successes, trials, risk)
+
+
 def certifiable(rate: float, trials: int, risk: float, margin: float = 2.0) -> float:
     """The α that fresh trials will very likely certify, for a rate measured on as many others."""
     doubt = margin * math.sqrt(2 * rate * (1 - rate) / trials)
@@ -27,6 +31,16 @@ def needed_rate(alpha: float, trials: int, risk: float, margin: float = 2.0) -> 
         enough = certifiable(rate, trials, risk, margin) >= alpha
         low, high = (low, rate) if enough else (rate, high)
     return high if alpha else 0.0
+
+
+def needed_trials(alpha: float, rate: float, risk: float, most: int) -> int | None:
+    """About the fewest from which α is `certifiable` at that rate; None if over `most`."""
+    trials = 10
+    while certifiable(rate, trials, risk) < alpha:
+        if trials == most:
+            return None
+        trials = min(most, math.ceil(1.1 * trials))
+    return trials
 
 
 def statistics(episodes: Episodes, risk: float) -> dict[str, float | int | None]:
@@ -45,5 +59,5 @@ def statistics(episodes: Episodes, risk: float) -> dict[str, float | int | None]
         "cost_all": float(episodes.cost.mean()),
         "episodes": n,
         "safety_low": lower_bound(safe, n, risk),
-        "safety_high": 1 - lower_bound(n - safe, n, risk),
+        "safety_high": upper_bound(safe, n, risk),
     }

@@ -18,7 +18,8 @@ def front(
     policies: PolicySet, simulate: Simulate, episodes: int, risk: float
 ) -> list[dict[str, Any]]:
     """One row for each policy, ascending in λ; the last is the safest policy."""
-    policies.sweep(max(2 * policies.scale, policies.reach_for(1.0)))
+    top = min(2 * policies.scale, 4 * policies.highest_budget)
+    policies.sweep(max(top, policies.reach_for(1.0)))
     chosen = _classic(policies) if policies.classic else _safe_optimal(policies)
     policies.evaluate(chosen)
     rows = []

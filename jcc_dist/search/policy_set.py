@@ -26,9 +26,17 @@ def reach_for(model: Model, alpha: float, highest: float, cost: float) -> float:
 class PolicySet:
     """Begins by solving the safest policy, whose cost sets the scale of λ."""
 
-    def __init__(self, solver: Solver, threads: Threads, classic: bool, safest_ties: bool) -> None:
+    def __init__(
+        self,
+        solver: Solver,
+        threads: Threads,
+        classic: bool,
+        safest_ties: bool,
+        highest_budget: float = math.inf,
+    ) -> None:
         self.solver, self.threads, self.model = solver, threads, solver.presolved.model
         self.classic, self.safest_ties = classic, safest_ties
+        self.highest_budget = highest_budget  # of the first sweep
         self.observer: Observer | None = None
         self.exact = self.model.kernel.weight.dtype == np.float64
         self.tolerance = 1e-9 if self.exact else 1e-4  # of the gap, relative to the value
@@ -47,7 +55,7 @@ class PolicySet:
         self.bonus = self._tiny if safest_ties else 0.0
 
     def reach_for(self, alpha: float) -> float:
-        return reach_for(self.model, alpha, self.highest, self.scale)
+        return min(reach_for(self.model, alpha, self.highest, self.scale), self.highest_budget)
 
     def sweep(self, top: float) -> None:
         """The first solve: every λ on the lattice up to `top`, or for classic a wide ladder."""

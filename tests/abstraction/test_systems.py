@@ -209,8 +209,7 @@ def test_a_target_smaller_than_a_cell():
     [
         (lambda: coarse(grid__cost_step=2.5), "action which costs 1 becomes free"),
         (lambda: example("courier", grid__cost_step=3), "action which costs 1 becomes free"),
-        (lambda: coarse(grid__cell=None), "grid.cell is missing"),
-        (lambda: coarse(grid__actions=None), "grid.actions is missing"),
+        (lambda: example("quadrotor"), "grid.cell is missing.*jcc train"),
         (lambda: coarse(grid__cell=1e-6), r"1e\+14 cells"),
         (lambda: coarse(grid__cell=5e-4, grid__actions={"random": 9000}), "GiB of memory"),
         (

@@ -7,7 +7,8 @@ grow to a whole cell, unless they start from all over the cell.
 
 import numpy as np
 
-from jcc_dist.abstraction.defaults.moves import DRAWS, PAIRS, Moves, sample_moves
+from jcc_dist.abstraction.defaults.advice import Resolution
+from jcc_dist.abstraction.defaults.moves import DRAWS, PAIRS, Moves, random_points, sample_moves
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.problem import ContinuousProblem
@@ -24,17 +25,27 @@ def choose_spread(problem: ContinuousProblem, grid: Grid, actions: Array, origin
     if origin == "point":
         return np.zeros(len(grid.shape))
     if origin == "auto":
-        return grid.size * misread_axes(problem, grid, actions)
+        return grid.size * _misread(problem, grid, actions)
     gaussian = problem.system.covariance is not None
     return grid.size * (_quiet(problem, grid, actions) if gaussian else 1.0)
 
 
-def misread_axes(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
+def resolution_of(
+    problem: ContinuousProblem, grid: Grid, actions: Array, spread: Array
+) -> Resolution:
+    x = random_points(problem, grid, 64 * PAIRS, np.random.default_rng(0))
+    moves, misread = sample_moves(problem, x, actions), _misread(problem, grid, actions)
+    long = np.hypot(moves.length(0.9, problem.world), moves.noise())
+    exact = not spread.any() and bool(_on_centres(problem, grid, actions).all())
+    return Resolution(grid.size, moves.noise(), long, misread, spread > 0, exact)
+
+
+def _misread(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
     quiet = _quiet(problem, grid, actions)
-    return quiet & ~on_centres(problem, grid, actions) if quiet.any() else quiet
+    return quiet & ~_on_centres(problem, grid, actions) if quiet.any() else quiet
 
 
-def on_centres(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
+def _on_centres(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
     """The axes on which moves lead from centres to centres, wherever the other axes are."""
     exact = np.ones(len(grid.shape), bool)
     while True:
@@ -60,9 +71,5 @@ def _quiet(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
 
 def _moves(problem: ContinuousProblem, grid: Grid, actions: Array, anywhere: Array) -> Moves:
     """From random cells' centres, or on some axes `anywhere`; in cells from the first centre."""
-    rng, size = np.random.default_rng(0), (64 * PAIRS, len(grid.shape))
-    whole = np.maximum(np.floor((grid.high - grid.low) / grid.size + 1e-6), 1)
-    index = np.r_[(problem.start[None] - grid.low) // grid.size, rng.integers(whole, size=size)]
-    within = np.where(anywhere, rng.random(index.shape), 0.5)
-    x = np.minimum(grid.low + (index.clip(0, whole - 1) + within) * grid.size, grid.high)
+    x = random_points(problem, grid, 64 * PAIRS, np.random.default_rng(0), anywhere)
     return Moves(*((at - grid.low) / grid.size - 0.5 for at in sample_moves(problem, x, actions)))

@@ -1,0 +1,70 @@
+"""What a policy loses by the size of its cells and by the spacing of its actions.
+
+A table of actions knows the state only to within a cell. Showing it the state with one more
+error of that size doubles the variance of what it does not know, so the rise in cost is about
+what the first error costs. The same goes for an error of one spacing in an input.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jcc_dist.numeric import Array
+from jcc_dist.policy.simulation import Episodes, Policy, simulate
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.system import input_ranges
+
+EPISODES = 2000
+
+
+@dataclass
+class _Perturbed:
+    problem: ContinuousProblem
+    policy: Policy
+    widths: Array  # of the uniform errors: for each axis, then for each input
+    rng: np.random.Generator
+
+    @property
+    def weights(self) -> Array:
+        return self.policy.weights
+
+    @property
+    def limits(self) -> Array:
+        return self.policy.limits
+
+    def decide(
+        self, k: int, x: Array, member: Array, spent: Array, failed: Array
+    ) -> tuple[Array, Array | None]:
+        error = self.rng.uniform(-0.5, 0.5, (len(x), len(self.widths))) * self.widths
+        u, charge = self.policy.decide(k, x + error[:, : x.shape[1]], member, spent, failed)
+        low, high = input_ranges(self.problem.system)
+        # An input at the end of its range is not rounded: it is saturated.
+        u = np.where((low < u) & (u < high), (u + error[:, x.shape[1] :]).clip(low, high), u)
+        if self.problem.defines("allowed"):
+            own = self.policy.decide(k, x, member, spent, failed)[0]
+            u = np.where(self.problem.allowed(x, u)[:, None], u, own)
+        return u, charge
+
+
+def losses(problem: ContinuousProblem, policy: Policy, widths: Array, least: float) -> Array:
+    """For each of `widths`, its share of a safe episode's cost; zeros unless all exceed `least`."""
+
+    def run(errors: Array) -> Episodes:
+        perturbed = _Perturbed(problem, policy, errors, np.random.default_rng(1))
+        return simulate(problem, perturbed, EPISODES, np.random.default_rng(0))
+
+    def rise(errors: Array) -> tuple[float, float]:
+        """With its standard error."""
+        other = run(errors)
+        both = plain.safe & other.safe
+        if both.sum() < 100 or not (scale := np.abs(plain.cost[both]).mean()):
+            return 0.0, 0.0
+        rises = (other.cost - plain.cost)[both] / scale
+        return rises.mean(), rises.std() / np.sqrt(len(rises))
+
+    plain = run(0 * widths)
+    total, doubt = rise(widths)
+    if total - 2 * doubt <= least:
+        return 0 * widths
+    parts = np.array([max(rise(one)[0], 1e-9) if one.any() else 0.0 for one in np.diag(widths)])
+    return total * parts / parts.sum()
