@@ -28,7 +28,7 @@ class Resolution:
 
     def smaller(self, axes: Array, size: Array | float = np.inf) -> str:
         """The key, with cells of that size on those axes, and at least halved."""
-        parts = 2 ** np.ceil(np.log2(np.maximum(self.cell / size, 2))).clip(max=4)
+        parts = 2 ** np.ceil(np.log2(self.cell / np.clip(size, self.cell / 16, self.cell / 2)))
         cells = [f"{h:.6g}" for h in np.where(axes, self.cell / parts, self.cell)]
         return "grid.cell = " + (cells[0] if len(set(cells)) == 1 else f"[{', '.join(cells)}]")
 
@@ -42,7 +42,7 @@ class Resolution:
 def before_solving(grid: Resolution) -> Iterator[str]:
     if (axes := grid.misread & ~grid.spread).any():
         # Cells of a few σ would do too, if they are not too many.
-        smaller = grid.smaller(axes, np.maximum(2.5 * grid.noise, 1e-300))
+        smaller = grid.smaller(axes, 2.5 * grid.noise)
         enough = (grid.cell <= 40 * grid.noise)[axes].all()
         yield (
             f"On {_named(axes)} the noise ({_sizes(grid.noise, axes)}) is small against the cell "
@@ -54,8 +54,8 @@ def before_solving(grid: Resolution) -> Iterator[str]:
     elif (axes := grid.misread & (grid.move > 0) & (grid.move < SHORT * grid.cell)).any():
         yield (
             f"On {_named(axes)} the moves (up to {_sizes(grid.move, axes)}) are much shorter than "
-            f"a cell ({_sizes(grid.cell, axes)}), so the grid is pessimistic, and the policy may be "
-            f"dearer than it need be. Try {grid.smaller(axes, np.maximum(grid.move, 1e-300))}."
+            f"a cell ({_sizes(grid.cell, axes)}), so the grid is pessimistic, and the policy "
+            f"may be dearer than it need be. Try {grid.smaller(axes, grid.move)}."
         )
 
 
@@ -73,7 +73,7 @@ def far_apart(
         )
     if found:
         yield (
-            f"The grid and the system are far apart: {listed(found, 'and')}. Trust the simulation. "
+            f"The grid and the system are far apart: {'; '.join(found)}. Trust the simulation. "
             f"A better policy may exist: {_mend(grid)}."
         )
 
