@@ -36,27 +36,35 @@ def open_experiment(uri: str, name: str) -> tuple[MlflowClient, str]:
 
 
 def _create(file: Path) -> None:
-    """Under another name, as MLflow cannot open a database whose making was cut short."""
-    import sqlalchemy
-    from mlflow.store.db.utils import _initialize_tables
-
     file.parent.mkdir(parents=True, exist_ok=True)
-    lock, draft = file.with_name(f".{file.name}.lock"), file.with_name(f".{file.name}.draft")
+    lock = file.with_name(f".{file.name}.lock")
     if not (held := lock_file(lock, patience=120)):
         raise TimeoutError(f"another process is still making {file}")
     with held:
         if not file.exists():
-            draft.unlink(missing_ok=True)
-            engine = sqlalchemy.create_engine(sqlite_uri(draft))
-            # Hundreds of migrations would each wait for the disk.
-            hurry = "PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY"
-            sqlalchemy.event.listen(engine, "connect", lambda db, _: db.executescript(hurry))
-            _initialize_tables(engine)
-            engine.dispose()
-            with draft.open("rb") as made:
-                os.fsync(made.fileno())
-            draft.replace(file)
+            try:
+                _create_at_once(file)
+            except (ImportError, TypeError):  # this MLflow has changed the private function
+                MlflowClient(sqlite_uri(file))
         lock.unlink()
+
+
+def _create_at_once(file: Path) -> None:
+    """Under another name, as MLflow cannot open a database whose making was cut short."""
+    import sqlalchemy
+    from mlflow.store.db.utils import _initialize_tables
+
+    draft = file.with_name(f".{file.name}.draft")
+    draft.unlink(missing_ok=True)
+    engine = sqlalchemy.create_engine(sqlite_uri(draft))
+    # Hundreds of migrations would each wait for the disk.
+    hurry = "PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY"
+    sqlalchemy.event.listen(engine, "connect", lambda db, _: db.executescript(hurry))
+    _initialize_tables(engine)
+    engine.dispose()
+    with draft.open("rb") as made:
+        os.fsync(made.fileno())
+    draft.replace(file)
 
 
 if __name__ == "__main__":  # before a server starts on the store

@@ -8,6 +8,7 @@ from typing import Any
 
 from mlflow.entities import Metric, Param, Run, RunTag
 
+from jcc_dist.errors import JccError, installing
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import JOB, SOLUTIONS
 from jcc_dist.tracking.database import open_experiment
@@ -47,7 +48,7 @@ class Records:
         for name, branch in journal.branches.items():
             if name not in self._branches:
                 self._send_branch(name, branch)
-        if journal.status != self._status:
+        if journal.status != self._status or self._failed != bool(journal.error):
             self._set_status(journal)
 
     def _send_branch(self, name: str, branch: dict[str, Any]) -> None:
@@ -60,19 +61,26 @@ class Records:
         self._branches.add(name)
 
     def _set_status(self, journal: Journal) -> None:
-        if journal.error:
-            cut = journal.error.encode(errors="replace")[:_LONGEST_TAG].decode(errors="ignore")
+        """A run ends even if the artifact store fails. Its tag then asks for another try."""
+        error, trouble = journal.error, None
+        if journal.status == "FINISHED":
+            try:
+                self._send_files()
+            except Exception as cause:  # each artifact store has errors of its own
+                mend = f"; add it with: {installing('s3')}" * ("boto" in getattr(cause, "msg", ""))
+                trouble = JccError(error := f"its figures could not be stored: {cause}{mend}")
+        if error:
+            cut = error.encode(errors="replace")[:_LONGEST_TAG].decode(errors="ignore")
             self._client.set_tag(self.run_id, "jcc.error", cut)
         elif self._failed:
             self._client.delete_tag(self.run_id, "jcc.error")
-        self._failed = bool(journal.error)
-        if journal.status == "FINISHED":
-            self._send_files()
         if journal.ended:
             self._client.set_terminated(self.run_id, journal.status, _milliseconds(journal.ended))
         else:
             self._client.update_run(self.run_id, journal.status)
-        self._status = journal.status
+        self._status, self._failed = journal.status, bool(error)
+        if trouble:
+            raise trouble
 
     def _send_files(self) -> None:
         if self._folder.exists(SOLUTIONS[0]):
