@@ -144,7 +144,7 @@ def up(
     elif started.address is None:
         display.say(f"This machine works for the head at {started.ray_address}.")
     else:
-        display.say(f"Jobs:   {started.address}\nMLflow: {started.tracking_uri}")
+        display.say(f"Jobs:   {started.address}\nMLflow: {started.tracking_uri or 'deferred'}")
         display.say(f"Token:  in {started.token_file}")
         display.say(f"\nSend it a job with: {display.command()} submit JOB --wait")
         if not started.on_loopback:
@@ -170,7 +170,7 @@ def _print_one(job: "Status", as_json: bool) -> None:
     if as_json:
         display.print_json(asdict(job))
         return
-    display.say(f"{job.id} {job.status}", "bold")
+    display.say(f"{job.id} {job.status}" + f": {job.activity}" * bool(job.activity), "bold")
     if job.summary:
         display.print_summary(job.summary)
     elif job.error or job.run:
@@ -185,5 +185,6 @@ def _print_all(found: "list[Status]", as_json: bool) -> None:
     for job in found:
         simulated = (job.summary or {}).get("simulated") or {}
         figures = simulated.get("safety"), simulated.get("cost_safe")
-        rows.append([job.id, job.status, job.values, *figures])
+        state = job.status + f": {job.activity}" * bool(job.activity)
+        rows.append([job.id, state, job.values, *figures])
     display.print_table(["id", "status", "values", "safety", "cost safe"], rows, text_columns=3)

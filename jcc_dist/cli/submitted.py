@@ -10,8 +10,9 @@ from pathlib import Path
 
 from jcc_dist.cli import display, process
 from jcc_dist.errors import JccError
+from jcc_dist.launch import mlflow_uri
 from jcc_dist.runs.folder import Folder, home
-from jcc_dist.service.submission import JOB_FILE, SolveRequest, note, read_request
+from jcc_dist.service.submission import JOB_FILE, Notes, SolveRequest, read_request
 
 
 def _accepted() -> SolveRequest:
@@ -24,7 +25,7 @@ def _accepted() -> SolveRequest:
     return SolveRequest(**request)
 
 
-def _solve(request: SolveRequest) -> None:
+def _solve(request: SolveRequest, note: Notes) -> None:
     from jcc_dist.job.load import load_job
     from jcc_dist.runs.catalog import read_summary
     from jcc_dist.runs.writing import creating
@@ -32,13 +33,17 @@ def _solve(request: SolveRequest) -> None:
 
     # The working folder is temporary, so nothing that is to last may be relative to it.
     os.environ["JCC_HOME"] = str(Path.home() / (os.environ.get("JCC_HOME") or "jcc-runs"))
-    if request.tracking_uri:
-        os.environ.setdefault("MLFLOW_TRACKING_URI", request.tracking_uri)
+    mlflow_uri.adopt(request.tracking)
     job, folder = load_job(JOB_FILE), Folder.at(request.out or home() / request.id)
     plan = {"slabs": request.slabs, "branches": request.branches}
     on_grid = {"solver": "grid", "plan": plan, "grid": None}  # its defaults are yet to be chosen
     header = {"solver": "learned"} if request.train else on_grid
-    with display.progress() as progress, creating(folder, job, header):
+    with display.progress() as show, creating(folder, job, header):
+
+        def progress(activity: str, done: int, total: int) -> None:
+            show(activity, done, total)
+            note(activity=activity)
+
         note(run=folder.url)
         with wait_for_slot(waiting=lambda: progress("Waiting for earlier jobs", 0, 1)):
             note(solving=True)
@@ -51,8 +56,9 @@ def _solve(request: SolveRequest) -> None:
 
 def main() -> int:
     process.set_up()
+    note = Notes()
     try:
-        _solve(_accepted())
+        _solve(_accepted(), note)
     except KeyboardInterrupt:
         display.say("Cancelled.")
         return 1

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from jcc_dist.engine.base import RETRIES, WorkersLost, given_up
+from jcc_dist.engine.base import RETRIES, Progress, WorkersLost, given_up, silent
 from jcc_dist.launch.connection import connect
 from jcc_dist.runs.folder import Folder
 
@@ -16,14 +16,20 @@ _ONE_CPU = {"env_vars": {"PJRT_NPROC": "1"}}
 
 
 def run_tasks(
-    address: str, works: Sequence[Callable[[], T]], folder: Folder, look: Callable[[], None]
+    address: str,
+    works: Sequence[Callable[[], T]],
+    folder: Folder,
+    look: Callable[[], None],
+    progress: Progress = silent,
 ) -> list[T]:
     """Each work takes one CPU and may write to `folder`. `look` is called every second."""
     with connect(address) as borrowed:  # first, as Ray reads some settings when it is imported
         import ray
 
         from jcc_dist.engine.node_check import check_nodes, meaning_of
+        from jcc_dist.launch.cluster_resources import worker_nodes
 
+        worker_nodes(progress)
         with check_nodes(folder) as call:
             task: Any = ray.remote(_work).options(max_retries=RETRIES, runtime_env=_ONE_CPU)
             running = calls = [task.remote(call, work) for work in works]

@@ -6,18 +6,21 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.launch import loopback
 from jcc_dist.launch.discovery import find_cluster
-from jcc_dist.launch.ray_node import Node, head_options
+from jcc_dist.launch.ray_node import JOBS_PORT, Node, head_options
 
+TESTED_RAY = "2.61"
 TOKEN_MEND = "Set RAY_AUTH_TOKEN_PATH to a file that holds the cluster's token."
+NO_AUTH_MEND = "To use it all the same, set RAY_AUTH_MODE=disabled."
 
 _QUIET_DRIVER = {
     **loopback.QUIET_RAY,
@@ -78,6 +81,24 @@ def reach(address: str) -> str:
         ) from None
 
 
+def jobs_url(address: str) -> str:
+    """Of the cluster at a Ray Client's address, such as ray://head:10001."""
+    reach(address.removeprefix("ray://"))
+    unset = dict.fromkeys(["RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"])  # they would override it
+    with loopback.environment({**_QUIET_DRIVER, **unset}), _own_handlers():
+        import ray
+
+        try:  # as JobSubmissionClient does, which would then ask that URL without a time limit
+            with redirect_stdout(sys.stderr), ray.init(address, log_to_driver=False) as cluster:
+                return f"http://{cluster.dashboard_url}"
+        except Exception as error:  # gRPC's share no base with Ray's
+            reason = str(error).strip().partition("\n")[0].rstrip(".")
+            raise JccError(
+                f"{address} does not say where its jobs go ({reason}). Give --address with the URL "
+                f"of the cluster's dashboard, usually on port {JOBS_PORT}."
+            ) from error
+
+
 def _told_loopback() -> bool:
     return loopback.LOOPBACK_RAY.items() <= os.environ.items()
 
@@ -86,25 +107,37 @@ def _told_loopback() -> bool:
 def _settings(token_file: Path | None, on_loopback: bool) -> Iterator[None]:
     """Ray reads some settings only once, and the caller may have imported it already."""
     token = loopback.with_token(token_file) if token_file else {}
+    constants, read_token_again = _rays_internals()
+    networked = constants.ENABLE_RAY_CLUSTER
     try:
         with loopback.environment({**_QUIET_DRIVER, **token}):
-            from ray._private import ray_constants
-
-            _read_token_again()
-            networked = ray_constants.ENABLE_RAY_CLUSTER
-            ray_constants.ENABLE_RAY_CLUSTER = networked and not on_loopback
-            try:
-                yield
-            finally:
-                ray_constants.ENABLE_RAY_CLUSTER = networked
+            read_token_again()
+            constants.ENABLE_RAY_CLUSTER = networked and not on_loopback
+            yield
     finally:
-        _read_token_again()
+        constants.ENABLE_RAY_CLUSTER = networked
+        read_token_again()
 
 
-def _read_token_again() -> None:
-    core = import_module("ray._raylet")
-    core.Config.initialize("")
-    core.AuthenticationTokenLoader.instance().reset_cache()
+def _rays_internals() -> tuple[Any, Callable[[], None]]:
+    """All that we use of Ray's private parts. Without them it would listen beyond loopback."""
+    with loopback.environment(_QUIET_DRIVER):
+        import ray
+    try:
+        constants, core = map(import_module, ("ray._private.ray_constants", "ray._raylet"))
+        configure, tokens = core.Config.initialize, core.AuthenticationTokenLoader.instance()
+        forget_token, _ = tokens.reset_cache, constants.ENABLE_RAY_CLUSTER
+    except (ImportError, AttributeError) as error:
+        raise JccError(
+            f"This jcc-dist does not work with Ray {ray.__version__} ({error}). Upgrade jcc-dist, "
+            f"or install Ray {TESTED_RAY}."
+        ) from error
+
+    def read_token_again() -> None:
+        configure("")
+        forget_token()
+
+    return constants, read_token_again
 
 
 @contextmanager
@@ -140,7 +173,11 @@ def _refusal(address: str, error: Exception) -> JccError:
 
     reason = str(error.__cause__ or error).strip()
     if isinstance(error, AuthenticationError):
-        return JccError(f"The cluster at {address} wants its token. {TOKEN_MEND}")
+        # Ray answers a missing token and an unwanted one alike.
+        return JccError(
+            f"The cluster at {address} wants its token, or else has authentication off. "
+            f"{TOKEN_MEND} If it has none, set RAY_AUTH_MODE=disabled."
+        )
     if "Version mismatch" in reason:
         return JccError(f"{reason}\nInstall the cluster's versions here, or use jcc submit.")
     return JccError(

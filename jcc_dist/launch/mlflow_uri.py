@@ -51,6 +51,30 @@ def with_credentials(uri: str) -> str:
     return chosen if chosen and without_credentials(chosen) == uri else uri
 
 
+def is_deferred(uri: str) -> bool:
+    """Whether records wait for another machine to send them, as a SQLite file takes only one's."""
+    return os.environ.get("JCC_DEFER_TRACKING", "") not in ("", "0") and uri.startswith(SQLITE)
+
+
+def users_settings() -> dict[str, str]:
+    """The variables by which a job on a cluster is tracked as it would be here."""
+    names = ["MLFLOW_EXPERIMENT_NAME"]
+    if is_server(chosen_uri() or ""):
+        ends = "URI", "USERNAME", "PASSWORD", "TOKEN", "INSECURE_TLS"
+        names += [*(f"MLFLOW_TRACKING_{end}" for end in ends), "MLFLOW_WORKSPACE"]
+    return {name: value for name in names if (value := os.environ.get(name))}
+
+
+def adopt(settings: dict[str, str]) -> None:
+    """Take up `users_settings` on a cluster. Its own MLflow wins, and gets no other's password."""
+    own, sent = chosen_uri(), settings.get("MLFLOW_TRACKING_URI", "").strip()
+    if own and without_credentials(own).rstrip("/") != without_credentials(sent).rstrip("/"):
+        settings = {name: settings[name] for name in settings.keys() & {"MLFLOW_EXPERIMENT_NAME"}}
+    elif own and sent == without_credentials(sent):
+        settings = settings | {"MLFLOW_TRACKING_URI": own}  # which may hold a password
+    os.environ.update(settings)
+
+
 def is_server(uri: str) -> bool:
     return uri.startswith(("http://", "https://"))
 

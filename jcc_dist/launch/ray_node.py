@@ -1,4 +1,4 @@
-"""Starts a Ray node of our local."""
+"""Starts a Ray node of our own."""
 
 import os
 import secrets

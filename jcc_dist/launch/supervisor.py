@@ -2,6 +2,9 @@
 
 A supervisor is a small process between us and the server. It ends every process that descends from
 the server, and no other, when it is told to, when the server ends, or when its owner dies.
+
+Ray and MLflow offer nothing that does: `ray stop` kills by name, other users' clusters included,
+and a signal to the process group misses Ray's workers and jobs, which start groups of their own.
 """
 
 import ctypes

@@ -50,7 +50,7 @@ def learn_seeds(
         from jcc_dist.engine.ray_tasks import run_tasks
 
         works = [partial(_learn, problem, settings, seed, folder) for seed in reached]
-        results = run_tasks(address or "local", works, folder, look)
+        results = run_tasks(address or "local", works, folder, look, progress)
     for learned, curve in results:
         seed, now = learned.seed, time.time()
         follow(seed, curve)

@@ -2,6 +2,9 @@
 
 Every write is conditional on what was read, so of two drivers that race only one succeeds.
 A lease's age is taken from the store's clock, as the drivers' clocks may disagree.
+
+Zarr has no locks, and fsspec only creates an object if it is absent: a killed driver would hold
+such a lock for ever, and two that both removed it would both go on.
 """
 
 import _thread

@@ -48,15 +48,14 @@ def submissions(
 ) -> list[Submission]:
     """With more than one job, `out` is the folder that holds their runs."""
     slabs, branches = checked_counts(slabs, branches)
-    uri = mlflow_uri.without_credentials(mlflow_uri.chosen_uri() or "")
-    server = uri if mlflow_uri.is_server(uri) else None
+    tracking = mlflow_uri.users_settings()
     packed = []
     for job, values in jobs:
         job_id = new_name(job.name.encode("ascii", "replace").decode())  # it goes into URLs
         files = bundle(job)
         folder = out and (Folder.at(out) / job_id if len(jobs) > 1 else Folder.at(out)).url
         with naming_source(file_of(job)):
-            archive = pack(SolveRequest(job_id, folder, slabs, branches, server, train), files)
+            archive = pack(SolveRequest(job_id, folder, slabs, branches, tracking, train), files)
         packed.append(Submission(job_id, values, archive))
     return packed
 

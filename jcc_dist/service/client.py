@@ -1,22 +1,24 @@
 """A client of the Ray Jobs REST API.
 
-Ray's own client takes seconds to import, lets RAY_ADDRESS override the address that it is given,
-and leaves out of an upload whatever a .gitignore names.
+Ray's own JobSubmissionClient takes nine times as long to import (1.3 s, in every `jcc status`),
+waits for ever on a server that hangs, lets RAY_ADDRESS override the address that it is given, and
+can only fetch a log whole.
 """
 
 import hashlib
 import json
 import os
 import re
+from contextlib import suppress
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 from urllib.error import HTTPError
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
 from urllib.request import ProxyHandler, Request, build_opener
 
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.launch.connection import TOKEN_MEND
+from jcc_dist.launch.connection import NO_AUTH_MEND, TOKEN_MEND, jobs_url
 from jcc_dist.launch.discovery import find_cluster, users_token
 from jcc_dist.launch.loopback import LOOPBACK
 from jcc_dist.launch.ray_node import JOBS_PORT, RAY_PORT
@@ -30,7 +32,10 @@ class Client:
     def __init__(self, address: str | None) -> None:
         variables = (os.environ.get(key) for key in ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"))
         address = address or next(filter(None, variables), "auto")
+        if address.startswith("ray://"):
+            address = jobs_url(address)
         local = find_cluster(address)
+        self._headers = {} if local else _users_headers()
         if local and local.address:
             self.url, self._token = local.address, Path(local.token_file).read_text()
         else:
@@ -64,6 +69,17 @@ class Client:
     def log(self, job_id: str) -> str:
         return str(self._get(f"{_path(job_id)}/logs")["logs"])
 
+    def log_tail(self, job: dict[str, Any], lines: int) -> str:
+        """The whole log, where the dashboard will not or cannot give its end."""
+        job_id = job["submission_id"] or job["job_id"]
+        if node := job.get("driver_node_id"):
+            query = {"node_id": node, "filename": f"job-driver-{job_id}.log", "lines": lines}
+            with suppress(JccError):
+                return self._call("GET", f"v0/logs/file?{urlencode(query)}").decode(
+                    errors="replace"
+                )
+        return self.log(job_id)
+
     def stop(self, job_id: str) -> None:
         self._call("POST", f"{_path(job_id)}/stop")
 
@@ -75,12 +91,9 @@ class Client:
             raise self._stranger() from None
 
     def _call(self, method: str, path: str, data: bytes | None = None, patience: int = 60) -> bytes:
-        request = Request(f"{self.url}/api/{path}", data, method=method)
-        if self._token:  # a redirect must not carry it elsewhere
-            request.add_unredirected_header("Authorization", f"Bearer {self._token}")
+        token = {"Authorization": f"Bearer {self._token}"} if self._token else {}
         try:
-            with self._opener.open(request, timeout=10 if path == "version" else patience) as reply:
-                return bytes(reply.read())
+            return self._send(method, path, data, token, 10 if path == "version" else patience)
         except HTTPError as error:
             raise self._refusal(path, error) from None
         except OSError as error:
@@ -93,8 +106,25 @@ class Client:
         except ValueError:  # its text would show the token
             raise InputError(f"The token is not one line of plain text. {TOKEN_MEND}") from None
 
+    def _send(
+        self, method: str, path: str, data: bytes | None, token: dict[str, str], patience: int
+    ) -> bytes:
+        request = Request(f"{self.url}/api/{path}", data, method=method)
+        for name, value in (token | self._headers).items():  # the user's own win, as with Ray
+            request.add_unredirected_header(name, value)  # a redirect must not carry them away
+        with self._opener.open(request, timeout=patience) as reply:
+            return bytes(reply.read())
+
     def _refusal(self, path: str, error: HTTPError) -> JccError:
         if error.code in (401, 403):
+            with suppress(OSError, HTTPException):
+                self._send("GET", "jobs/", None, {}, 10)
+                return JccError(f"The cluster at {self.url} has authentication off. {NO_AUTH_MEND}")
+            if "authorization" in map(str.lower, self._headers):
+                return JccError(
+                    f"The cluster at {self.url} refuses the Authorization in RAY_JOB_HEADERS. "
+                    "Renew it, or unset that variable to send the cluster's token."
+                )
             fault = "refuses this token" if self._token else "wants its token"
             return JccError(f"The cluster at {self.url} {fault}. {TOKEN_MEND}")
         words = error.read().decode(errors="replace").strip().rpartition("\n")[2][:500]
@@ -111,6 +141,15 @@ class Client:
             f"What answers at {self.url} is not Ray's Jobs API. Give the URL of the cluster's "
             f"dashboard, usually on port {JOBS_PORT}."
         )
+
+
+def _users_headers() -> dict[str, str]:
+    """For a proxy in front of the cluster. They may be secret, so no message shows them."""
+    with suppress(ValueError, AttributeError, TypeError):
+        headers = json.loads(os.environ.get("RAY_JOB_HEADERS") or "{}")
+        if all(re.fullmatch(r"[\w-]+: [ -~]*", k + ": " + v, re.ASCII) for k, v in headers.items()):
+            return dict(headers)
+    raise InputError('RAY_JOB_HEADERS must be JSON with plain text in it, like {"Name": "value"}.')
 
 
 def _path(job_id: str) -> str:

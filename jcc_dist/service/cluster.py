@@ -1,6 +1,7 @@
 """`jcc cluster up` and `down`: a Ray node on this machine and, beside a head, an MLflow server."""
 
 import ipaddress
+import logging
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,11 +13,14 @@ from jcc_dist.launch import loopback
 from jcc_dist.launch.connection import TOKEN_MEND, reach
 from jcc_dist.launch.discovery import LocalCluster, record_file, users_token
 from jcc_dist.launch.mlflow_server import USUAL_PORT, MlflowServer, free_port
-from jcc_dist.launch.mlflow_uri import embedded_uri
+from jcc_dist.launch.mlflow_uri import embedded_uri, is_deferred
 from jcc_dist.launch.ray_node import JOBS_PORT, RAY_PORT, Node, head_options
+from jcc_dist.launch.supervisor import Server
 from jcc_dist.runs.file_lock import lock_file
 from jcc_dist.runs.folder import home
 from jcc_dist.tracking.tracker import catch_up
+
+logger = logging.getLogger(__name__)
 
 
 def up(host: str | None = None, join: str | None = None, cpus: int | None = None) -> LocalCluster:
@@ -79,34 +83,37 @@ def _alone() -> Iterator[None]:
 
 def _head(host: str | None, options: list[str], before: LocalCluster | None) -> LocalCluster:
     host = _own_address(host)
-    # Records that are still to be sent wait for the same URI.
-    port = free_port((urlsplit(before.tracking_uri or "").port if before else None) or USUAL_PORT)
     jobs_port = free_port(JOBS_PORT, host)
     options += [*head_options(free_port(RAY_PORT, host)), f"--node-ip-address={host}"]
     options += ["--include-dashboard=true", f"--dashboard-host={host}"]
     options += [f"--dashboard-port={jobs_port}"]
+    # Records that are still to be sent wait for the same URI.
+    port = free_port((urlsplit(before.tracking_uri or "").port if before else None) or USUAL_PORT)
+    tracking_uri = None if is_deferred(embedded_uri()) else f"http://{loopback.LOOPBACK}:{port}"
     settings = {
         "JCC_HOME": str(home()),
-        "MLFLOW_TRACKING_URI": f"http://{loopback.LOOPBACK}:{port}",
+        **({"MLFLOW_TRACKING_URI": tracking_uri} if tracking_uri else {}),
         **(loopback.LOOPBACK_RAY if host == loopback.LOOPBACK else loopback.NETWORKED_RAY),
     }
     with ExitStack() as undo:
         node = Node(options, settings, users_token())
         undo.callback(node.stop)
-        mlflow = MlflowServer(embedded_uri(), port)
-        undo.callback(mlflow.stop)
+        servers: dict[str, Server] = {"ray": node}
+        if tracking_uri:
+            servers["mlflow"] = mlflow = MlflowServer(embedded_uri(), port)
+            undo.callback(mlflow.stop)
+            mlflow.wait_until_up()
         cluster = LocalCluster(
             address=f"http://{host}:{jobs_port}",
             ray_address=node.address(),
-            tracking_uri=mlflow.url,
+            tracking_uri=tracking_uri,
             token_file=str(node.token_file),
-            supervisors={"ray": node.identity, "mlflow": mlflow.identity},
+            supervisors={name: server.identity for name, server in servers.items()},
         )
-        mlflow.wait_until_up()
         cluster.save()
         undo.pop_all()
-    node.release()
-    mlflow.release()
+    for server in servers.values():
+        server.release()
     return cluster
 
 
@@ -128,7 +135,10 @@ def _worker(head: str, options: list[str]) -> LocalCluster:
     if "://" in head:
         raise InputError(f"--join takes the head's HOST:PORT, as its `up` printed, not {head}.")
     if not (token := users_token()):
-        raise InputError(f"--join needs the head's token. {TOKEN_MEND}")
+        raise InputError(
+            f"--join needs the head's token. {TOKEN_MEND} A head that has authentication off is "
+            "joined with `ray start --address`."
+        )
     if ipaddress.ip_address(here := reach(head)).is_loopback:
         raise InputError(
             f"{head} is on loopback. Start the head with --host and its network address, and "
@@ -158,4 +168,11 @@ def _own_address(host: str | None) -> str:
             f"--host {host} cannot be listened on ({error}). Give the IPv4 address at which the "
             "other machines reach this one."
         ) from error
+    if address.is_loopback and host not in (None, "localhost", str(address)):
+        logger.warning(
+            "--host %s stands for %s here, so no other machine can join. For that, give the IPv4 "
+            "address at which they reach this one.",
+            host,
+            address,
+        )
     return loopback.LOOPBACK if address.is_loopback else str(address)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _COMMAND = "exec python -P -m jcc_dist.cli.submitted"  # a shell reads it, so it is always the same
 _START = 120.0  # seconds for which sending waits for the jobs to begin
 _OUTAGE = 120.0  # and for which following outlasts a cluster that does not answer
+_ENDED = "SUCCEEDED", "FAILED", "STOPPED"
 _ERRORS: dict[int | None, type[JccError]] = {2: InputError, 3: UnreachableError}
 
 logger = logging.getLogger(__name__)
@@ -32,10 +33,11 @@ class Status:
     error: str | None
     exit_status: int | None
     summary: dict[str, Any] | None
+    activity: str | None  # what it is doing or waiting for, until it ends
 
     @property
     def ended(self) -> bool:
-        return self.status in ("SUCCEEDED", "FAILED", "STOPPED")
+        return self.status in _ENDED
 
 
 def failure_of(failed: Sequence[Status]) -> JccError:
@@ -73,7 +75,7 @@ def statuses(client: Client) -> list[Status]:
 
 def _status(client: Client, job: dict[str, Any]) -> Status:
     job_id, state = job["submission_id"] or job["job_id"], job["status"]
-    text, facts = split_log(client.log(job_id))
+    text, facts = _latest(client, job)
     if state == "RUNNING" and not facts.get("solving"):
         state = "PENDING"
     error = facts.get("error") if state == "FAILED" else None
@@ -85,11 +87,24 @@ def _status(client: Client, job: dict[str, Any]) -> Status:
         error += f" To finish it: jcc resume {facts['run']}"
     values = (job.get("metadata") or {}).get("values") or None
     exit_status = facts.get("exit_status", 1 if error else 0 if state == "SUCCEEDED" else None)
-    return Status(job_id, state, values, facts.get("run"), error, exit_status, facts.get("summary"))
+    run, summary = facts.get("run"), facts.get("summary")
+    activity = None if state in _ENDED else facts.get("activity")
+    return Status(job_id, state, values, run, error, exit_status, summary, activity)
+
+
+def _latest(client: Client, job: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """As much of the log's end as reaches back to a note. A user's model may print a lot."""
+    lines = 10
+    while True:
+        tail = client.log_tail(job, lines)
+        text, facts = split_log(f"\n{tail}")
+        if facts or tail.count("\n") < lines - 1:
+            return text, facts
+        lines *= 30
 
 
 def _cause(job: dict[str, Any], log: str) -> str:
-    """Of a job that died without a word of its local."""
+    """Of a job that died without a word of its own."""
     if re.search(r"No module named '?jcc_dist|python: not found|Unknown option: -P", log):
         return (
             f"The cluster's `python` lacks jcc-dist, or has another version. Install "

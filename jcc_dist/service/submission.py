@@ -23,7 +23,7 @@ class SolveRequest:
     out: str | None
     slabs: int | None
     branches: int | None
-    tracking_uri: str | None  # for a cluster that names no MLflow of its own
+    tracking: dict[str, str]  # MLflow's variables; not in the runtime_env, which Ray lists and logs
     train: bool = False
     version: str = version("jcc-dist")
 
@@ -47,9 +47,19 @@ def read_request() -> dict[str, Any]:
     return dict(json.loads(Path("order.json").read_text()))
 
 
-def note(**facts: Any) -> None:
-    """Tell the submitter. A job's log is all that the Jobs API brings back."""
-    print(f"\n{_NOTE}{json.dumps(facts)}", flush=True)
+class Notes:
+    """Tell the submitter. A job's log is all that the Jobs API brings back.
+
+    Each note repeats the earlier ones, so that the end of the log is enough.
+    """
+
+    def __init__(self) -> None:
+        self._facts: dict[str, Any] = {}
+
+    def __call__(self, **facts: Any) -> None:
+        if not facts.items() <= self._facts.items():
+            self._facts |= facts
+            print(f"\n{_NOTE}{json.dumps(self._facts)}", flush=True)
 
 
 def split_log(log: str) -> tuple[str, dict[str, Any]]:

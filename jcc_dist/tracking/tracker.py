@@ -113,7 +113,9 @@ class Tracker:
             pipe.write(status.encode())  # a full disk may have kept it out of the journal
         hurried = self._trouble or status == "KILLED"
         self._listener.join(_SHORT_PATIENCE if hurried else _PATIENCE)
-        if self._trouble:
+        if mlflow_uri.is_deferred(self._journal.uri):
+            logger.info("`jcc runs` or `jcc ui` will bring this run's records to MLflow.")
+        elif self._trouble:
             logger.warning(
                 "MLflow at %s did not take this run's records (%s). They are kept, and "
                 "`jcc runs` sends them once it does.",

@@ -43,6 +43,8 @@ class Uploader:
         uri = mlflow_uri.with_credentials(journal.uri)
         try:
             if not self._records:
+                if mlflow_uri.is_deferred(uri):
+                    return "JCC_DEFER_TRACKING is set"
                 if reason := mlflow_uri.why_unreachable(uri):
                     return reason
                 from jcc_dist.tracking.records import Records

@@ -7,10 +7,13 @@ import zipfile
 
 import pytest
 
-from jcc_dist.errors import InputError
+from jcc_dist.errors import InputError, JccError
+from jcc_dist.launch import connection, mlflow_uri
+from jcc_dist.launch.connection import TESTED_RAY
+from jcc_dist.launch.loopback import environment
 from jcc_dist.service import batch, cluster
 from jcc_dist.service.client import Client
-from jcc_dist.service.submission import SolveRequest, note, pack, split_log
+from jcc_dist.service.submission import Notes, SolveRequest, pack, split_log
 from tests.service.support import JOB, TABLE
 
 
@@ -55,10 +58,11 @@ def test_a_parcel_holds_the_inputs_and_an_absolute_output(tmp_path, monkeypatch)
 def test_a_parcel_that_ray_would_refuse_is_named(monkeypatch):
     monkeypatch.setattr("jcc_dist.service.submission.MOST_BYTES", 2**20)
     with pytest.raises(InputError, match="Ray takes 1 MiB"):
-        pack(SolveRequest("id", None, None, None, None), {"data": os.urandom(2**20)})
+        pack(SolveRequest("id", None, None, None, {}), {"data": os.urandom(2**20)})
 
 
 def test_notes_leave_the_log_as_it_was(capsys):
+    note = Notes()
     print("half a ", end="")
     note(run="a\nb")
     print("line")
@@ -70,7 +74,7 @@ def test_the_address_given_beats_the_environment(monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", "head:6379")
     assert Client(None).url == "http://head:8265"
     assert Client("https://other/ray/").url == "https://other/ray"
-    for address in ("ray://head:10001", "file:///etc", "http://a b", "http://ann:secret@head"):
+    for address in ("file:///etc", "http://a b", "http://ann:secret@head"):
         with pytest.raises(InputError, match="URL") as refusal:
             Client(address)
         assert "secret" not in str(refusal.value)
@@ -85,3 +89,42 @@ def test_other_machines_join_only_explicitly(monkeypatch, tmp_path):
     with pytest.raises(InputError, match="RAY_AUTH_TOKEN_PATH"):
         cluster.up(join="127.0.0.1:1")
     assert not cluster.down()
+
+
+THEIRS = "https://ann:secret@mlflow.example"
+
+
+@pytest.mark.parametrize(
+    ("clusters", "uri", "token"),
+    [
+        (None, THEIRS, "t0ken"),
+        ("https://mlflow.example/", THEIRS, "t0ken"),
+        ("http://b", "http://b", None),
+    ],
+)
+def test_a_submitters_credentials_go_to_their_own_mlflow_alone(clusters, uri, token):
+    names = "MLFLOW_TRACKING_URI", "MLFLOW_TRACKING_TOKEN", "MLFLOW_EXPERIMENT_NAME"
+    with environment(dict(zip(names, (THEIRS, "t0ken", "mine"), strict=True))):
+        (sent,) = batch.submissions(batch.variants([TABLE], [], []), None, None, None, False)
+    order = json.loads(zipfile.ZipFile(io.BytesIO(sent.archive)).read("order.json"))
+    with environment(dict(zip(names, (clusters, None, None), strict=True))):
+        mlflow_uri.adopt(order["tracking"])
+        assert [os.environ.get(name) for name in names] == [uri, token, "mine"]
+
+
+@pytest.mark.parametrize("text", ["secret", '["secret"]', '{"A": 1}', '{"A": "secret\\nB: c"}'])
+def test_bad_headers_are_refused_and_not_shown(monkeypatch, text):
+    monkeypatch.setenv("RAY_JOB_HEADERS", text)
+    with pytest.raises(InputError, match="RAY_JOB_HEADERS") as refusal:
+        Client("http://127.0.0.1:1")
+    assert "secret" not in str(refusal.value)
+
+
+def test_a_ray_without_the_private_parts_that_we_use_is_named(monkeypatch):
+    monkeypatch.delattr("ray._raylet.AuthenticationTokenLoader")
+    with (
+        pytest.raises(JccError, match=f"install Ray {TESTED_RAY}"),
+        connection._settings(None, True),
+    ):
+        pass
+    assert f"ray=={TESTED_RAY}." in (JOB.parents[3] / "constraints.txt").read_text()

@@ -121,6 +121,21 @@ def test_jobs_that_each_need_every_cpu_queue_and_fail_alone(cluster, client, tmp
     assert "problem.alpha=0.7" in cluster.shell.jcc("status").stdout
 
 
+def test_status_reads_only_the_ends_of_logs(client, monkeypatch):
+    monkeypatch.delattr(Client, "log")
+    found = jobs.statuses(client)
+    assert [job.summary["alpha"] for job in found[-3:-1]] == [0.5, 0.7]
+    assert all(job.run for job in found)
+
+
+def test_headers_from_the_environment_reach_the_cluster(cluster, client, monkeypatch):
+    foreign = cluster.address.replace("127.0.0.1", "127.1")  # so that its token is not looked up
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "wrong")
+    token = Path(cluster.token_file).read_text()
+    monkeypatch.setenv("RAY_JOB_HEADERS", json.dumps({"authorization": f"Bearer {token}"}))
+    assert len(Client(foreign).jobs()) == len(client.jobs())
+
+
 def test_a_job_that_is_cancelled_in_the_queue_has_a_run_to_resume(cluster, client):
     from jcc_dist.runs.file_lock import lock_file
 
@@ -135,7 +150,7 @@ def test_a_job_that_is_cancelled_in_the_queue_has_a_run_to_resume(cluster, clien
 
 
 def test_another_version_is_named(client):
-    order = replace(SolveRequest("old", None, None, None, None), version="0.0.1")
+    order = replace(SolveRequest("old", None, None, None, {}), version="0.0.1")
     jobs.send(client, [batch.Submission("old", "", pack(order, {}))])
     error = jobs.follow(client, "old").error
     assert "0.0.1" in error and SolveRequest.version in error

@@ -1,6 +1,7 @@
 """A head and two workers, each in a network namespace of its own. The tests run in order."""
 
 import json
+import sys
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import psutil
 import pyarrow.parquet as pq
 import pytest
 
+from jcc_dist.launch.loopback import QUIET_RAY
 from tests.service.network import Machine, require_namespaces
 from tests.service.support import (
     JOB,
@@ -19,11 +21,22 @@ from tests.service.support import (
     mid_sweep,
     supervisor,
     titled,
+    until,
 )
 
 HEAD, FIRST, SECOND = "10.77.0.1", "10.77.0.2", "10.77.0.3"
 # Ray gives a silent node up after about 7 s, instead of 30.
 WATCHFUL = {"RAY_health_check_timeout_ms": 2500, "RAY_health_check_failure_threshold": 2}
+# What Ray's autoscaler reads to decide which nodes to start.
+DEMAND = """
+import sys
+from ray._raylet import GcsClient
+from ray.autoscaler.v2.sdk import get_cluster_resource_state
+
+state = get_cluster_resource_state(GcsClient(address=sys.argv[1]))
+groups = state.pending_gang_resource_requests
+print([dict(request.resources_bundle) for group in groups for request in group.requests])
+"""
 
 
 class Site:
@@ -43,8 +56,6 @@ class Site:
             token = {"RAY_AUTH_TOKEN_PATH": self.started["token_file"]}
             self.workers[address] = Shell(root / port, token, machine.prefix)
             stack.callback(self.workers[address].jcc, "cluster", "down")
-        for joining in [self.join(address) for address in self.workers]:
-            finish(joining)
 
     def join(self, address):
         head = self.started["ray_address"]
@@ -77,6 +88,22 @@ def nodes_of(summary):
     """Those that ran the slabs of the first sweep."""
     rows = pq.read_table(Path(summary["run"], "slabs.parquet")).to_pylist()
     return sorted(row["node"] for row in rows if row["branch"] == 1)
+
+
+def test_a_job_waits_for_workers_and_the_autoscaler_sees_its_demand(site):
+    sent = site.head.json("submit", TABLE)
+    waiting = "RUNNING: Waiting for the cluster's CPUs"
+    until(lambda: waiting in site.head.jcc("status", sent["id"]).stdout, every=0.5)
+    operator = site.head.but(
+        **QUIET_RAY, RAY_AUTH_MODE="token", RAY_AUTH_TOKEN_PATH=site.started["token_file"]
+    )
+    asked = operator.spawn(sys.executable, "-c", DEMAND, site.started["ray_address"])
+    assert finish(asked).stdout.strip() == "[{'CPU': 1.0}]"
+
+    for joining in [site.join(address) for address in site.workers]:
+        finish(joining)
+    summary = until(lambda: site.head.json("status", sent["id"])["summary"], every=1)
+    assert summary["grid"]["safety"] == pytest.approx(0.7)
 
 
 def test_a_submitted_job_has_slabs_on_both_workers(site, reference):

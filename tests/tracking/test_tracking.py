@@ -156,6 +156,32 @@ def test_records_that_could_not_be_sent_are_caught_up(shell, uri, drivers, tmp_p
     assert not any((late.home / ".outbox").iterdir())
 
 
+def test_deferred_records_stay_out_of_sqlite_until_they_are_caught_up(
+    shell, uri, drivers, monkeypatch
+):
+    done = finish(drive(shell.but(JCC_DEFER_TRACKING=1), "deferred"))
+    assert "did not take" not in done.stderr and json.loads(done.stdout)[0] is None
+    assert statuses_of(shell.home / "deferred", uri) == []
+    monkeypatch.setenv("JCC_HOME", str(shell.home))
+    catch_up()
+    assert statuses_of(shell.home / "deferred", uri) == ["FINISHED"]
+
+
+def test_a_run_ends_though_its_artifact_store_fails_and_is_completed_later(uri, drivers, tmp_path):
+    (store := tmp_path / "store").touch()  # a file, where a folder should be
+    (client := mlflow_client(uri)).create_experiment("broken", store.as_uri())
+    (folder := Folder.at(tmp_path / "run")).write("job.toml", b"")
+    journal = Journal("run", uri, "broken", {}, status="FINISHED", ended=time.time())
+    uploader = Uploader(folder)
+    assert "figures could not be stored" in uploader.deliver(journal)
+    record = client.get_run(uploader.run_id)
+    assert record.info.status == "FINISHED" and "figures" in record.data.tags["jcc.error"]
+    store.unlink()
+    assert uploader.deliver(journal) is None
+    assert "jcc.error" not in client.get_run(uploader.run_id).data.tags
+    assert [file.path for file in client.list_artifacts(uploader.run_id)] == ["job.toml"]
+
+
 @pytest.mark.usefixtures("untracked")
 @pytest.mark.parametrize(
     ("stored", "status", "metrics"), [(b"0.6", "FINISHED", {"safety": 0.6}), (b"0.9", "KILLED", {})]
