@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # Bytecode is written on first import: the tests start many processes, but import few modules.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint wheel bench bench-long paper
+.PHONY: demo test test-slurm lint wheel bench bench-long paper
 
 demo: .venv/core
 	$(BIN)/jcc solve jobs/slit.toml
@@ -16,6 +16,10 @@ test: .venv/dev
 	scratch=$$(mktemp -d) && HYPOTHESIS_STORAGE_DIRECTORY="$$scratch/hypothesis" \
 	XDG_CACHE_HOME="$$scratch/cache" XDG_CONFIG_HOME="$$scratch/config" \
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --basetemp "$$scratch/tests" && rm -rf "$$scratch"
+
+# Needs root, and Slurm and munge from Debian.
+test-slurm: .venv/dev
+	$(BIN)/pytest tests/service/on_slurm.py
 
 lint: .venv/dev
 	$(BIN)/ruff check

@@ -1,5 +1,5 @@
 # A Ray cluster on Kubernetes, for the KubeRay operator 1.6 or later.
-# Build and push the image (see Dockerfile), and put its name in both places below. Then:
+# Build and push the image (see Dockerfile), and put its name in the three places below. Then:
 #
 #   kubectl apply -f cluster/kuberay.yaml
 #   kubectl port-forward service/jcc-head-svc 8265 &
@@ -29,6 +29,19 @@ spec:
     template:
       spec:
         securityContext: { runAsNonRoot: true, fsGroup: 1000 }
+        # fsGroup does not apply to most shared volumes. Where pods may not be root, or the volume
+        # squashes root, have it made writable for user 1000, and remove this container.
+        initContainers:
+          - name: own-the-volume
+            image: registry.example/jcc-dist:0.1.0
+            command: [chown, "1000:1000", /runs]
+            securityContext:
+              runAsNonRoot: false
+              runAsUser: 0
+              allowPrivilegeEscalation: false
+              capabilities: { drop: [ALL], add: [CHOWN] }
+            volumeMounts:
+              - { name: runs, mountPath: /runs }
         containers:
           - name: ray-head
             image: registry.example/jcc-dist:0.1.0

@@ -3,6 +3,7 @@
 #   ray up cluster/launcher.yaml           # also copies ~/.ray/auth_token, made if need be
 #   ray dashboard cluster/launcher.yaml    # forwards port 8265; leave it running
 #   jcc submit jobs/slit.toml --address http://127.0.0.1:8265
+#   ray down cluster/launcher.yaml         # stops the head; workers follow a minute later
 #
 # Fill in the hosts and the user. Every machine needs Python 3.11 or later, rsync, and the same
 # folder at /shared. The launcher ends every Ray process on them, so they must be yours alone.
@@ -27,6 +28,8 @@ rsync_exclude: [.git, .venv, jcc-runs]
 setup_commands:
   - python3 -m venv ~/jcc-env
   - cd ~/jcc-dist && ~/jcc-env/bin/pip install --quiet -c constraints.txt '.[s3]'
+  # `ray down` runs a bare `ray stop` on the head, and goes on in silence if there is no `ray`.
+  - grep -qs jcc-env ~/.bashrc || echo 'export PATH=~/jcc-env/bin:$PATH' >> ~/.bashrc
 
 # Jobs inherit the head's variables. SQLite is safest on the head's own disk.
 head_start_ray_commands:

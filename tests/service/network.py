@@ -26,14 +26,14 @@ def require_namespaces():
 
 
 class Machine:
-    """Its own network and mounts. They have no name, and end with the last process in them."""
+    """Its own network, mounts and host name. They end with the last process in them."""
 
     def __init__(self):
-        command = ["unshare", "--net", "--mount", "sh", "-c", "echo; exec cat"]
+        command = ["unshare", "--net", "--mount", "--uts", "sh", "-c", "echo; exec cat"]
         self._holder = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self._holder.stdout.readline()
         self.pid = self._holder.pid
-        self.prefix = "nsenter", f"--target={self.pid}", "--net", "--mount", "--wd=."
+        self.prefix = "nsenter", f"--target={self.pid}", "--net", "--mount", "--uts", "--wd=."
         self.run("ip link set lo up")
 
     def run(self, command, *more):
