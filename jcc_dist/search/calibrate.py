@@ -5,8 +5,11 @@ little above α. Their mixture is then certified on fresh episodes, by a Clopper
 A failed certificate is tried again with a higher aim, and the attempts share the allowed risk.
 """
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from jcc_dist.errors import UnreachableError
 from jcc_dist.messages import rounded_down, rounded_up
@@ -29,6 +32,8 @@ CALIBRATION = 0  # the stream of episodes for choosing; attempt i certifies on s
 ADVICE = 10  # the first of the streams that tell whether more episodes would help
 MOST_ADVISED = 20_000_000  # episodes: more may not fit in memory
 MOST_FOR_ADVICE = 2_000_000  # episodes that are spent to find out
+PESSIMISTIC = 0.1  # a grid is, if it puts the safety of a policy that holds α so far below α
+NEAR_TIE = 0.05  # the relative difference in cost that such a grid cannot tell
 
 Members = Sequence[tuple[Candidate, float, float]]  # with their limits and weights
 Simulate = Callable[[Members, int, int], Episodes]  # for so many episodes, of that stream
@@ -99,6 +104,7 @@ class Calibration:
                 if certifiable(self.rate(best), n, risk, margin=0.0) < alpha:
                     break
                 mixture = Mixture((policies.point(best),), (1.0,))
+            mixture = self._never_failing(mixture, alpha) or mixture
             episodes = self.simulate(members_of(mixture), n, attempt + 1)
             shown = lower_bound(episodes.accepted.sum(), n, risk)
             answer = answer_of(policies, mixture)
@@ -111,7 +117,7 @@ class Calibration:
         """How often a policy's episodes are accepted. All policies meet the same noise."""
         key = candidate, episodes or self.episodes
         if key not in self._rates:
-            self._rates[key] = self._accepted(candidate, key[1], CALIBRATION) / key[1]
+            self._rates[key] = float(self._alone(candidate, key[1]).accepted.mean())
             self.policies.simulated[candidate] = self._rates[key]
         return self._rates[key]
 
@@ -122,9 +128,31 @@ class Calibration:
         clear = abs(self.rate(candidate, few) - aim) > doubt
         return self.rate(candidate, few if clear else None) >= aim
 
-    def _accepted(self, candidate: Candidate, episodes: int, stream: int) -> int:
-        alone = [(candidate, self.policies.limit(candidate), 1.0)]
-        return int(self.simulate(alone, episodes, stream).accepted.sum())
+    def _alone(self, candidate: Candidate, episodes: int, stream: int = CALIBRATION) -> Episodes:
+        return self.simulate([(candidate, self.policies.limit(candidate), 1.0)], episodes, stream)
+
+    def _never_failing(self, mixture: Mixture, alpha: float) -> Mixture | None:
+        """A policy that is always accepted, if that costs less than the grid can tell apart.
+
+        On a very pessimistic grid a cheap policy counts on noise that the system does not have, so
+        its failures buy little. Where ties go to the safest, such a near tie does too.
+        """
+        policies, few = self.policies, max(1, self.episodes // 20)
+        safety = np.dot(mixture.weights, [point.safety for point in mixture.points])
+        if policies.classic or not policies.safest_ties or safety > alpha - PESSIMISTIC:
+            return None
+        own = self.simulate(members_of(mixture), few, CALIBRATION)
+        if own.safe.all() or not own.accepted.any():
+            return None
+        above = [c for c in policies.candidates if c.lam >= mixture.points[-1].candidate.lam]
+        first = bisect.bisect_left(above, True, key=lambda c: self.reaches(c, 1.0))
+        if first == len(above):
+            return None
+        tie = (
+            self._alone(above[first], few).cost.mean()
+            <= (1 + NEAR_TIE) * own.cost[own.accepted].mean()
+        )
+        return Mixture((policies.point(above[first]),), (1.0,)) if tie else None
 
     def _best(self) -> Candidate:
         likeliest = sorted(self._rates, key=self._rates.__getitem__)[-3:]
@@ -154,7 +182,7 @@ class Calibration:
         accepted, trials, stream, enough = 0, 0, ADVICE, None
         while trials < MOST_FOR_ADVICE and upper_bound(accepted, trials, risk) > alpha:
             batch = min(max(n, trials, 10_000), MOST_FOR_ADVICE - trials)
-            accepted += self._accepted(best, batch, stream)
+            accepted += int(self._alone(best, batch, stream).accepted.sum())
             trials, stream = trials + batch, stream + 1
             enough = _episodes_for(alpha, lower_bound(accepted, trials, risk), confidence)
             if enough and enough <= 4 * trials:  # more trials would not lower it by much

@@ -57,6 +57,7 @@ class Scene(NamedTuple):
     outline: Outline
     segments: bool
     plane: bool
+    half: Array  # (axes,) how far from a whole cell's point its moves may start
 
 
 class ShiftInvariantBuilder:
@@ -66,10 +67,11 @@ class ShiftInvariantBuilder:
         self.batch = max(1, 2**23 // (len(noise) * len(layout.actions)))
         self.offsets = origin_offsets(layout, len(noise))
         self.fans = _fans(layout, noise, weights, self.offsets * layout.grid.size)
-        plane = world.segments and len(world.bounds) == 2 and not self.offsets.any()
+        plane = world.segments and len(world.bounds) == 2
         outline = outline_of(world.geometry) if plane else Outline(*[frozen(np.empty((0, 0)))] * 3)
+        half = frozen(np.abs(self.offsets).max(axis=0) * layout.grid.size)
         self.scene = Scene(
-            world.geometry, layout.grid, layout.cells, outline, world.segments, plane
+            world.geometry, layout.grid, layout.cells, outline, world.segments, plane, half
         )
 
     @staticmethod
@@ -132,8 +134,11 @@ def _build_rows(out: Kernel, sources: Array, origins: Array, scene: Scene, fans:
         reach = max(reach, 1.001 * fans.fan_sectors.longest[a])
     for n in range(len(sources)):
         s = sources[n]
-        if scene.plane:
-            scan(scene.outline, scene.cells.point[s], reach, seen, visibility)
+        unusual = origins.shape[1] > 1 and not (scene.cells.whole[s] and scene.cells.centred[s])
+        if scene.plane and unusual:  # its origins do not fill the box, so every move is traced
+            visibility[:, FREE], visibility[:, TARGET], visibility[:, UNSAFE] = 0, np.inf, np.inf
+        elif scene.plane:
+            scan(scene.outline, scene.cells.point[s], scene.half, reach, seen, visibility)
         for a in range(actions):
             row, x = n * actions + a, origins[n]
             _stencil(out, row, scene, s, x, fans, a, visibility, scratch, outcomes, mass, sums)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.jit import inlined
+from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous.geometry import BALL, POLYGON, SAFE, Geometry
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
@@ -20,6 +20,7 @@ MARGIN = 1e-4  # relative; covers float32 and a chord's dip inside one wedge
 NEAR, FAR = 0, 1
 LEVELS = WEDGES.bit_length()
 UNSURE = -1
+CORNERS = np.array([[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0]])
 
 
 class Outline(NamedTuple):
@@ -109,23 +110,20 @@ def classify(
 
 
 @inlined
-def scan(outline: Outline, x: Array, reach: float, seen: Array, visibility: Array) -> None:
-    """Fill `visibility`, (LEVELS, 3, WEDGES), for a free point x.
+def scan(
+    outline: Outline, x: Array, half: Array, reach: float, seen: Array, visibility: Array
+) -> None:
+    """Fill `visibility`, (LEVELS, 3, WEDGES), for all points within ±half of x, a free box.
 
     In the 2**level wedges from w on, a move shorter than visibility[level, FREE, w] touches
     nothing, and one longer than visibility[level, TARGET or UNSAFE, w] surely touches that first.
     `seen`, (4, 2, WEDGES), is scratch.
     """
     seen[:] = np.inf
-    for i in range(len(outline.edges)):
-        e = outline.edges[i]
-        ax, ay, bx, by = e[0] - x[0], e[1] - x[1], e[2] - x[0], e[3] - x[1]
-        if max(min(ax, bx), min(ay, by), -max(ax, bx), -max(ay, by)) <= reach:
-            _see_edge(outline.rays, ax, ay, bx, by, seen[int(e[4])])
-    for i in range(len(outline.circles)):
-        c = outline.circles[i]
-        if math.hypot(c[0] - x[0], c[1] - x[1]) - c[2] <= reach:
-            _see_circle(outline.rays, c[0] - x[0], c[1] - x[1], c[2], seen[int(c[3])])
+    if half[0] or half[1]:
+        _see_from_box(outline, x, half, reach + math.hypot(half[0], half[1]), seen)
+    else:
+        _see_from_point(outline, x, reach, seen)
     for w in range(WEDGES):
         near_win = seen[TARGET, NEAR, w] * (1 - MARGIN)
         near_fail = min(seen[UNSAFE, NEAR, w], seen[SAFE, NEAR, w]) * (1 - MARGIN)
@@ -140,6 +138,65 @@ def scan(outline: Outline, x: Array, reach: float, seen: Array, visibility: Arra
             visibility[level, FREE, w] = min(below[FREE, w], below[FREE, v])
             visibility[level, TARGET, w] = max(below[TARGET, w], below[TARGET, v])
             visibility[level, UNSAFE, w] = max(below[UNSAFE, w], below[UNSAFE, v])
+
+
+@inlined
+def _see_from_point(outline: Outline, x: Array, reach: float, seen: Array) -> None:
+    for i in range(len(outline.edges)):
+        e = outline.edges[i]
+        ax, ay, bx, by = e[0] - x[0], e[1] - x[1], e[2] - x[0], e[3] - x[1]
+        if max(min(ax, bx), min(ay, by), -max(ax, bx), -max(ay, by)) <= reach:
+            _see_edge(outline.rays, ax, ay, bx, by, seen[int(e[4])])
+    for i in range(len(outline.circles)):
+        c = outline.circles[i]
+        if math.hypot(c[0] - x[0], c[1] - x[1]) - c[2] <= reach:
+            _see_circle(outline.rays, c[0] - x[0], c[1] - x[1], c[2], seen[int(c[3])])
+
+
+@compiled
+def _see_from_box(outline: Outline, x: Array, half: Array, reach: float, seen: Array) -> None:
+    """The nearest that any point of the box sees a boundary, and the furthest.
+
+    The first is the distance from x to the boundary swept by the box. The points from which a move
+    crosses one edge are a convex set, so for the second the box's corners decide.
+    """
+    one, far, radius = seen[FREE], np.empty(WEDGES), math.hypot(half[0], half[1])
+    for i in range(len(outline.edges)):
+        e = outline.edges[i]
+        ax, ay, bx, by, role = e[0] - x[0], e[1] - x[1], e[2] - x[0], e[3] - x[1], int(e[4])
+        if max(min(ax, bx), min(ay, by), -max(ax, bx), -max(ay, by)) > reach:
+            continue
+        far[:] = 0
+        for line in range(12):  # the edge from each corner, then the box round each of its ends
+            c, d = CORNERS[line % 4], CORNERS[(line + (line >= 4)) % 4]
+            px, py = (ax, ay) if line < 8 else (bx, by)
+            qx, qy = (ax, ay) if 4 <= line < 8 else (bx, by)
+            px, py, qx, qy = (
+                px + c[0] * half[0],
+                py + c[1] * half[1],
+                qx + d[0] * half[0],
+                qy + d[1] * half[1],
+            )
+            one[:] = np.inf
+            _see_edge(outline.rays, px, py, qx, qy, one)
+            for w in range(WEDGES):
+                seen[role, NEAR, w] = min(seen[role, NEAR, w], one[NEAR, w])
+                far[w] = max(far[w], one[FAR, w]) if line < 4 else far[w]
+        for w in range(WEDGES):
+            seen[role, FAR, w] = min(seen[role, FAR, w], far[w])
+    for i in range(len(outline.circles)):
+        circle = outline.circles[i]
+        cx, cy, role = circle[0] - x[0], circle[1] - x[1], int(circle[3])
+        outside = math.hypot(cx, cy) - circle[2]
+        if outside <= radius:
+            for w in range(WEDGES):
+                seen[role, NEAR, w] = min(seen[role, NEAR, w], max(-outside - radius, 0.0))
+        elif outside <= reach:
+            for side in range(2 if circle[2] > radius else 1):  # the grown circle, and the shrunk
+                one[:] = np.inf
+                _see_circle(outline.rays, cx, cy, circle[2] + radius * (1 - 2 * side), one)
+                for w in range(WEDGES):
+                    seen[role, side, w] = min(seen[role, side, w], one[side, w])
 
 
 @inlined
