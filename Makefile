@@ -38,6 +38,7 @@ bench-long: .venv/core
 	$(BIN)/python -m benchmarks.sizes paper medium fine
 	$(BIN)/python -m benchmarks.guarantees
 	$(BIN)/python -m benchmarks.sampling
+	$(BIN)/python -m benchmarks.defaults
 
 paper: .venv/core
 	$(BIN)/python -m benchmarks.paper

@@ -130,3 +130,13 @@ def drive_unicycle(job, controller, episodes, seed=0):
             x = to
         costs[safe].append(cost)
     return len(costs[True]) / episodes, float(np.mean(costs[True] or [math.nan]))
+
+
+def riccati(a, b, q, r, variance, start, horizon):
+    """The least mean of Σ xᵀqx + r·u² for x′ = ax + bu + w, and each step's gain."""
+    ahead, constant, gains = np.zeros_like(a), 0.0, []
+    for _ in range(horizon):
+        gains.insert(0, np.linalg.solve(r * np.eye(b.shape[1]) + b.T @ ahead @ b, b.T @ ahead @ a))
+        constant += np.trace(ahead @ (variance * np.eye(len(a))))
+        ahead = q + a.T @ ahead @ (a - b @ gains[0])
+    return float(start @ ahead @ start + constant), gains

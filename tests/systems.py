@@ -40,3 +40,16 @@ def walk_job(system, world, grid=None, **problem):
         grid=grid,
         simulation={"episodes": 20_000},
     )
+
+
+def linear_quadratic_job(a, b, q, r, variance, start, horizon, edges, most, **grid):
+    """Within ±edges, with an input within ±most."""
+    weights = {"state_weight": q, "input_weight": r}
+    parameters = {"A": a, "B": b, "covariance": variance, "inputs": [[-most, most]], **weights}
+    return jcc.Job(
+        problem={"goal": "stay-safe", "alpha": 0.99, "horizon": horizon, "start": start},
+        system={"model": "linear", "parameters": parameters},
+        world={"bounds": np.c_[-edges, edges]},
+        grid=grid,
+        simulation={"episodes": 20_000},
+    )

@@ -132,9 +132,9 @@ def scan(
         visibility[0, TARGET, w] = win if win < near_fail else np.inf
         visibility[0, UNSAFE, w] = fail if fail < near_win else np.inf
     for level in range(1, LEVELS):
-        below, half = visibility[level - 1], 1 << (level - 1)
+        below, run = visibility[level - 1], 1 << (level - 1)
         for w in range(WEDGES):
-            v = np.uint64(w + half if w + half < WEDGES else w + half - WEDGES)
+            v = np.uint64(w + run if w + run < WEDGES else w + run - WEDGES)
             visibility[level, FREE, w] = min(below[FREE, w], below[FREE, v])
             visibility[level, TARGET, w] = max(below[TARGET, w], below[TARGET, v])
             visibility[level, UNSAFE, w] = max(below[UNSAFE, w], below[UNSAFE, v])

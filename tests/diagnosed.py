@@ -1,0 +1,31 @@
+"""A solve with the checks and warnings of `jcc solve`, but no figures or tracking."""
+
+import logging
+from logging.handlers import BufferingHandler
+from types import SimpleNamespace
+
+from jcc_dist.pipeline.diagnosis import check_alpha, warn_of_result
+from jcc_dist.policy.confidence import statistics
+from tests.support import session_of
+
+
+def diagnosed(job):
+    said, logger = BufferingHandler(1000), logging.getLogger("jcc_dist")
+    said.setLevel(logging.WARNING)
+    logger.addHandler(said)
+    try:
+        with session_of(job) as session:
+            policies = session.policy_set(job.problem.objective)
+            check_alpha(session, policies)
+            answer, episodes, risk = session.search(policies)
+            warn_of_result(session, answer.mixture, episodes)
+    finally:
+        logger.removeHandler(said)
+    return SimpleNamespace(
+        **statistics(episodes, risk),
+        value=answer.mixture.value,
+        highest=policies.highest,
+        budgets=len(policies.candidates),
+        chosen=session.prepared.chosen,
+        warnings="\n".join(record.getMessage() for record in said.buffer),
+    )
