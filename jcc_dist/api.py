@@ -7,8 +7,10 @@ from jcc_dist.job.job import Job
 from jcc_dist.job.load import load_job
 from jcc_dist.messages import check_argument
 from jcc_dist.runs.run import Run
+from jcc_dist.tracking.process import early_uploader
 
 
+@early_uploader()
 def solve(
     job: Job | str | Path,
     *,
@@ -28,6 +30,7 @@ def solve(
     return solve_job(_as_job(job), ray, slabs, branches, out)
 
 
+@early_uploader()
 def train(job: Job | str | Path, *, ray: str | None = None, out: str | Path | None = None) -> Run:
     """The same by reinforcement learning, which needs the rl extra and no grid."""
     from jcc_dist.pipeline.train import train_job

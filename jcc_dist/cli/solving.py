@@ -9,6 +9,7 @@ from rich.filesize import decimal
 
 from jcc_dist.cli import display
 from jcc_dist.cli.options import Branches, JobFile, Json, Out, Ray, RunFolder, Set, Slabs
+from jcc_dist.tracking.process import early_uploader
 
 
 def init(
@@ -59,6 +60,7 @@ def check(job: JobFile, changes: Set = None, as_json: Json = False) -> None:
         display.print_table(["", ""], rows, text_columns=2)
 
 
+@early_uploader()
 def solve(
     job: JobFile,
     changes: Set = None,
@@ -79,6 +81,7 @@ def solve(
     display.print_summary(run.summary, as_json)
 
 
+@early_uploader()
 def train(
     job: JobFile, changes: Set = None, ray: Ray = None, out: Out = None, as_json: Json = False
 ) -> None:
@@ -91,6 +94,7 @@ def train(
     display.print_summary(run.summary, as_json)
 
 
+@early_uploader()
 def resume(run: RunFolder, ray: Ray = None, as_json: Json = False) -> None:
     """Finish a run that was interrupted."""
     from jcc_dist.pipeline.resume import resume_run

@@ -38,7 +38,7 @@ def _solve(request: SolveRequest, note: Notes) -> None:
     plan = {"slabs": request.slabs, "branches": request.branches}
     on_grid = {"solver": "grid", "plan": plan, "grid": None}  # its defaults are yet to be chosen
     header = {"solver": "learned"} if request.train else on_grid
-    with display.progress() as show, creating(folder, job, header):
+    with display.progress() as show, creating(folder, job, header | request.labels):
 
         def progress(activity: str, done: int, total: int) -> None:
             show(activity, done, total)

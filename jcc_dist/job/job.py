@@ -1,5 +1,6 @@
 """A checked job, and what follows from its keys."""
 
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,19 @@ from jcc_dist.job.serialize import serialized
 from jcc_dist.job.validation import explain
 
 
+@dataclass(frozen=True)
+class Changes:
+    """The keys that were set on top of a job's file. They name its run, and are no part of it."""
+
+    values: dict[str, Any] = field(default_factory=dict, compare=False)
+
+
 class Job(Sections):
     """A problem and how to solve it. Each argument is a section of the job file, as a dict."""
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _file: Path | None = PrivateAttr(None)  # as the user named it, for messages
+    _changes: Changes = PrivateAttr(default_factory=Changes)
 
     def __init__(self, /, **sections: Any) -> None:
         try:
@@ -35,6 +44,11 @@ def locate(job: Job, name: str) -> Path:
 def file_of(job: Job) -> Path | None:
     """The job's file, for messages; None if it was built in Python."""
     return job._file
+
+
+def changes_of(job: Job) -> dict[str, Any]:
+    """What --set and with_changes have set, by dotted key."""
+    return job._changes.values
 
 
 def alpha_of(job: Job) -> float | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.files import MB, read_text
-from jcc_dist.job.job import Job
+from jcc_dist.job.job import Changes, Job, changes_of
 from jcc_dist.job.serialize import MOST_NESTING, key_path, serialized
 from jcc_dist.messages import check_argument, naming_source, shown
 
@@ -42,10 +42,10 @@ def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
     with naming_source(path):
         sections = {"name": path.stem, **serialized(_parse(read_text(path, MOST_BYTES)))}
     with naming_source(f"{path} with --set" if changes else path):
-        for key, value in changes:
-            _change(sections, key, value)
+        made = dict(_change(sections, key, value) for key, value in changes)
         job = Job(**sections)
     job._folder, job._file = path.absolute().parent.resolve(), path
+    job._changes = Changes(made)
     return job
 
 
@@ -55,10 +55,10 @@ def with_changes(job: Job, changes: Mapping[str, Any]) -> Job:
     check_argument("changes", changes, Mapping, 'a dict like {"problem.alpha": 0.9}')
     sections = serialized(job)
     with naming_source(job._file):
-        for key, value in changes.items():
-            _change(sections, str(key), value)
+        made = dict(_change(sections, str(key), value) for key, value in changes.items())
         changed = Job(**sections)
     changed._folder, changed._file = job._folder, job._file
+    changed._changes = Changes(changes_of(job) | made)
     return changed
 
 
@@ -110,7 +110,8 @@ def _parse_override(override: str) -> tuple[str, Any]:
     return key, value if isinstance(value, int | float | str | list | dict) else written
 
 
-def _change(sections: dict[str, Any], key: str, value: Any) -> None:
+def _change(sections: dict[str, Any], key: str, value: Any) -> tuple[str, Any]:
+    """Returns the key and the value in their usual spelling."""
     # A state's name may hold dots.
     above_states = re.match(r"(system\.terminal_cost|problem\.start\.states)\.", key)
     parts = key.split(".", above_states[0].count(".") if above_states else MOST_NESTING)
@@ -125,7 +126,8 @@ def _change(sections: dict[str, Any], key: str, value: Any) -> None:
             raise InputError(f"{key} cannot be set, as {whole} has no keys. Set {whole} whole.")
     if value is None:
         section.pop(last, None)
-        return
-    if above in (["problem"], ["grid", "actions"]) and last in _RIVALS:
-        section.pop(_RIVALS[last], None)
-    section[last] = serialized(value, (*above, last))
+    else:
+        if above in (["problem"], ["grid", "actions"]) and last in _RIVALS:
+            section.pop(_RIVALS[last], None)
+        section[last] = serialized(value, (*above, last))
+    return ".".join([*above, last]), section.get(last)

@@ -1,12 +1,10 @@
 """An MLflow server on loopback, for `jcc ui` and `jcc cluster up`."""
 
-import json
 import socket
 import subprocess
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
 
 from jcc_dist.errors import JccError
@@ -50,22 +48,15 @@ class MlflowServer(Server):
         super().__init__("MLflow", command, settings, scratch / "mlflow.log", scratch)
 
     def wait_until_up(self) -> None:
-        self.wait_for(lambda: self._get("health"))
+        self.wait_for(self._is_up)
 
-    def page(self) -> str:
-        """The URL of the table of runs."""
-        query = urlencode({"experiment_name": mlflow_uri.experiment_name()})
-        found = self._get(f"api/2.0/mlflow/experiments/get-by-name?{query}")
-        if not found:
-            return self.url
-        experiment = json.loads(found)["experiment"]["experiment_id"]
-        return f"{self.url}/#/experiments/{experiment}/runs?workflowType=machine_learning"
-
-    def _get(self, path: str) -> bytes | None:
-        direct = build_opener(ProxyHandler({}))
-        with suppress(OSError), direct.open(f"{self.url}/{path}", timeout=10) as answer:
-            return bytes(answer.read())
-        return None
+    def _is_up(self) -> bool:
+        with (
+            suppress(OSError),
+            build_opener(ProxyHandler({})).open(f"{self.url}/health", timeout=10),
+        ):
+            return True
+        return False
 
 
 def _create(file: Path, settings: dict[str, str]) -> None:

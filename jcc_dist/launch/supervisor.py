@@ -4,7 +4,7 @@ A supervisor is a small process between us and the server. It ends every process
 the server, and no other, when it is told to, when the server ends, or when its owner dies.
 
 Ray and MLflow offer nothing that does: `ray stop` kills by name, other users' clusters included,
-and a signal to the process group misses Ray's workers and jobs, which start groups of their own.
+and a signal to the process group misses Ray's jobs, which start sessions of their own.
 """
 
 import ctypes

@@ -16,6 +16,7 @@ import numpy as np
 from jcc_dist.errors import InputError, JccError, UnreachableError, is_full_disk
 from jcc_dist.job.job import Job
 from jcc_dist.job.schema import FROM_PYTHON
+from jcc_dist.job.title import title_of
 from jcc_dist.messages import check_argument
 from jcc_dist.numeric import Array, to_npz
 from jcc_dist.policy.simulation import Episodes
@@ -52,6 +53,7 @@ def creating(folder: Folder, job: Job, header: Mapping[str, Any]) -> Iterator[No
     """Hold a new run. One that is refused before it is tracked leaves nothing behind."""
     files, created = bundle(job), datetime.now(UTC).isoformat(timespec="milliseconds")
     made = {"format": FORMAT, "version": version("jcc-dist"), "name": job.name, "created": created}
+    made["title"] = title_of(job, learned=header.get("solver") == "learned")
     with _naming_full_disk(folder), claiming(folder, files), _leaving_word(folder):
         folder.write_json(HEADER, made | dict(header))
         remember(folder)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 import tomllib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import NamedTuple
 
 from jcc_dist.engine.plan import checked_counts
 from jcc_dist.errors import InputError
-from jcc_dist.job.job import Job, file_of
+from jcc_dist.job.job import Job, changes_of, file_of
 from jcc_dist.job.load import load_overridden
+from jcc_dist.job.title import title_of
 from jcc_dist.launch import mlflow_uri
 from jcc_dist.messages import naming_source
 from jcc_dist.runs.bundle import bundle
@@ -49,15 +51,26 @@ def submissions(
     """With more than one job, `out` is the folder that holds their runs."""
     slabs, branches = checked_counts(slabs, branches)
     tracking = mlflow_uri.users_settings()
+    group = {"group": _group_of(jobs)} if len(jobs) > 1 else {}
     packed = []
     for job, values in jobs:
         job_id = new_name(job.name.encode("ascii", "replace").decode())  # it goes into URLs
         files = bundle(job)
         folder = out and (Folder.at(out) / job_id if len(jobs) > 1 else Folder.at(out)).url
+        labels = {"title": title_of(job, learned=train), **group}
+        request = SolveRequest(job_id, folder, slabs, branches, tracking, train, labels)
         with naming_source(file_of(job)):
-            archive = pack(SolveRequest(job_id, folder, slabs, branches, tracking, train), files)
+            archive = pack(request, files)
         packed.append(Submission(job_id, values, archive))
     return packed
+
+
+def _group_of(jobs: Sequence[Variant]) -> str:
+    """Such as "slit by problem.alpha, 2030-01-31 12:00:00"."""
+    names, changes = dict.fromkeys(job.name for job, _ in jobs), [changes_of(j) for j, _ in jobs]
+    varied = [key for key in changes[0] if any(c.get(key) != changes[0][key] for c in changes)]
+    what = " and ".join(names) + " by " * bool(varied) + " and ".join(varied)
+    return f"{what[:200]}, {time.strftime('%Y-%m-%d %H:%M:%S')}"
 
 
 def _overrides(each: str) -> list[str]:

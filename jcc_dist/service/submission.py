@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ class SolveRequest:
     branches: int | None
     tracking: dict[str, str]  # MLflow's variables; not in the runtime_env, which Ray lists and logs
     train: bool = False
+    labels: dict[str, str] = field(default_factory=dict)  # the run's title and group
     version: str = version("jcc-dist")
 
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from jcc_dist.errors import InputError
 from jcc_dist.launch import mlflow_uri
 from jcc_dist.launch.mlflow_server import USUAL_PORT, MlflowServer, free_port
+from jcc_dist.launch.mlflow_view import runs_page
 from jcc_dist.tracking.tracker import catch_up
 
 
@@ -16,13 +17,13 @@ def browse(port: int | None, announce: Callable[[str], None]) -> None:
     store = mlflow_uri.chosen_uri() or mlflow_uri.embedded_uri()
     catch_up()
     if mlflow_uri.is_server(store):  # it has a UI of its own
-        announce(mlflow_uri.without_credentials(store))
+        announce(runs_page(mlflow_uri.without_credentials(store)))
         return
     server = MlflowServer(store, port or free_port(USUAL_PORT))
     try:
         with suppress(KeyboardInterrupt):  # the usual way to end
             server.wait_until_up()
-            announce(server.page())
+            announce(runs_page(server.url))
             server.wait()
             raise server.failure("has stopped")
     finally:

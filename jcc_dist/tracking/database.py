@@ -35,6 +35,12 @@ def open_experiment(uri: str, name: str) -> tuple[MlflowClient, str]:
     return client, experiment.experiment_id
 
 
+def warm_up(uri: str) -> None:
+    """Do the slow part of opening a SQLite store, but make nothing: there may be no run."""
+    if (file := database_file(uri)) and file.exists():
+        MlflowClient(uri).get_experiment_by_name(experiment_name())
+
+
 def _create(file: Path) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
     lock = file.with_name(f".{file.name}.lock")

@@ -21,6 +21,7 @@ class Journal:
     uri: str  # without credentials
     experiment: str
     parameters: dict[str, str]
+    group: str | None = None  # in MLflow's table
     key: str = field(default_factory=lambda: uuid.uuid4().hex)  # finds the run in MLflow
     started: float = field(default_factory=time.time)
     steps: dict[str, Any] = field(default_factory=dict)  # step: time, metrics

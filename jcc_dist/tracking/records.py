@@ -9,6 +9,7 @@ from typing import Any
 from mlflow.entities import Metric, Param, Run, RunTag
 
 from jcc_dist.errors import JccError, installing
+from jcc_dist.launch.mlflow_view import GROUP
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import JOB, SOLUTIONS
 from jcc_dist.tracking.database import open_experiment
@@ -24,6 +25,7 @@ class Records:
         self._client, self._experiment = open_experiment(uri, journal.experiment)
         found = self._search(_KEY, journal.key)
         tags = {_KEY: journal.key, "mlflow.source.name": "jcc"}
+        tags |= {GROUP: journal.group} if journal.group else {}
         run = next(found, None) or self._create(journal.name, journal.started, tags)
         self.run_id: str = run.info.run_id
         self._status = run.info.status

@@ -17,12 +17,10 @@ from jcc_dist.launch import mlflow_uri
 from jcc_dist.launch.loopback import python
 from jcc_dist.runs.catalog import tracked_id
 from jcc_dist.runs.folder import Folder, home
-from jcc_dist.runs.names import JOURNAL, RECEIPT
+from jcc_dist.runs.names import HEADER, JOURNAL, RECEIPT
 from jcc_dist.tracking.journal import Journal, as_metrics, as_parameters
+from jcc_dist.tracking.process import UPLOADER, take_uploader
 
-_UPLOADER = "jcc_dist.tracking.uploader"
-# Ray ends all descendants of a cancelled job. The shell ends at once, so the uploader is none.
-_ORPHANED = "/bin/sh", "-c", 'exec 3<&0; "$@" <&3 &', "sh"
 _PATIENCE = 60.0  # for an MLflow that answers, on a busy machine
 _SHORT_PATIENCE = 2.5  # for one that does not; also, Ray kills a cancelled job after 3 s
 _SAVE_EVERY = 0.5
@@ -44,14 +42,10 @@ class Tracker:
 
     def __enter__(self) -> "Tracker":
         self._save()
-        self._uploader = subprocess.Popen(
-            [*_ORPHANED, *python(_UPLOADER, "follow", self._folder.url)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            bufsize=0,
-            start_new_session=True,
-        )
+        self._uploader = take_uploader()
+        assert self._uploader.stdin
+        with suppress(OSError):
+            self._uploader.stdin.write(json.dumps(self._folder.url).encode() + b"\n")
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._saver = threading.Thread(target=self._keep_saving, daemon=True)
         self._listener.start()
@@ -154,7 +148,9 @@ def _opened(folder: Folder, name: str, parameters: dict[str, str]) -> Journal:
     uri = mlflow_uri.without_credentials(chosen or mlflow_uri.embedded_uri())
     journal = Journal.read(folder)
     if journal is None:
-        return Journal(name, uri, mlflow_uri.experiment_name(), parameters)
+        header = folder.read_json(HEADER) if folder.exists(HEADER) else {}
+        title, group = header.get("title", name), header.get("group", name[:200])
+        return Journal(title, uri, mlflow_uri.experiment_name(), parameters, group)
     file = mlflow_uri.database_file(journal.uri)
     if uri != journal.uri and (chosen or (file and not file.exists())):
         journal.uri = uri
@@ -169,5 +165,5 @@ def catch_up() -> None:
 
     if any((home() / OUTBOX).glob("*")):
         with suppress(subprocess.TimeoutExpired):  # the rest goes next time
-            command = python(_UPLOADER, "catch-up")
+            command = python(UPLOADER, "catch-up")
             subprocess.run(command, capture_output=True, timeout=2 * _PATIENCE)

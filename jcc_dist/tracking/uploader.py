@@ -11,6 +11,7 @@ import select
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -139,7 +140,25 @@ def _deliver_leftovers(only: str | None = None) -> None:
                     ticket.unlink()
 
 
-def _main(task: str, url: str = "") -> None:
+def _await_run() -> Folder:
+    """Import MLflow until the driver names its run. If it leaves instead, so do we, at once."""
+
+    def listen() -> str:
+        line = os.fdopen(0, "rb", buffering=0, closefd=False).readline()
+        return str(json.loads(line)) if line.endswith(b"\n") else os._exit(0)
+
+    with ThreadPoolExecutor(1) as listener:
+        url = listener.submit(listen)
+        uri = mlflow_uri.chosen_uri() or mlflow_uri.embedded_uri()
+        with suppress(Exception):  # delivering meets the same fault, and reports it
+            if mlflow_uri.database_file(uri) and not mlflow_uri.is_deferred(uri):
+                from jcc_dist.tracking.database import warm_up
+
+                warm_up(uri)
+        return Folder(url.result())
+
+
+def _main(task: str) -> None:
     os.environ.update(QUIET_MLFLOW | _IMPATIENT)
     # MLflow takes half the time to import without these, which it can do without.
     sys.modules.update(dict.fromkeys(["pandas", "scipy", "numpy", "pyarrow"]))  # type: ignore[arg-type]
@@ -148,7 +167,7 @@ def _main(task: str, url: str = "") -> None:
     if task == "catch-up":
         _deliver_leftovers()
     else:
-        follow(Folder(url))
+        follow(_await_run())
     os._exit(0)  # taking MLflow apart would keep the driver waiting
 
 

@@ -78,7 +78,7 @@ def test_a_job_travels_with_its_model_and_is_tracked_in_the_clusters_mlflow(
     assert summary["mlflow_tracking_uri"] == cluster.tracking_uri
     (record,) = records_of(summary["run"], cluster.tracking_uri)
     assert (record.info.run_id, record.info.status) == (summary["mlflow_run_id"], "FINISHED")
-    assert record.info.run_name == name.removeprefix("name=")
+    assert record.info.run_name.startswith(name.removeprefix("name=") + ", safe-optimal")
 
     job_id = Path(summary["run"]).name
     assert cluster.shell.json("status", job_id)["summary"] == summary
@@ -118,6 +118,9 @@ def test_jobs_that_each_need_every_cpu_queue_and_fail_alone(cluster, client, tmp
     assert [job["summary"]["alpha"] for job in found[:2]] == [0.5, 0.7]
     assert all(job["run"] == str(tmp_path / job["id"]) for job in found)
     assert found[2]["id"] in sent.stderr and found[2]["exit_status"] == 3
+    tags = [records_of(job["run"], cluster.tracking_uri)[0].data.tags for job in found[:2]]
+    (group,) = {each["jcc.group"] for each in tags}
+    assert group.startswith("courier by problem.alpha, ")
     assert "problem.alpha=0.7" in cluster.shell.jcc("status").stdout
 
 

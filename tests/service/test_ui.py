@@ -56,12 +56,15 @@ def test_it_lists_and_compares_runs_and_shows_branches_and_figures(page, shell, 
         finish(solve)
 
     page.goto(ui[0])
-    for name in solves:
-        expect(page.get_by_role("link", name=name, exact=True)).to_be_visible()
+    titles = "bold, safe-optimal, α=0.7", "careful, safe-optimal, α=0.95"
+    for title in titles:
+        expect(page.get_by_role("link", name=title, exact=True)).to_be_visible()
+    expect(page.get_by_text("Group: careful")).to_be_visible()
+    expect(page.get_by_role("gridcell", name="0.95", exact=True)).to_be_attached()
     page.screenshot(path=tmp_path / "list.png")
 
-    for name in solves:
-        row = page.get_by_role("row").filter(has=page.get_by_role("link", name=name, exact=True))
+    for title in titles:
+        row = page.get_by_role("row").filter(has=page.get_by_role("link", name=title, exact=True))
         row.get_by_role("checkbox").first.check()
     page.get_by_role("button", name="Compare").click()
     page.get_by_role("link", name="grid.cost_accepted").scroll_into_view_if_needed()
@@ -70,7 +73,7 @@ def test_it_lists_and_compares_runs_and_shows_branches_and_figures(page, shell, 
     page.screenshot(path=tmp_path / "compare.png")
 
     page.goto(ui[0])
-    page.get_by_role("link", name="bold", exact=True).click()
+    page.get_by_role("link", name=titles[0], exact=True).click()
     expect(page.get_by_role("link", name=re.compile("^1: λ 0 to"))).to_be_visible()
     page.screenshot(path=tmp_path / "run.png")
 

@@ -1,4 +1,4 @@
-"""Real drivers and couriers, and what a real MLflow holds afterwards."""
+"""Real drivers and uploaders, and what a real MLflow holds afterwards."""
 
 import json
 import signal
@@ -6,6 +6,7 @@ import socket
 import sys
 import time
 
+import psutil
 import pytest
 
 from jcc_dist.launch.mlflow_uri import chosen_uri, database_file, without_credentials
@@ -13,6 +14,7 @@ from jcc_dist.runs.catalog import tracked_id
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.writing import complete
 from jcc_dist.tracking.journal import Journal
+from jcc_dist.tracking.process import UPLOADER, early_uploader
 from jcc_dist.tracking.tracker import catch_up
 from jcc_dist.tracking.uploader import Uploader
 from tests.service.support import Shell, finish, mlflow_client, records_of, statuses_of, until
@@ -193,6 +195,20 @@ def test_a_dead_drivers_summary_is_sent_only_if_it_is_intact(tmp_path, stored, s
     journal = Journal("run", chosen_uri(), "jcc", {})
     Uploader(folder).close(journal)
     assert (journal.status, journal.summary) == (status, metrics)
+
+
+def test_an_uploader_that_gets_no_run_ends_and_leaves_nothing(tmp_path, monkeypatch):
+    monkeypatch.setenv("JCC_HOME", str(tmp_path))
+
+    def uploaders():
+        processes = psutil.process_iter(["cmdline", "environ"])
+        ours = [p for p in processes if (p.info["environ"] or {}).get("JCC_HOME") == str(tmp_path)]
+        return [p for p in ours if UPLOADER in (p.info["cmdline"] or ())]
+
+    with early_uploader():
+        until(uploaders)
+    until(lambda: not uploaders(), seconds=20)
+    assert not any(tmp_path.iterdir())
 
 
 def test_uris(monkeypatch, tmp_path):

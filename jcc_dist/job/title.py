@@ -1,0 +1,27 @@
+"""A run's name, which tells it from other runs of the same job."""
+
+import json
+
+from jcc_dist.job.job import Job, alpha_of, changes_of
+
+_SAID_ANYWAY = "name", "problem.objective", "problem.alpha", "problem.lambda"
+_LONGEST_VALUE = 40
+
+
+def title_of(job: Job, learned: bool = False) -> str:
+    """Such as "slit, safe-optimal, α=0.9, grid.cell=0.1"."""
+    words = [job.name, "learned " * learned + job.problem.objective]
+    if (alpha := alpha_of(job)) is not None:
+        words.append(f"α={alpha:.10g}")
+    elif job.problem.objective != "safest":
+        words.append(f"λ={job.problem.lam:.10g}")
+    changes = {key: value for key, value in changes_of(job).items() if key not in _SAID_ANYWAY}
+    return ", ".join([*words, *(f"{key}={_short(value)}" for key, value in changes.items())])
+
+
+def _short(value: object) -> str:
+    if value is None:
+        return "default"
+    written = json.dumps(value, default=lambda it: type(it).__name__, ensure_ascii=False)
+    text = written.replace('"', "").replace(", ", ",")
+    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 1] + "…"
