@@ -4,14 +4,14 @@ import numpy as np
 
 from jcc_dist import System
 
-PERIOD = 5.0  # seconds in a step
-WIDTH, CURRENT = 100.0, 0.8  # of the river in m, and in midstream in m/s
+PERIOD = 6.0  # seconds in a step
+WIDTH, CURRENT = 80.0, 0.6  # of the river in m, and in midstream in m/s
 
 
 class Ferry(System):
     """The state is the position in metres: downstream, and across."""
 
-    inputs = ((0.0, 1.5), (0.0, np.pi))  # the speed through the water, and the heading
+    inputs = ((0.0, 1.2), (0.0, np.pi))  # the speed through the water, and the heading
     covariance = (0.25, 0.25)  # eddies move it by half a metre in a step
 
     def step(self, x, u, w):

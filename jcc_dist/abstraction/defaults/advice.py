@@ -10,9 +10,11 @@ from jcc_dist.messages import listed
 from jcc_dist.numeric import Array
 
 SHORT = 0.5  # cells: if even the long moves are shorter, the grid adds more noise than they move
-APART_SAFETY, APART_COST = 0.1, 0.1  # grid against simulation: absolute, and relative
+# Grid and simulation are far apart by so much in safety, or by a third of it if one fails three
+# times as often as the other; or by this share of the cost.
+APART_SAFETY, APART_COST = 0.2, 0.1
 APART_ROUNDED = 0.02
-COSTLY = 0.05  # the share of the cost that coarse cells and actions may add unremarked
+COSTLY = 0.06  # the share of the cost that coarse cells and actions may add unremarked
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,8 @@ def far_apart(
     grid: Resolution, safety: Sequence[float], cost: Sequence[float | None]
 ) -> Iterator[str]:
     """`safety` and `cost` are each the grid's, then the simulated."""
-    found = []
-    if abs(safety[0] - safety[1]) > APART_SAFETY:
+    found, (less, more) = [], sorted(1 - value for value in safety)
+    if more - less > APART_SAFETY / (3 if more > 3 * less else 1):
         found.append(f"the safety is {safety[0]:.3f} on the grid and {safety[1]:.3f} in simulation")
     on_grid, simulated = cost
     if on_grid and simulated and not math.isclose(on_grid, simulated, rel_tol=APART_COST):
@@ -81,7 +83,7 @@ def far_apart(
 def rounded_costs(step: float, rounded: float, true: float, stages: float) -> Iterator[str]:
     """The two are the mean cost of accepted episodes, which have so many stages."""
     if abs(rounded - true) > APART_ROUNDED * true > 0:
-        finer = min(step / 4, true / (12 * max(stages, 1)))
+        finer = min(step / 4, true / (20 * max(stages, 1)))
         yield (
             f"Rounded to steps of {step:g}, accepted episodes cost {rounded:.4g}, but they truly "
             f"cost {true:.4g}, so a cheaper policy may exist. Try grid.cost_step = {finer:.2g}."
@@ -115,7 +117,7 @@ def costly(
 def likely_limit(grid: Resolution, on_grid: float, simulated: float) -> str:
     """Why the best policy is no safer than it is, on the grid and in simulation."""
     risks = sorted([1 - on_grid, 1 - simulated])
-    apart = risks[1] - risks[0] > min(APART_SAFETY / 2, risks[1] / 2)
+    apart = risks[1] - risks[0] > min(APART_SAFETY / 4, risks[1] / 2)
     # A grid that adds noise reaches whatever the system can, if seldom.
     blurred = (grid.misread & ~grid.spread).any() or (grid.misread.any() and on_grid > 1e-3)
     if (apart or blurred) and not grid.exact:

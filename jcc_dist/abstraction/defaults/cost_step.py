@@ -22,7 +22,7 @@ from jcc_dist.problem.specification import UNSAFE
 PAIRS, STEPS = 4096, 32  # whose costs are sampled
 PILOT_DRAWS = 4
 # An episode's cost is cut into PER_STAGE cost steps for each of its stages, within these limits.
-PER_STAGE, FEWEST, MOST = 12, 128, 2000
+PER_STAGE, FEWEST, MOST = 20, 160, 2000
 IN_DEAREST = 32  # cost steps in the dearest stage, if nothing is known of episodes
 IN_CHEAPEST = 16  # cost steps in the cheapest stage that pays: more would add nothing
 MOST_VALUES = 2e9  # over cells, steps and budgets, for which a step may be made coarser
@@ -65,7 +65,7 @@ def choose_cost_step(
         # Terminal costs are not rounded, but only budgets on the lattice are swept.
         step = exact / math.ceil(exact / (2 * step)) if ends else exact
     else:
-        step = rounded_up(step)
+        step = (not ends and _nearly_exact(paid, step, cost / typical.steps)) or rounded_up(step)
     return CostStep(step, FIRST_SWEEP * max(typical.cost, FEWEST * step))
 
 
@@ -85,6 +85,16 @@ def sample_costs(problem: ContinuousProblem, grid: Grid, actions: Array) -> Arra
 def exact_step(paid: Array) -> float | None:
     """One that divides every cost, unless they are too many for it to be of use."""
     return common_step(paid) if len(paid) <= MOST else None
+
+
+def _nearly_exact(paid: Array, fine: float, stage: float) -> float | None:
+    """For a few distinct costs, a coarser step that rounds each by under 1 % of a usual `stage`."""
+    if len(paid) > 100:
+        return None
+    steps = np.array([float(f"{step:.3g}") for step in np.geomspace(6 * fine, fine, 600)])
+    errors = np.abs(np.rint(paid / steps[:, None]) * steps[:, None] - paid)
+    good = steps[(errors <= 0.01 * np.maximum(paid, stage)).all(axis=1)]
+    return float(good[0]) if len(good) else None
 
 
 def _any_costs(problem: ContinuousProblem) -> ContinuousProblem:
