@@ -1,7 +1,6 @@
 """Writing a run, so that at every moment it is complete or says that it is not."""
 
 import contextlib
-import io
 import os
 import re
 import shlex
@@ -114,15 +113,9 @@ def write_table(
     folder: Folder, name: str, table: Sequence[Mapping[str, Any]] | Mapping[str, Array]
 ) -> None:
     """Rows or columns, as Parquet."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+    from jcc_dist.runs.parquet import parquet_of
 
-    if not isinstance(table, Mapping):
-        keys = dict.fromkeys(key for row in table for key in row)
-        table = {key: pa.array([row.get(key) for row in table]) for key in keys}
-    buffer = io.BytesIO()
-    pq.write_table(pa.table(table), buffer)
-    folder.write(name, buffer.getvalue())
+    folder.write(name, parquet_of(table))
 
 
 def write_trajectories(folder: Folder, episodes: Episodes, names: Sequence[str] | None) -> None:
