@@ -1,10 +1,13 @@
-"""Default settings on random linear-quadratic systems, against the Riccati recursion."""
+"""Default settings on a newcomer's jobs, and on random systems against the Riccati recursion."""
+
+import time
 
 import numpy as np
 
 from benchmarks.common import heading, row
-from tests.diagnosed import diagnosed
+from tests.diagnosed import case, diagnosed
 from tests.oracles import riccati
+from tests.support import changed, example
 from tests.systems import linear_quadratic_job
 
 SYSTEMS, HORIZON = 20, 10
@@ -55,7 +58,39 @@ def table(title, distance):
     print(f"{silent} are over 10 % off without a warning.")
 
 
+def newcomers():
+    heading(
+        "A newcomer's jobs",
+        *("job", "grid", "cell", "actions", "origin", "safety", "cost", "warned", "CPU s"),
+    )
+    quiet = {"position_variance": 0.001, "heading_variance": 0.0004}
+    jobs = {
+        name: case(name, simulation__episodes=None)
+        for name in ("regulator", "cart", "tank", "car", "stock")
+    }
+    jobs["slit"] = example("slit")
+    for alpha in (0.9, 0.999):
+        jobs[f"quiet slit, α = {alpha}"] = example(
+            "slit", system__parameters=quiet, problem__alpha=alpha
+        )
+    for name, job in jobs.items():
+        for grid, variant in {"stated": job, "default": changed(job, grid=None)}.items():
+            began, found = time.process_time(), diagnosed(variant)
+            cell, chosen = (
+                " × ".join(f"{h:.3g}" for h in np.ravel(found.chosen["cell"])),
+                found.chosen,
+            )
+            figures = (
+                f"{found.safety:.4f}",
+                f"{found.cost_safe:.4g}",
+                "yes" if found.warnings else "no",
+            )
+            spent = f"{time.process_time() - began:.0f}"
+            row(name, grid, cell, chosen["actions"]["count"], chosen["origin"], *figures, spent)
+
+
 def main():
+    newcomers()
     table("Linear-quadratic systems at α = 0.99, from 8 to 16 cells out", (8, 16))
     table("The same from 1 to 3 cells out, where the grid is too coarse", (1, 3))
 

@@ -4,9 +4,16 @@ import logging
 from logging.handlers import BufferingHandler
 from types import SimpleNamespace
 
+import jcc_dist as jcc
 from jcc_dist.pipeline.diagnosis import check_alpha, warn_of_result
 from jcc_dist.policy.confidence import statistics
-from tests.support import session_of
+from tests.support import CASES, changed, session_of
+
+
+def case(name, **changes):
+    """A job as a newcomer writes it, with fewer episodes."""
+    job = jcc.load_job(CASES / "defaults" / f"{name}.toml")
+    return changed(job, **{"simulation__episodes": 20_000} | changes)
 
 
 def diagnosed(job):
