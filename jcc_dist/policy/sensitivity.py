@@ -37,13 +37,22 @@ class _Perturbed:
     ) -> tuple[Array, Array | None]:
         error = self.rng.uniform(-0.5, 0.5, (len(x), len(self.widths))) * self.widths
         u, charge = self.policy.decide(k, x + error[:, : x.shape[1]], member, spent, failed)
-        low, high = input_ranges(self.problem.system)
-        # An input at the end of its range is not rounded: it is saturated.
-        u = np.where((low < u) & (u < high), (u + error[:, x.shape[1] :]).clip(low, high), u)
+        if self.widths[x.shape[1] :].any():
+            u = self._with_error(k, x, u, error[:, x.shape[1] :])
         if self.problem.defines("allowed"):
             own = self.policy.decide(k, x, member, spent, failed)[0]
             u = np.where(self.problem.allowed(x, u)[:, None], u, own)
         return u, charge
+
+    def _with_error(self, k: int, x: Array, u: Array, error: Array) -> Array:
+        """An input at the end of its range, or at a kink or jump of the cost, is left alone."""
+        low, high = input_ranges(self.problem.system)
+        error = np.where((low <= u - abs(error)) & (u + abs(error) <= high), error, 0.0)
+        costs = [self.problem.cost(x, u + share * error, k) for share in (-1, -0.5, 0, 0.5, 1)]
+        wide, narrow = costs[0] + costs[4] - 2 * costs[2], costs[1] + costs[3] - 2 * costs[2]
+        # A smooth cost's second difference falls to a quarter, and a kink's to a half.
+        kink = 3 * abs(narrow) > abs(wide) + 1e-9 * abs(costs[2])
+        return np.where(kink[:, None], u, u + error)
 
 
 def losses(problem: ContinuousProblem, policy: Policy, widths: Array, least: float) -> Array:

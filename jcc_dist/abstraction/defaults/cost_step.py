@@ -22,10 +22,10 @@ from jcc_dist.problem.specification import UNSAFE
 PAIRS, STEPS = 4096, 32  # whose costs are sampled
 PILOT_DRAWS = 4
 # An episode's cost is cut into PER_STAGE cost steps for each of its stages, within these limits.
-PER_STAGE, FEWEST, MOST = 20, 160, 2000
+PER_STAGE, FEWEST, MOST = 20, 160, 4000
 IN_DEAREST = 32  # cost steps in the dearest stage, if nothing is known of episodes
 IN_CHEAPEST = 16  # cost steps in the cheapest stage that pays: more would add nothing
-MOST_VALUES = 2e9  # over cells, steps and budgets, for which a step may be made coarser
+MOST_VALUES = 1e9  # over cells, steps and budgets, for which a step may be made coarser
 FIRST_SWEEP = 6  # episodes' costs, at most
 
 
@@ -60,7 +60,7 @@ def choose_cost_step(
     if len(paid) and not ends:
         step = max(step, paid.min() / IN_CHEAPEST)
     if lam:  # the budget axis is as long as λ, or as what can be spent
-        step = max(step, min(lam, horizon * paid.max(initial=0)) / (8 * MOST))
+        step = max(step, min(lam, horizon * paid.max(initial=0)) / (4 * MOST))
     if len(paid) and exact and exact >= step / 3:
         # Terminal costs are not rounded, but only budgets on the lattice are swept.
         step = exact / math.ceil(exact / (2 * step)) if ends else exact
