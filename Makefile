@@ -6,16 +6,23 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # Bytecode is written on first import: the tests start many processes, but import few modules.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slurm lint wheel bench bench-long paper
+.PHONY: demo test test-oldest test-slurm lint wheel bench bench-long paper
 
 demo: .venv/core
 	$(BIN)/jcc solve jobs/slit.toml
 
 # The tests' files stay only after a failure.
-test: .venv/dev
-	scratch=$$(mktemp -d) && HYPOTHESIS_STORAGE_DIRECTORY="$$scratch/hypothesis" \
+SUITE = scratch=$$(mktemp -d) && HYPOTHESIS_STORAGE_DIRECTORY="$$scratch/hypothesis" \
 	XDG_CACHE_HOME="$$scratch/cache" XDG_CONFIG_HOME="$$scratch/config" \
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --basetemp "$$scratch/tests" && rm -rf "$$scratch"
+	$(<D)/bin/pytest --numprocesses 2 --dist loadfile --basetemp "$$scratch/tests" && rm -rf "$$scratch"
+
+test: .venv/dev
+	$(SUITE)
+
+# With a cache of compiled code of its own, which the other numba would overwrite.
+test-oldest: export NUMBA_CACHE_DIR = $(CURDIR)/.venv-oldest/numba
+test-oldest: .venv-oldest/dev
+	$(SUITE)
 
 # Needs root, and Slurm and munge from Debian.
 test-slurm: .venv/dev
@@ -55,6 +62,12 @@ $(BIN)/python:
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile -e '.[dev,rl,s3]'
 	@touch $@ .venv/core
+
+.venv-oldest/dev: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		-r constraints-oldest.txt -e '.[rl,s3]'
+	@touch $@
 
 # Storm has wheels for few platforms; without it, its comparison is left out.
 .venv/bench: .venv/core

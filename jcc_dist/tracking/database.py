@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import chdir, nullcontext
 from pathlib import Path
 
 from mlflow import MlflowClient
@@ -20,7 +21,7 @@ def open_experiment(uri: str, name: str) -> tuple[MlflowClient, str]:
     file = database_file(uri)
     if file and not file.exists():
         _create(file)
-    client = MlflowClient(uri)
+    client = _client(uri)
     if not (experiment := client.get_experiment_by_name(name)):
         # Left to itself, a database would put artifacts in whichever folder is current.
         beside = (file.parent if file else home()) / "mlflow-artifacts"
@@ -38,7 +39,14 @@ def open_experiment(uri: str, name: str) -> tuple[MlflowClient, str]:
 def warm_up(uri: str) -> None:
     """Do the slow part of opening a SQLite store, but make nothing: there may be no run."""
     if (file := database_file(uri)) and file.exists():
-        MlflowClient(uri).get_experiment_by_name(experiment_name())
+        _client(uri).get_experiment_by_name(experiment_name())
+
+
+def _client(uri: str) -> MlflowClient:
+    """Older versions of MLflow make a folder `mlruns` wherever a database is opened from."""
+    file = database_file(uri)
+    with chdir(file.parent) if file else nullcontext():
+        return MlflowClient(uri)
 
 
 def _create(file: Path) -> None:
@@ -51,7 +59,7 @@ def _create(file: Path) -> None:
             try:
                 _create_at_once(file)
             except (ImportError, TypeError):  # this MLflow has changed the private function
-                MlflowClient(sqlite_uri(file))
+                _client(sqlite_uri(file))
         lock.unlink()
 
 

@@ -8,9 +8,10 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import chdir, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import psutil
@@ -127,7 +128,8 @@ def mlflow_client(uri):
     os.environ.update(QUIET_MLFLOW)
     from mlflow import MlflowClient
 
-    return MlflowClient(uri)
+    with TemporaryDirectory() as scratch, chdir(scratch):  # older versions make a folder here
+        return MlflowClient(uri)
 
 
 def records_of(run, uri):
