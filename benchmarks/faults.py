@@ -59,7 +59,7 @@ def actors() -> list[psutil.Process]:
         recursive=True
     ):
         with suppress(psutil.NoSuchProcess):
-            if " ".join(process.cmdline()).startswith("ray::SlabActor"):
+            if " ".join(process.cmdline()).startswith("ray::WorkerActor"):
                 found.append(process)
     return found
 

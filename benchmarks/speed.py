@@ -158,7 +158,7 @@ def kernel():
 def pin_actors(count):
     """Ray counts CPUs but does not enforce them, and a lone actor would store on a second core."""
     named = [
-        p for p in psutil.process_iter(["name"]) if p.info["name"].startswith("ray::SlabActor")
+        p for p in psutil.process_iter(["name"]) if p.info["name"].startswith("ray::WorkerActor")
     ]
     ours = [p for p in named if psutil.Process() in p.parents()]
     newest = sorted(ours, key=psutil.Process.create_time)[-count:]

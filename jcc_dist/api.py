@@ -18,16 +18,18 @@ def solve(
     slabs: int | None = None,
     branches: int | None = None,
     out: str | Path | None = None,
+    tiles: int | None = None,
 ) -> Run:
     """Solve a job or a job file on a grid, and store and track the run.
 
-    `ray` is "local" or a cluster's address. `slabs` and `branches` replace the automatic plan.
+    `ray` is "local" or a cluster's address. `tiles`, `slabs` and `branches` replace the plan's.
     `out` is the run's own folder or URL. Raises InputError for a bad job, and UnreachableError
     if α cannot be reached or certified.
     """
+    from jcc_dist.engine.plan import Counts
     from jcc_dist.pipeline.solve import solve_job
 
-    return solve_job(_as_job(job), ray, slabs, branches, out)
+    return solve_job(_as_job(job), ray, Counts(slabs, branches, tiles), out)
 
 
 @early_uploader()

@@ -37,3 +37,8 @@ def to_npz(arrays: Mapping[str, Any], compressed: bool = True) -> bytes:
 def from_npz(content: bytes) -> dict[str, Array]:
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         return dict(arrays)
+
+
+def unordered_sum(values: Array) -> int:
+    """Of the numbers' bits, modulo 2⁶⁴: a checksum that parts of an array add up to."""
+    return int(np.ascontiguousarray(values).view(f"u{values.itemsize}").sum(dtype=np.uint64))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,7 +20,7 @@ from jcc_dist.policy.controller import Controller
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.runs.folder import Folder
 from jcc_dist.search.calibrate import members_of
-from jcc_dist.search.policies import branches_of, policy_of
+from jcc_dist.search.policies import policy_of
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
@@ -45,25 +46,55 @@ def changed(job, **changes):
 
 
 @contextmanager
-def session_of(job, slabs=1, branches=2):
-    with tempfile.TemporaryDirectory() as scratch, open_engine(None, silent) as (engine, threads):
-        yield Session(
-            prepare(job), engine, threads, Plan(slabs, branches, 1), Folder(scratch), silent
-        )
+def session_of(job, slabs=1, branches=2, tiles=1, matrix_free=None):
+    prepared, plan = prepared_for(job, matrix_free), Plan(slabs, branches, 1, tiles)
+    with tempfile.TemporaryDirectory() as scratch, open_engine(None, silent) as engine:
+        yield Session(prepared, engine, plan, Folder(scratch), silent)
+
+
+def prepared_for(job, matrix_free=None):
+    """With the way to apply the transitions chosen by hand, if it is given."""
+    prepared = prepare(job)
+    if matrix_free is None:
+        return prepared
+    layout = replace(
+        prepared.source, settings=replace(prepared.source.settings, matrix_free=matrix_free)
+    )
+    return replace(prepared, abstraction=replace(prepared.abstraction, layout=layout))
 
 
 def model_of(job):
-    with open_engine(None, silent) as (engine, _):
-        return prepare(job).build(engine, silent)
+    with session_of(job, branches=1) as session:
+        return whole_model(session)
+
+
+def whole_model(session):
+    """The stored kernel of a session with one tile, as plain arrays for the oracles."""
+    presolved = session.workers.engine.workers[0].presolved
+    tile, model = presolved.tile, presolved.model
+    return SimpleNamespace(
+        **vars(model),
+        states=model.states,
+        horizon=model.horizon,
+        goal=tile.goal,
+        terminal=tile.terminal,
+        kernel=tile.transitions[0].kernel,
+        choices=[tile.transitions[i].choices for i in tile.schedule],
+        entries=presolved.operators[0].work(model.states),
+    )
+
+
+def lookup_of(session, members):
+    mixture, tables = policy_of(members)
+    held = {f"policy{i}": table.lazy_actions.whole() for i, table in enumerate(tables)}
+    return LookupPolicy(session.state_index | mixture | held)
 
 
 def solved(job, **plan):
     with session_of(job, **plan) as session:
         policies = session.policy_set(job.problem.objective)
         answer, episodes, risk = session.search(policies)
-        members = members_of(answer.mixture)
-        tables = {f"policy{i}": b.arrays.all_actions() for i, b in enumerate(branches_of(members))}
-        policy = LookupPolicy(policy_of(members, session.state_index).arrays | tables)
+        policy = lookup_of(session, members_of(answer.mixture))
     grid = answer.mixture.statistics()
     return SimpleNamespace(
         value=grid["safety"] if job.problem.objective == "safest" else answer.mixture.value,

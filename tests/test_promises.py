@@ -22,7 +22,7 @@ FORMAT_1 = ROOT / "tests" / "format-1"
 FUNCTIONS = {
     "load_job": "path",
     "load_run": "path",
-    "solve": "job ray slabs branches out",
+    "solve": "job ray slabs branches out tiles",
     "table_from_arrays": "transitions layout rewards costs s_indices a_indices states actions",
     "train": "job ray out",
     "with_changes": "job changes",

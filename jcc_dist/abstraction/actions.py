@@ -1,10 +1,11 @@
 """The finite set of inputs that the grid may use."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
-from jcc_dist.abstraction.cells import Cells
+from jcc_dist.abstraction.costs import BLOCK
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.errors import InputError
@@ -44,18 +45,22 @@ def make_actions(problem: ContinuousProblem, settings: GridSettings) -> Array:
 
 
 def allowed_actions(
-    problem: ContinuousProblem, grid: Grid, cells: Cells, sources: Array, actions: Array
+    problem: ContinuousProblem, grid: Grid, points: Any, cells: Array, actions: Array
 ) -> Array:
-    """(sources, actions): those allowed all over the cell, or failing any, at its point."""
+    """(cells, actions): those allowed all over the cell, or failing any, at its point."""
     if not problem.defines("allowed"):
-        return np.ones((len(sources), len(actions)), bool)
+        return np.broadcast_to(True, (len(cells), len(actions)))
 
     def allowed_at(x: Array) -> Array:
-        return np.stack([problem.allowed(x, np.tile(u, (len(x), 1))) for u in actions], axis=1)
+        pairs = x.repeat(len(actions), axis=0), np.tile(actions, (len(x), 1))
+        return problem.allowed(*pairs).reshape(len(x), -1)
 
-    low, high = grid.boxes(sources)
-    at_point = allowed_at(cells.point[sources])
-    throughout = at_point.copy()
-    for corner in itertools.product((1e-7, 1 - 1e-7), repeat=len(grid.shape)):
-        throughout &= allowed_at(low + corner * (high - low))
-    return np.where(throughout.any(axis=1, keepdims=True), throughout, at_point)
+    found, size = np.empty((len(cells), len(actions)), bool), max(1, BLOCK // len(actions))
+    for block in (slice(first, first + size) for first in range(0, len(cells), size)):
+        low, high = grid.boxes(cells[block])
+        at_point = allowed_at(points[block])
+        throughout = at_point.copy()
+        for corner in itertools.product((1e-7, 1 - 1e-7), repeat=len(grid.shape)):
+            throughout &= allowed_at(low + corner * (high - low))
+        found[block] = np.where(throughout.any(axis=1, keepdims=True), throughout, at_point)
+    return found

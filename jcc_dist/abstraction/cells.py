@@ -12,12 +12,14 @@ from jcc_dist.problem.continuous import geometry
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 
+BLOCK = 2**16  # cells classified at a time
 PROBES = {1: 64, 2: 8, 3: 4}  # along each axis of a partly covered cell; 2 in more dimensions
 
 
 class Cells(NamedTuple):
-    point: Array  # (cells, axes) the centre, or a free point near it
-    centred: Array  # whether that is the centre of a whole cell
+    moved: Array  # the cells that are not represented by their centre, ascending
+    moved_to: Array  # (moved, axes) a free point near it
+    centred: Array  # whether a cell's point is the centre of a whole cell
     cut: Array  # whether an obstacle's boundary may pass through the cell
     whole: Array  # whether no boundary at all does, a target's included
     unsafe: Array  # the share of the cell that is unsafe
@@ -25,13 +27,30 @@ class Cells(NamedTuple):
     live: Array  # whether an episode can go on in the cell
 
 
-def classify_cells(problem: ContinuousProblem, grid: Grid, spread: Array) -> Cells:
+def classify_grid(problem: ContinuousProblem, grid: Grid, spread: Array) -> Cells:
+    blocks = (np.arange(i, min(i + BLOCK, grid.cells)) for i in range(0, grid.cells, BLOCK))
+    parts = [classify_cells(problem, grid, spread, block) for block in blocks]
+    return Cells(*(frozen(np.concatenate(field)) for field in zip(*parts, strict=True)))
+
+
+def points_of(grid: Grid, cells: Cells, index: Array) -> Array:
+    low, high = grid.boxes(index)
+    points = (low + high) / 2
+    if len(cells.moved):
+        at = np.searchsorted(cells.moved, index).clip(max=len(cells.moved) - 1)
+        moved = cells.moved[at] == index
+        points[moved] = cells.moved_to[at[moved]]
+    return points
+
+
+def classify_cells(problem: ContinuousProblem, grid: Grid, spread: Array, index: Array) -> Cells:
+    """Of the cells in `index`, which ascends."""
     world = problem.world
-    low, high = grid.boxes(np.arange(grid.cells))
+    low, high = grid.boxes(index)
     point = (low + high) / 2
     centred = np.isclose(high - low, grid.size, rtol=1e-7, atol=0).all(axis=1)
     inner = frozen(low + 1e-7 * (high - low)), frozen(high - 1e-7 * (high - low))
-    cut, mixed = np.empty(grid.cells, bool), np.empty(grid.cells, bool)
+    cut, mixed = np.empty(len(index), bool), np.empty(len(index), bool)
     geometry.near_boundaries(world.final_geometry, *inner, False, cut)
     geometry.near_boundaries(world.final_geometry, *inner, True, mixed)
     if world.is_safe is not None:
@@ -52,15 +71,17 @@ def classify_cells(problem: ContinuousProblem, grid: Grid, spread: Array) -> Cel
         live[batch[moved]], centred[batch[moved]] = True, False
 
     # The first step is the one whose state is known, so the start represents its own cell.
-    (home,) = grid.locate(problem.start[None])
-    if problem.event_at(problem.start[None])[0] == FREE:
+    homes = np.flatnonzero(index == grid.locate(problem.start[None]))
+    for home in homes if problem.event_at(problem.start[None])[0] == FREE else ():
         # Not on an axis where moves start all over the cell: every return there would drift.
         own = np.where(spread > 0, point[home], problem.start)
         if world.travel(problem.start[None], own[None])[1][0] != FREE:
             own = problem.start
         centred[home] &= np.allclose(point[home], own, rtol=0, atol=1e-12)
         point[home], live[home] = own, True
-    return Cells(*map(frozen, (point, centred, cut, ~mixed, unsafe, target, live)))
+    moved = np.flatnonzero((point != (low + high) / 2).any(axis=1))
+    shares = unsafe.astype(np.float32), target.astype(np.float32)  # exactly, being n / 2ᵐ
+    return Cells(index[moved], point[moved], centred, cut, ~mixed, *shares, live)
 
 
 def check_target_is_seen(problem: ContinuousProblem, cells: Cells) -> None:

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jcc_dist.abstraction.model import Choices
+from jcc_dist.abstraction.stored import Choices
 from jcc_dist.errors import InputError
 from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array, frozen
@@ -18,23 +18,27 @@ SURELY_FITS = 2**25  # values, over states and budgets
 log = logging.getLogger(__name__)
 
 
+def rounded(costs: Array, step: float) -> Array:
+    """In cost steps."""
+    return np.rint(costs / step).clip(0, MOST_SHIFT).astype(np.int32)
+
+
 def make_choices(
     states: int, state: Array, action: Array, stencil: Array, costs: Sequence[Array], step: float
 ) -> list[Choices]:
-    """Pairs are sorted by state, then action. `costs` has one array for each step."""
-    distinct = {id(cost): cost for cost in costs}
+    """Pairs are sorted by state, then action. Makes one for each array of `costs`."""
     first = np.searchsorted(state, np.arange(states + 1))
-    keep = _needed(first, np.asarray(stencil, np.int32), np.array([*distinct.values()], float))
+    keep = _needed(first, np.asarray(stencil, np.int32), np.array(costs, float))
     first, state = frozen(np.r_[0, np.cumsum(keep)][first], np.int64), state[keep]
     shared = first, frozen(action[keep], np.int32), frozen(stencil[keep], np.int32)
-    made = {}
-    for key, all_costs in distinct.items():
+    made = []
+    for all_costs in costs:
         cost = frozen(all_costs[keep], float)
-        shift = frozen(np.rint(cost / step).clip(0, MOST_SHIFT), np.int32)
+        shift = frozen(rounded(cost, step))
         rank = np.empty(len(cost), np.int32)
         rank[np.lexsort((cost, state))] = np.arange(len(cost)) - first[state]
-        made[key] = Choices(*shared, cost, shift, frozen(rank))
-    return [made[id(cost)] for cost in costs]
+        made.append(Choices(*shared, cost, shift, frozen(rank)))
+    return made
 
 
 @compiled

@@ -1,93 +1,128 @@
-"""The finite model that every problem becomes."""
+"""The finite model that every problem becomes: its outline, and the tiles that hold the rest."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jcc_dist.numeric import Array, digest
+from jcc_dist.abstraction.space import Space, Start
+from jcc_dist.numeric import Array
+from jcc_dist.threads import Threads
 
 
-class Kernel(NamedTuple):
-    """Transition probabilities as stencils: lists of (next state − state, probability).
+class Transitions(Protocol):
+    """What a tile's states can do at one step, and where it leads."""
 
-    Offsets are relative, so one stencil serves every state from which a move looks the same.
-    The mass that a stencil leaves out is failure.
-    """
+    def reads(self, space: Space) -> Array:
+        """For each row, whether it holds a successor."""
 
-    first: Array  # (stencils + 1,) each stencil's range in the next two
-    offset: Array
-    weight: Array
-    win: Array  # (stencils,) the mass that meets the goal at once, at no terminal cost
+    def shifts(self) -> Array:
+        """Rounded costs, in cost steps. Their largest and their divisors are those of all."""
+
+    def largest_cost(self) -> float:
+        """In size."""
+
+    def charges(self, by_state: bool) -> tuple[Array, Array, Array]:
+        """States, actions and rounded costs. Unless `by_state`, repeats may be left out."""
 
 
-class Choices(NamedTuple):
-    """What can be done at one step. A state without choices ends the episode."""
+@dataclass(frozen=True)
+class Tile:
+    """The part of a model in some rows. Its arrays are over its own states."""
 
-    first: Array  # (states + 1,) each state's range of pairs, ascending by action
-    action: Array  # (pairs,)
-    stencil: Array  # (pairs,)
-    cost: Array  # (pairs,)
-    shift: Array  # (pairs,) the cost, rounded, in cost steps
-    rank: Array  # (pairs,) the place among its state's pairs, from the cheapest
+    space: Space
+    rows: range
+    goal: Array  # the probability that an episode which ends there is safe
+    terminal: Array  # what an episode which ends there pays
+    idle: Array  # whether an episode ends there at once
+    stuck: Array  # the idle states that no episode may reach, as every action is forbidden
+    transitions: Sequence[Transitions]  # the distinct ones
+    schedule: Array  # (horizon,) which of them each step has
+
+
+class Abstraction(Protocol):
+    """How to make any tile of a model. It is small enough to send to every worker."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def start(self) -> Start: ...
+
+    @property
+    def actions(self) -> int: ...
+
+    @property
+    def cost_step(self) -> float: ...
+
+    @property
+    def exact(self) -> bool:
+        """Whether the model is the problem itself, and so deserves float64."""
+
+    def row_work(self) -> Array:
+        """For each row, its work relative to the others'."""
+
+    def tile(self, rows: range, threads: Threads, built: Callable[[float], None]) -> Tile:
+        """`built` is told what share is done."""
+
+    def dead_end(self, state: int, k: int) -> str:
+        """The message for a stuck state that step k can reach."""
+
+
+class CostRange(NamedTuple):
+    """Of a tile."""
+
+    largest_shift: Array  # (horizon,)
+    divisor: int
+    largest_cost: Array  # (horizon,)
+    largest_terminal: float
+
+    @classmethod
+    def of(cls, tile: Tile) -> "CostRange":
+        shifts = [each.shifts() for each in tile.transitions]
+        return cls(
+            np.array([each.max(initial=0) for each in shifts], np.int64)[tile.schedule],
+            int(np.gcd.reduce([np.gcd.reduce(each) for each in shifts])),
+            np.array([each.largest_cost() for each in tile.transitions])[tile.schedule],
+            float(np.abs(tile.terminal).max()),
+        )
 
 
 @dataclass(frozen=True)
 class Model:
-    kernel: Kernel
-    choices: list[Choices]  # for each step; steps with equal costs share one
-    goal: Array  # (states,) the probability that an episode which ends there is safe
-    terminal: Array  # (states,) what an episode which ends there pays
-    start: int
-    cost_step: float
-    shape: tuple[int, ...]  # the states' axes
+    """What every process knows of a model."""
+
+    space: Space
+    start: Start
     actions: int
+    cost_step: float
+    exact: bool
+    largest_shift: Array  # for each step, the most cost steps that one action spends
+    stride: int  # the most cost steps that divide every shift: spent cost is always a multiple
+    largest_cost: float  # no episode's is larger in size; 1 if there is none, to serve as a scale
+
+    @classmethod
+    def of(cls, source: Abstraction, tiles: Sequence[CostRange]) -> "Model":
+        shifts, divisors, stages, terminals = zip(*tiles, strict=True)
+        largest = float(np.cumsum(np.max(stages, axis=0))[-1] + max(terminals)) or 1.0
+        outline = source.space, source.start, source.actions, source.cost_step, source.exact
+        return cls(*outline, np.max(shifts, axis=0), int(np.gcd.reduce(divisors)) or 1, largest)
 
     @property
     def horizon(self) -> int:
-        return len(self.choices)
+        return len(self.largest_shift)
 
     @property
     def states(self) -> int:
-        return len(self.goal)
+        return self.space.states
+
+    @property
+    def dtype(self) -> Any:
+        """Of values, unless a large λ asks for more."""
+        return np.dtype(np.float64 if self.exact else np.float32)
 
     @property
     def policy_dtype(self) -> Any:
         """The narrowest type whose largest number is free to mean "no action"."""
         return np.min_scalar_type(self.actions)
-
-    @cached_property
-    def largest_shift(self) -> Array:
-        """For each step, the most cost steps that one action spends."""
-        return np.array([max(0, step.shift.max(initial=0)) for step in self.choices], np.int64)
-
-    @cached_property
-    def stride(self) -> int:
-        """The most cost steps that divide every shift: spent cost is always a multiple."""
-        shifts = {id(step): step.shift for step in self.choices}.values()
-        return int(np.gcd.reduce([np.gcd.reduce(shift) for shift in shifts])) or 1
-
-    @cached_property
-    def largest_cost(self) -> float:
-        """No episode's cost is larger in size. 1 if there are no costs, to serve as a scale."""
-        stages = sum(np.abs(step.cost).max(initial=0) for step in self.choices)
-        return float(stages + np.abs(self.terminal).max()) or 1.0
-
-    @cached_property
-    def idle(self) -> Array:
-        """The states without choices."""
-        return np.flatnonzero(np.diff(self.choices[0].first) == 0)
-
-    @cached_property
-    def entries(self) -> Array:
-        """For each state, how many kernel entries its choices have: the work of one budget."""
-        step = self.choices[0]
-        total = np.r_[0, np.cumsum(np.diff(self.kernel.first)[step.stencil])]
-        return np.diff(total[step.first])
-
-    @cached_property
-    def digest(self) -> str:
-        steps = {id(step): step for step in self.choices}.values()
-        choices = [array for step in steps for array in step]
-        return digest([*self.kernel, self.goal, self.terminal, *choices])

@@ -25,6 +25,7 @@ class GridSettings:
     spread: tuple[float, ...] = ()
     cost_step_stated: bool = True  # a step that we chose is never refused
     highest_budget: float = math.inf  # the first sweep stops there, whatever the safest policy pays
+    matrix_free: bool | None = None  # None leaves it to the size of the stored kernel
 
     def spread_on(self, axes: int) -> Array:
         return np.array(self.spread or (0.0,) * axes)

@@ -1,54 +1,104 @@
 """A table is its own finite model."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
-from jcc_dist.abstraction.choices import check_cost_step, common_step, make_choices
-from jcc_dist.abstraction.model import Kernel, Model
+from jcc_dist.abstraction.choices import check_cost_step, common_step, make_choices, rounded
+from jcc_dist.abstraction.model import Tile
+from jcc_dist.abstraction.space import Space, Start
+from jcc_dist.abstraction.stored import Kernel, StoredTransitions, Surcharges
 from jcc_dist.errors import InputError
-from jcc_dist.numeric import frozen
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 from jcc_dist.problem.tables.problem import TableProblem
+from jcc_dist.threads import Threads
 
 
-def table_model(problem: TableProblem, cost_step: float | None) -> Model:
+@dataclass(frozen=True)
+class TableAbstraction:
     """With `on_failure = "continue"`, every state has a second copy for failed episodes."""
-    table = problem.table
-    if (table.outcome_cost != table.cost[table.pair]).any():
-        raise InputError("The outcomes of a state and action must all have the same cost.")
-    n = len(table.states)
-    events = problem.event_at(np.arange(n))
-    goal = (events == TARGET) | ((events == FREE) & problem.safe_at_end(np.arange(n)))
-    terminal = np.where(events == UNSAFE, 0.0, problem.terminal)
-    offset = table.next_state - np.repeat(table.state, np.diff(table.first))
-    first, weight = table.first, table.probability
-    stencil = np.flatnonzero(events[table.state] == FREE)
-    state, start, shape = table.state[stencil], problem.start, (n,)
-    if problem.spec.on_failure == "continue":
-        pairs = len(table.state)
-        offset = np.r_[offset + n * (events[table.next_state] == UNSAFE), offset]
-        first, weight = np.r_[first, first[1:] + first[-1]], np.r_[weight, weight]
-        state, stencil = np.r_[state, table.state + n], np.r_[stencil, np.arange(pairs) + pairs]
-        goal, terminal = np.r_[goal, np.zeros(n)], np.r_[terminal, problem.terminal]
-        start += n * int(events[start] == UNSAFE)
-    pair = stencil % max(1, len(table.state))
-    cost, step = table.cost[pair], _cost_step(problem, cost_step)
-    return Model(
-        Kernel(
-            frozen(first, np.int64),
-            frozen(offset, np.int32),
-            frozen(weight, float),
-            frozen(np.zeros(len(first) - 1)),
-        ),
-        make_choices(
-            len(goal), state, table.action[pair], stencil, [cost] * problem.spec.horizon, step
-        ),
-        frozen(goal, float),
-        frozen(terminal, float),
-        start,
-        step,
-        shape if len(goal) == n else (2, n),
-        len(table.actions),
-    )
+
+    problem: TableProblem
+    cost_step: float
+    exact = True
+
+    @property
+    def space(self) -> Space:
+        runs_on = self.problem.spec.on_failure == "continue"
+        return Space(1 + runs_on, (len(self.problem.table.states),))
+
+    @property
+    def actions(self) -> int:
+        return len(self.problem.table.actions)
+
+    @property
+    def start(self) -> Start:
+        return Start.at(int(self._entered(np.zeros(1, int), np.array([self.problem.start]))[0]))
+
+    def row_work(self) -> Array:
+        table = self.problem.table
+        return np.bincount(table.state, np.diff(table.first), len(table.states))
+
+    def tile(self, rows: range, threads: Threads, built: Callable[[float], None]) -> Tile:
+        problem, table, space = self.problem, self.problem.table, self.space
+        states = frozen(space.states_of(rows))
+        status, named = np.divmod(states, space.cells)
+        events = np.where(status, FREE, problem.event_at(named))
+        goal = (events == TARGET) | ((events == FREE) & problem.safe_at_end(named) & (status == 0))
+        terminal = np.where(events == UNSAFE, 0.0, problem.terminal[named])
+
+        first_pair = np.searchsorted(table.state, np.arange(space.cells + 1))
+        state, pair = _ranges(first_pair[named], np.diff(first_pair)[named] * (events == FREE))
+        stencil, row = _ranges(table.first[pair], np.diff(table.first)[pair])
+        following = self._entered(status[state[stencil]], table.next_state[row])
+        following, surcharges = self._surcharged(following, row, pair[stencil])
+        kernel = Kernel(
+            frozen(np.searchsorted(stencil, np.arange(len(pair) + 1)), np.int64),
+            frozen(following - states[state[stencil]], np.int32),
+            frozen(table.probability[row], float),
+            frozen(np.zeros(len(pair))),
+        )
+        moves = table.action[pair], np.arange(len(pair)), [table.cost[pair]]
+        (choices,) = make_choices(len(states), state, *moves, self.cost_step)
+        ends = frozen(goal, float), frozen(terminal, float), np.diff(choices.first) == 0
+        transitions = [StoredTransitions(states, kernel, choices, surcharges)]
+        schedule = np.zeros(problem.spec.horizon, np.int64)
+        return Tile(space, rows, *ends, np.zeros(0, int), transitions, schedule)
+
+    def dead_end(self, state: int, k: int) -> str:
+        raise AssertionError("a table's dead ends are refused when it is read")
+
+    def _entered(self, status: Array, named: Array) -> Array:
+        """The state in which an episode of that status is once it has come to a table's state."""
+        failed = (status > 0) | (self.problem.event_at(named) == UNSAFE)
+        return named + self.space.cells * (failed & (self.space.statuses > 1))
+
+    def _surcharged(self, following: Array, row: Array, pair: Array) -> tuple[Array, Surcharges]:
+        """Outcomes that cost more than their pair does get numbers after the states'."""
+        table, step = self.problem.table, self.cost_step
+        dear = np.flatnonzero(table.outcome_cost[row] > table.cost[pair])
+        paid, least = table.outcome_cost[row[dear]], table.cost[pair[dear]]
+        shifts = rounded(paid, step) - rounded(least, step)
+        found, index = np.unique(
+            np.c_[following[dear], paid - least, shifts], axis=0, return_inverse=True
+        )
+        following = following.copy()
+        following[dear] = self.space.states + index.ravel()
+        state, cost, shift = found.T
+        totals = np.unique(rounded(paid, step))
+        return following, Surcharges(state.astype(int), cost, shift.astype(int), totals)
+
+
+def table_abstraction(problem: TableProblem, cost_step: float | None) -> TableAbstraction:
+    return TableAbstraction(problem, _cost_step(problem, cost_step))
+
+
+def _ranges(first: Array, counts: Array) -> tuple[Array, Array]:
+    """The members of some ranges: each one's range, and its number."""
+    owner = np.repeat(np.arange(len(first)), counts)
+    return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
 
 
 def _cost_step(problem: TableProblem, stated: float | None) -> float:

@@ -21,6 +21,9 @@ Ray = Annotated[
     str | None,
     Option("--ray", metavar="ADDRESS", help="Work on Ray: `local`, or a head's HOST:PORT."),
 ]
+Tiles = Annotated[
+    int | None, Option("--tiles", metavar="N", help="Tiles of states, instead of the plan's.")
+]
 Slabs = Annotated[
     int | None, Option("--slabs", metavar="N", help="Slabs for each branch, instead of the plan's.")
 ]

@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from jcc_dist.cli import display
-from jcc_dist.cli.options import Branches, Json, Out, Set, Slabs
+from jcc_dist.cli.options import Branches, Json, Out, Set, Slabs, Tiles
 
 if TYPE_CHECKING:
     from jcc_dist.service.jobs import Status
@@ -52,12 +52,14 @@ def submit(
         Option(metavar="KEY=A,B", help="One job for each value. Repeat it for all combinations."),
     ] = None,
     changes: Set = None,
+    tiles: Tiles = None,
     slabs: Slabs = None,
     branches: Branches = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Send jobs to a Ray cluster. They run whether or not this machine stays on."""
+    from jcc_dist.engine.plan import Counts
     from jcc_dist.pipeline.prepare import prepare
     from jcc_dist.pipeline.train import learnable
     from jcc_dist.service import batch, jobs
@@ -68,7 +70,7 @@ def submit(
         loaded = batch.variants(files, changes or (), each or ())
         for job, _ in loaded:
             (learnable if train else prepare)(job)
-        submissions = batch.submissions(loaded, out, slabs, branches, train)
+        submissions = batch.submissions(loaded, out, Counts(slabs, branches, tiles), train)
         progress("Submitting", 0, 1)
         found = jobs.send(client := Client(address), submissions)
     if wait:

@@ -8,7 +8,7 @@ import typer
 from rich.filesize import decimal
 
 from jcc_dist.cli import display
-from jcc_dist.cli.options import Branches, JobFile, Json, Out, Ray, RunFolder, Set, Slabs
+from jcc_dist.cli.options import Branches, JobFile, Json, Out, Ray, RunFolder, Set, Slabs, Tiles
 from jcc_dist.tracking.process import early_uploader
 
 
@@ -31,7 +31,7 @@ def init(
     display.say(f"Next: {display.command()} {verb} {shlex.quote(str(job))}")
 
 
-def check(job: JobFile, changes: Set = None, as_json: Json = False) -> None:
+def check(job: JobFile, changes: Set = None, tiles: Tiles = None, as_json: Json = False) -> None:
     """Validate a job, and estimate its memory, disk and time."""
     from jcc_dist.job.load import load_overridden
 
@@ -40,7 +40,7 @@ def check(job: JobFile, changes: Set = None, as_json: Json = False) -> None:
         progress("Checking", 0, 1)
         from jcc_dist.pipeline.check import check_job
 
-        found = check_job(loaded)
+        found = check_job(loaded, tiles)
     if as_json:
         display.print_json(found)
     elif found["kernel"] is None:
@@ -48,12 +48,15 @@ def check(job: JobFile, changes: Set = None, as_json: Json = False) -> None:
     else:
         display.say(f"{job} is valid.\n", "bold")
         size = "{states:,} states, {actions:,} actions, about {budgets:,} budgets"
-        plan = "slabs {slabs}, branches {branches}, threads {threads}"
+        plan = "tiles {tiles}, slabs {slabs}, branches {branches}, threads {threads}"
+        memory = f"about {decimal(found['driver_bytes'])}"
+        if found["worker_bytes"]:
+            memory += f" for the driver, and {decimal(found['worker_bytes'])} for each worker"
         rows = [
             ["size", size.format_map(found)],
             ["kernel", found["kernel"]],
             ["plan", plan.format_map(found["plan"])],
-            ["memory", f"about {decimal(found['memory_bytes'])}"],
+            ["memory", memory],
             ["disk", f"up to {decimal(found['disk_bytes'])}"],
             ["time", f"about {found['seconds']:,.0f} s, once compiled"],
         ]
@@ -65,6 +68,7 @@ def solve(
     job: JobFile,
     changes: Set = None,
     ray: Ray = None,
+    tiles: Tiles = None,
     slabs: Slabs = None,
     branches: Branches = None,
     out: Out = None,
@@ -75,9 +79,10 @@ def solve(
 
     with display.progress() as progress:
         loaded = load_overridden(job, changes or ())
+        from jcc_dist.engine.plan import Counts
         from jcc_dist.pipeline.solve import solve_job
 
-        run = solve_job(loaded, ray, slabs, branches, out, progress)
+        run = solve_job(loaded, ray, Counts(slabs, branches, tiles), out, progress)
     display.print_summary(run.summary, as_json)
 
 
@@ -108,16 +113,20 @@ def pareto(
     job: JobFile,
     changes: Set = None,
     ray: Ray = None,
+    tiles: Tiles = None,
     slabs: Slabs = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Trace cost against safety, safe-optimal beside classic."""
+    from jcc_dist.engine.plan import Counts
     from jcc_dist.job.load import load_overridden
     from jcc_dist.pipeline.pareto import pareto_job
 
     with display.progress() as progress:
-        found = pareto_job(load_overridden(job, changes or ()), ray, slabs, out, progress)
+        found = pareto_job(
+            load_overridden(job, changes or ()), ray, Counts(slabs, tiles=tiles), out, progress
+        )
     if as_json:
         display.print_json(found)
         return

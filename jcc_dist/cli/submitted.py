@@ -35,8 +35,8 @@ def _solve(request: SolveRequest, note: Notes) -> None:
     os.environ["JCC_HOME"] = str(Path.home() / (os.environ.get("JCC_HOME") or "jcc-runs"))
     mlflow_uri.adopt(request.tracking)
     job, folder = load_job(JOB_FILE), Folder.at(request.out or home() / request.id)
-    plan = {"slabs": request.slabs, "branches": request.branches}
-    on_grid = {"solver": "grid", "plan": plan, "grid": None}  # its defaults are yet to be chosen
+    plan = {"plan": request.counts, "stated": request.counts}
+    on_grid = {"solver": "grid", **plan, "grid": None}  # its defaults are yet to be chosen
     header = {"solver": "learned"} if request.train else on_grid
     with display.progress() as show, creating(folder, job, header | request.labels):
 

@@ -1,20 +1,35 @@
 """A policy's exact probabilities and costs on the finite model, in float64.
 
-The distribution of (state, cost so far) is pushed forward. Beside its mass go two moments, of
-the true cost and of the rounded one, so budgets that are spent can share one last bin.
+They are carried backward, for each state and each bin of the cost spent so far. Like the sweep
+this gathers, so no sum depends on the tiles. Budgets that are spent share one last bin.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jcc_dist.abstraction.model import Choices, Kernel, Model
+from jcc_dist.abstraction.model import Model
+from jcc_dist.dp.following import Exchange, Following, first_alike, settled
+from jcc_dist.dp.operator import TINY, Moments
+from jcc_dist.dp.presolve import Presolve
 from jcc_dist.dp.sweep import SLACK, Sweep
-from jcc_dist.jit import compiled
+from jcc_dist.dp.vectors import zeros
 from jcc_dist.numeric import Array
+from jcc_dist.threads import Threads
 
 MASS, COST, ROUNDED = range(3)
+TOGETHER = 2**28  # bytes up to which one pass carries all three sets
+
+
+class Actions(Protocol):
+    """A policy on one tile."""
+
+    def at(self, k: int, columns: Array) -> Array:
+        """(states, columns)."""
+
+    def unchanged_from(self, k: int, columns: Array, earliest: int) -> int:
+        """The first step, not before `earliest`, from which on the actions are those of step k."""
 
 
 class Evaluation(NamedTuple):
@@ -25,81 +40,100 @@ class Evaluation(NamedTuple):
     safe: Array
     cost: float  # E[cost] over all episodes
 
+    @classmethod
+    def of(cls, model: Model, tiles: Sequence[tuple[Array, Array]]) -> "Evaluation":
+        """From what `evaluate` gives on each tile."""
+        rows = np.empty((len(model.start.states), 10))
+        for starts, moments in tiles:
+            rows[starts] = moments
+        mean = (model.start.weights[:, None] * rows).sum(axis=0)
+        return cls(mean[:3], mean[3:6], mean[6:9], float(mean[9]))
+
 
 def tolerance(model: Model, lam: float) -> float:
     """A cost this near λ counts as equal to it."""
     return SLACK * model.cost_step + 1e-14 * lam
 
 
-def evaluate(model: Model, sweep: Sweep, column: int, policy: Callable[[int], Array]) -> Evaluation:
-    """`policy(k)` is step k's actions, (states, columns); episodes start at `column`."""
-    lam, step = sweep.axis[column], model.stride * model.cost_step
-    most = model.largest_shift.sum() // model.stride
-    spent = np.arange(int(min(lam / step + SLACK + 1, most)) + 1 if sweep.stride else 1)
-    columns = np.maximum(column - spent * (model.stride // (sweep.stride or np.inf)), 0).astype(int)
+def evaluate(
+    presolved: Presolve,
+    sweep: Sweep | None,
+    column: int,
+    actions: Actions,
+    exchange: Exchange,
+    threads: Threads,
+) -> tuple[Array, Array]:
+    """Which of the model's starts are in this tile, and their rows of Evaluation's numbers.
 
-    now, ended = np.zeros((model.states, len(spent), 3)), np.zeros((len(spent), 3))
-    now[model.start, 0, MASS], paid, following = 1.0, 0.0, np.empty_like(now)
-    for k, choices in enumerate(model.choices):
-        following[:] = 0
-        actions = policy(k)[:, columns].astype(np.int32, order="C")
-        paid += _push(model.kernel, choices, actions, model.stride, step, now, following, ended)
-        now, following = following, now
+    `sweep` is None for a policy that has no budget: it then accepts every safe episode.
+    """
+    model, bins = presolved.model, np.ones(presolved.model.horizon + 1, np.int64)
+    starts = model.space.places(model.start.states, presolved.tile.rows)
+    columns, groups = np.array([column]), [[np.inf]]
+    if sweep is not None:
+        lam, near = sweep.axis[column], tolerance(model, sweep.axis[column])
+        most = int(lam / (model.stride * model.cost_step) + SLACK + 1)
+        bins += np.minimum(np.r_[0, np.cumsum(model.largest_shift // model.stride)], most)
+        columns = np.maximum(column - np.arange(bins[-1]) * (model.stride // sweep.stride), 0)
+        limits = [np.nextafter(lam - near, -np.inf), lam + near, np.inf]
+        together = 80 * model.states * bins[-1] <= TOGETHER
+        groups = [limits] if together else [[limit] for limit in limits]
+    passes = [
+        _moments(presolved, np.array(group), bins, columns, actions, exchange, threads)
+        for group in groups
+    ]
+    rows = np.hstack([moments[starts[starts >= 0]] for moments in passes])
+    return np.flatnonzero(starts >= 0), rows if sweep else np.c_[rows[:, :3], rows[:, :3], rows]
 
-    paid += now[:, :, MASS].sum(1) @ model.terminal
-    goal = np.flatnonzero(model.goal)
-    terminal = np.r_[model.terminal[goal], 0.0][:, None]
-    safe = np.concatenate([now[goal] * model.goal[goal, None, None], ended[None]])
-    safe[:, :, COST:] += (safe[:, :, MASS] * terminal)[:, :, None]
-    excess, near = spent * step + terminal - lam, tolerance(model, lam)
-    return Evaluation(
-        safe[excess < -near].sum(0), safe[excess <= near].sum(0), safe.sum((0, 1)), paid
-    )
 
+def _moments(
+    presolved: Presolve,
+    limits: Array,
+    bins: Array,
+    columns: Array,
+    actions: Actions,
+    exchange: Exchange,
+    threads: Threads,
+) -> Array:
+    """At step 0, for the sets of safe episodes that cost at most `limits`.
 
-@compiled
-def _push(
-    stencils: Kernel,
-    choices: Choices,
-    actions: Array,
-    stride: int,
-    step: float,
-    now: Array,
-    following: Array,
-    ended: Array,
-) -> float:
-    """One step forward; returns its expected cost."""
-    bins, paid = now.shape[1], 0.0
-    for s in range(len(now)):
-        first, last = choices.first[s], choices.first[s + 1]
-        for i in range(bins):
-            mass, cost, rounded = now[s, i, MASS], now[s, i, COST], now[s, i, ROUNDED]
-            if mass == 0:
-                continue
-            if first == last:
-                for moment in range(3):
-                    following[s, i, moment] += now[s, i, moment]
-                continue
-            pair, above = first, last
-            while above - pair > 1:
-                middle = (pair + above) // 2
-                if choices.action[middle] > actions[s, i]:
-                    above = middle
-                else:
-                    pair = middle
-            if choices.action[pair] != actions[s, i]:
-                raise ValueError("the policy takes an action that the model does not have")
-            shift, stencil = choices.shift[pair] // stride, choices.stencil[pair]
-            paid += mass * choices.cost[pair]
-            cost, rounded = cost + mass * choices.cost[pair], rounded + mass * shift * step
-            j, p = np.uint64(min(i + shift, bins - 1)), stencils.win[stencil]
-            ended[j, MASS] += p * mass
-            ended[j, COST] += p * cost
-            ended[j, ROUNDED] += p * rounded
-            begin, end = stencils.first[stencil], stencils.first[stencil + 1]
-            for entry in range(np.uint64(begin), np.uint64(end)):
-                to, p = np.uint64(s + stencils.offset[entry]), stencils.weight[entry]
-                following[to, j, MASS] += p * mass
-                following[to, j, COST] += p * cost
-                following[to, j, ROUNDED] += p * rounded
-    return paid
+    The set without a limit brings the cost of all episodes with it.
+    """
+    model, tile = presolved.model, presolved.tile
+    step, channels = model.stride * model.cost_step, 3 * len(limits) + int(limits[-1] == np.inf)
+
+    def ending(goal: Array, terminal: Array, count: int) -> Array:
+        rows = zeros((len(goal), count, channels), float)
+        if terminal.any():
+            spent = np.arange(count) * step + terminal[:, None]
+        else:
+            spent = np.arange(count)[None] * step
+        for i, limit in enumerate(limits):
+            np.multiply(goal[:, None], spent <= limit, out=rows[:, :, 3 * i])
+            if terminal.any():
+                rows[:, :, 3 * i + 1 : 3 * i + 3] = (rows[:, :, 3 * i] * terminal[:, None])[
+                    ..., None
+                ]
+        if channels % 3:
+            rows[:, :, -1] = terminal[:, None]
+        return rows.reshape(len(goal), count * channels)
+
+    idle, alike = np.flatnonzero(tile.idle), first_alike(tile.schedule, bins[:-1], bins[1:])
+    values, k = ending(tile.goal, tile.terminal, bins[-1]), model.horizon - 1
+    while k >= 0:
+        following, ahead = Following.of(model.space, exchange.trade(values), values), values
+        values = zeros((len(tile.goal), bins[k] * channels), float)
+        values[idle] = ending(tile.goal[idle], tile.terminal[idle], bins[k])
+        taken = actions.at(k, columns[: bins[k]])
+        reward = ending(np.ones(1), np.zeros(1), bins[k + 1])[0]
+        layout = model.stride, step, channels, int(bins[k + 1]) - 1
+        moments = Moments(taken, *layout, reward, values)
+        presolved.operator(k).expect(following, moments, threads)
+        if k % 64 == 63:
+            values[np.abs(values) < TINY**8] = 0
+        first = k
+        if settled(exchange, k - alike[k], values, ahead):
+            first = actions.unchanged_from(k, columns[: bins[k]], int(alike[k]))
+        exchange.stepped(k + 1 - first)
+        k = first - 1
+    return values

@@ -1,98 +1,166 @@
-"""What a model allows whatever λ is: the safest policy, and the least cost of the goal."""
+"""What a tile allows whatever λ is: the safest policy, and the least cost of the goal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.abstraction.model import Choices, Kernel, Model
+from jcc_dist.abstraction.kernels.separable import SeparableTransitions
+from jcc_dist.abstraction.model import Model, Tile
+from jcc_dist.abstraction.stored import StoredTransitions
+from jcc_dist.dp.following import Exchange, Following, first_alike, settled
+from jcc_dist.dp.operator import NEVER, Floor, Operator, Update
 from jcc_dist.dp.quads import Quads, pack
-from jcc_dist.dp.screen import no_screen
-from jcc_dist.dp.stage import ROW_BLOCK, Floor, Stage, update
+from jcc_dist.dp.separable import SeparableOperator
+from jcc_dist.dp.stored import StoredOperator
 from jcc_dist.dp.sweep import Sweep
-from jcc_dist.dp.vectors import blocks
-from jcc_dist.jit import compiled
-from jcc_dist.numeric import Array, frozen
+from jcc_dist.dp.vectors import lanes_for
+from jcc_dist.numeric import Array, frozen, unordered_sum
 from jcc_dist.threads import Threads
 
-NEVER = 2**30
 # The safest policy is the classic one for a λ this many times any episode's cost. It gives up
 # at most 1.5e-11 of probability, and float64 still tells costs apart to five digits.
 SAFETY_FIRST = 2.0**36
+STUCK = 1e200  # a value beside which no cost counts, however unlikely it is to be met
+
+
+class Safest(NamedTuple):
+    """Of a tile's states, at one step."""
+
+    safety: Array  # the highest probability of meeting the goal
+    action: Array  # the one that attains it
+    least: Array | None  # no episode from there meets the goal in fewer cost steps; None for 0
 
 
 @dataclass(frozen=True)
 class Presolve:
-    """All that a slab needs. The arrays are (steps, states)."""
+    """All that a worker needs of its tile."""
 
     model: Model
-    quads: Quads
-    safety: Array  # the highest probability of meeting the goal
-    safest: Array  # the action that attains it
-    least: Array  # no episode from there meets the goal in fewer cost steps
+    tile: Tile
+    operators: Sequence[Operator]  # one for each of the tile's transitions
+    safest: Sequence[Safest]  # the distinct ones
+    schedule: Array  # (horizon,) which of them each step has
+
+    def operator(self, k: int) -> Operator:
+        return self.operators[self.tile.schedule[k]]
 
     def floor(self, sweep: Sweep, k: int, base: int = 0) -> Floor:
         """Step k's answers where no episode can be accepted, with columns counted from `base`."""
-        model, choices = self.model, self.model.choices[k]
+        safety, action, least = self.safest[self.schedule[k]]
         if not sweep.stride:
-            unbounded = np.full(model.states, -np.inf)
-            return Floor(np.zeros(model.states, np.int64), unbounded, frozen(self.safest[k]))
-        action = self.safest[k]
+            return no_floor(len(safety), action)
         if not sweep.bonus:
-            action = np.full(model.states, -1, np.int32)
-            action[np.diff(choices.first) > 0] = choices.action[choices.rank == 0]
-        least = np.where(self.least[k] < NEVER, self.least[k] * model.cost_step, np.inf)
-        until = np.searchsorted(sweep.axis, least, side="right") - base
-        return Floor(until, (sweep.bonus * self.safety[k]).astype(sweep.dtype), frozen(action))
+            action = self.operator(k).cheapest(len(safety)).astype(action.dtype)
+        cost = (
+            0.0 if least is None else np.where(least < NEVER, least * self.model.cost_step, np.inf)
+        )
+        until = np.empty(len(safety), np.int32)
+        until[:] = np.searchsorted(sweep.axis, cost, side="right") - base
+        return Floor(until, (sweep.bonus * safety).astype(sweep.dtype), frozen(action))
 
     def work(self, sweep: Sweep, beyond: int = 0) -> Array:
         """Each column's multiply-adds over all steps, where it is so far `beyond` the floor."""
-        total = np.zeros(sweep.width + 1)
-        for k, lowest in enumerate(sweep.lowest(self.model)[:-1]):
-            first = (self.floor(sweep, k).until + beyond).clip(lowest, sweep.width)
-            total += np.bincount(first, self.model.entries, len(total))
+        total, lowest = np.zeros(sweep.width + 1), sweep.lowest(self.model)[:-1]
+        each = self.operators[0].work(len(self.tile.goal))
+        steps, counts = np.unique(first_alike(self.schedule, lowest), return_counts=True)
+        for k, count in zip(steps.tolist(), counts.tolist(), strict=True):
+            first = (self.floor(sweep, k).until + beyond).clip(lowest[k], sweep.width)
+            total += count * np.bincount(first, each, len(total))
         return np.cumsum(total)[:-1]
 
+    def checksum(self) -> int:
+        """The tiles' add up to the same, however they are cut."""
+        steps = np.bincount(self.tile.schedule).tolist()
+        moves = sum(n * each.checksum() for n, each in zip(steps, self.operators, strict=True))
+        ends = self.tile.goal, self.tile.terminal, self.safest[-1].safety
+        return moves + sum(map(unordered_sum, ends))
 
-def presolve(model: Model, threads: Threads) -> Presolve:
-    quads, shape = pack(model), (model.horizon, model.states)
-    safety, safest = np.empty(shape, model.kernel.weight.dtype), np.full(shape, -1, np.int32)
-    least = np.empty(shape, np.int32)
-    found = Presolve(model, quads, safety, safest, least)
 
-    lam = SAFETY_FIRST * model.largest_cost
-    sweep = Sweep.classic(np.array([lam]), 0.0)
-    value, following = sweep.final(model.goal, model.terminal, 0, 1), blocks(1, model.states, float)
-    reward, screen = np.full(following.shape[2], lam), no_screen(following)
-    policy = np.zeros((model.states, 1), model.policy_dtype)  # as a slab's, to compile once
-    steps = np.floor(model.terminal / model.cost_step).clip(0, NEVER - 1)
-    ahead = np.where(model.goal > 0, steps, NEVER).astype(np.int32)
-    for k in reversed(range(model.horizon)):
-        choices, following[0, :, :1] = model.choices[k], value
-        inputs = quads, choices, found.floor(sweep, k), False, reward, following, screen
-        stage = Stage(*inputs, low=0, high=1, value=value, policy=policy, first=0)
-        threads.share(partial(update, stage), len(quads.states), ROW_BLOCK)
-        safety[k], safest[k] = (value[:, 0] / lam).clip(0, 1), policy[:, 0]
-        least[k] = ahead
-        threads.share(partial(_least, model.kernel, choices, ahead, least[k]), model.states, 256)
-        ahead = least[k]
-    safest[:, model.idle] = -1
+def no_floor(states: int, action: Array) -> Floor:
+    return Floor(np.zeros(states, np.int32), np.full(states, -np.inf), frozen(action))
+
+
+def operators_of(tile: Tile) -> list[Operator]:
+    operators: list[Operator] = []
+    packed: dict[int, Quads] = {}  # steps that differ in their costs alone share these
+    for each in tile.transitions:
+        if isinstance(each, SeparableTransitions):
+            operators.append(SeparableOperator(each))
+        elif isinstance(each, StoredTransitions):
+            if (key := id(each.choices.stencil)) not in packed:
+                packed[key] = pack(tile.space, each)
+            operators.append(StoredOperator(each, packed[key]))
+    return operators
+
+
+def presolve(
+    model: Model, tile: Tile, operators: Sequence[Operator], exchange: Exchange, threads: Threads
+) -> Presolve:
+    lam, alike = SAFETY_FIRST * model.largest_cost, first_alike(tile.schedule)
+    value = Sweep.classic(np.array([lam]), 0.0).final(tile.goal, tile.terminal, 0, 1)
+    steps, least = np.floor(tile.terminal / model.cost_step).clip(0, NEVER - 1), None
+    if operators[0].bounds_cost:
+        least = np.where(tile.goal > 0, steps, NEVER).astype(np.int32)[:, None]
+    del steps
+    found: list[Safest] = []
+    following, schedule = Following(model.space, range(1), float), np.empty(model.horizon, np.int64)
+    k = model.horizon - 1
+    while k >= 0:
+        operator, ahead, before = operators[tile.schedule[k]], value, least
+        following.pieces = exchange.trade(ahead)
+        value, action = _single_step(model, operator, following, ahead, lam, threads)
+        same = settled(exchange, k - alike[k], value, ahead)
+        if before is not None:
+            least = before.copy()
+            successors = Following.of(model.space, exchange.trade(before), before)
+            operator.least(successors, least[:, 0], threads)
+            same = same and np.array_equal(least, before)
+        first = int(alike[k]) if same else k
+        schedule[first : k + 1] = len(found)
+        safety = (value[:, 0] / lam).clip(0, 1).astype(model.dtype)
+        found.append(Safest(safety, action, None if least is None else least[:, 0]))
+        exchange.stepped(k + 1 - first)
+        k = first - 1
+    return Presolve(model, tile, operators, found, schedule)
+
+
+def steps_to_stuck(presolved: Presolve, below: int, exchange: Exchange, threads: Threads) -> int:
+    """The fewest steps from this tile's starts to a stuck state with a number below `below`.
+
+    The horizon if there is no way, or only one that arrives when no action is left to take.
+    """
+    model, tile = presolved.model, presolved.tile
+    starts = model.space.places(model.start.states, tile.rows)
+    value, found = np.zeros((len(tile.goal), 1)), model.horizon
+    value[tile.stuck[model.space.states_of(tile.rows)[tile.stuck] < below]] = STUCK
+    following = Following(model.space, range(1), float)
+    for steps in range(model.horizon):
+        if value[starts[starts >= 0]].any():
+            found = min(found, steps)
+        if (k := model.horizon - 2 - steps) >= 0:
+            following.pieces = exchange.trade(value)
+            reached = _single_step(model, presolved.operator(k), following, value, 0.0, threads)[0]
+            reached = STUCK * (reached > STUCK**0.5)
+            if len(presolved.operators) == 1 and settled(exchange, k, reached, value):
+                break
+            value = reached
     return found
 
 
-@compiled
-def _least(
-    stencils: Kernel, choices: Choices, ahead: Array, least: Array, start: int, stop: int
-) -> None:
-    for s in range(start, stop):
-        best = NEVER
-        for pair in range(choices.first[s], choices.first[s + 1]):
-            if choices.shift[pair] < best:
-                stencil, rest = choices.stencil[pair], np.int32(0)
-                if stencils.win[stencil] == 0:
-                    rest = np.int32(NEVER)
-                    offsets = stencils.offset[stencils.first[stencil] : stencils.first[stencil + 1]]
-                    for i in range(len(offsets)):
-                        rest = min(rest, ahead[np.uint64(s + offsets[i])])
-                best = min(best, choices.shift[pair] + np.int64(rest))
-            least[s] = best
+def _single_step(
+    model: Model,
+    operator: Operator,
+    following: Following,
+    ahead: Array,
+    lam: float,
+    threads: Threads,
+) -> tuple[Array, Array]:
+    """The classic values of one λ, and their actions. Idle states keep their values."""
+    value, kind = ahead.copy(), model.policy_dtype
+    policy = np.full(value.shape, np.iinfo(kind).max, kind)
+    floor, reward = no_floor(len(value), policy[:, 0].copy()), np.full(lanes_for(float), lam)
+    update = Update(floor, 0, reward, 0, 1, 0, value, policy, 0, single=True)
+    operator.maximise(following, update, threads)
+    return value, policy[:, 0]

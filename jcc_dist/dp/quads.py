@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.abstraction.kernels.stencils import number
-from jcc_dist.abstraction.model import Choices, Kernel, Model
+from jcc_dist.abstraction.space import Space
+from jcc_dist.abstraction.stored import Choices, Kernel, StoredTransitions
 from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array, frozen
 
@@ -18,7 +19,8 @@ from jcc_dist.numeric import Array, frozen
 class Quads(NamedTuple):
     """A move is one action of one quad. −1 marks a missing state or pair."""
 
-    states: Array  # (quads, 4); offsets count from the first
+    states: Array  # (quads, 4) as the tile numbers them
+    origin: Array  # (quads,) the model's number of the first, from which offsets count
     moves: Array  # (quads + 1,) each quad's range of moves
     pairs: Array  # (moves, 4) into the model's choices
     stencil: Array  # (moves,)
@@ -28,9 +30,9 @@ class Quads(NamedTuple):
     win: Array  # (stencils, 4)
 
 
-def pack(model: Model) -> Quads:
-    plain, choices = model.kernel, model.choices[0]
-    states, steps = _squares(model)
+def pack(space: Space, transitions: StoredTransitions) -> Quads:
+    plain, choices = transitions.kernel, transitions.choices
+    states, steps = _squares(space, choices)
     moves, pairs = _moves(states, choices)
     stencils = np.append(choices.stencil, np.int32(-1))[pairs]
     slots, known = np.full(2 * len(pairs) + 1, -1, np.int32), np.empty((len(pairs), 2), np.uint64)
@@ -43,20 +45,21 @@ def pack(model: Model) -> Quads:
     weight = np.zeros((room, 4), plain.weight.dtype)  # pages beyond the end are never touched
     first = _merge(plain, stencils, steps, np.full(2 * reach + 1, -1), offset, weight)
     win = np.append(plain.win, plain.win.dtype.type(0))[stencils]
-    arrays = states, moves, pairs, stencil, first, offset[: first[-1]], weight[: first[-1]], win
-    return Quads(*map(frozen, arrays))
+    origin, entries = transitions.states[states[:, 0]], (offset[: first[-1]], weight[: first[-1]])
+    return Quads(*map(frozen, (states, origin, moves, pairs, stencil, first, *entries, win)))
 
 
-def _squares(model: Model) -> tuple[Array, Array]:
+def _squares(space: Space, choices: Choices) -> tuple[Array, Array]:
     """Two by two over the last two axes where they allow it, else four in a row."""
-    square = len(model.shape) > 1 and model.shape[-2] > 3
-    rows, columns = model.shape[-2:] if square else (1, model.states)
+    square, own = space.squares, len(choices.first) - 1
+    cells = own // space.statuses
+    rows, columns = (cells // space.row_cells, *space.grid[1:])[-2:] if square else (1, cells)
     height, width = (2, 2) if square else (1, 4)
-    index = np.arange(model.states).reshape(-1, rows, columns)
+    index = np.arange(own).reshape(-1, rows, columns)
     padding = (0, 0), (0, -rows % height), (0, -columns % width)
     index = np.pad(index, padding, constant_values=-1)
     states = index.reshape(-1, height, index.shape[2] // width, width).swapaxes(1, 2).reshape(-1, 4)
-    acting = np.append(np.diff(model.choices[0].first), 0)[states].any(axis=1)
+    acting = np.append(np.diff(choices.first), 0)[states].any(axis=1)
     return states[acting], np.array([0, 1, columns, columns + 1] if square else [0, 1, 2, 3])
 
 

@@ -6,6 +6,7 @@ between its two ends. One sum at the ends of all blocks, the knots, gives every 
 whose chord stays below the best that is already known cannot win, and is not summed.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +29,17 @@ def no_screen(following: Array) -> Screen:
     return Screen(following[:0], following[:0].ravel(), following[:0].ravel(), 1.0, 0.0)
 
 
-def make_screen(following: Array, reward: Array, valid: range, steps: int, bonus: float) -> Screen:
-    """`valid` is the columns of `following` that hold values, after so many `steps` of rounding."""
+def make_screen(
+    following: Array, held: Sequence[slice], reward: Array, valid: range, steps: int, bonus: float
+) -> Screen:
+    """The `held` states have values in the `valid` columns, after so many `steps` of rounding."""
     count, states, lanes = following.shape
     if not FEWEST_BLOCKS * lanes <= len(valid) <= count * lanes <= MOST_BLOCKS * lanes:
         return no_screen(following)
     at = (np.arange(count + 1) * lanes).clip(valid.start, valid.stop - 1)
     knots = blocks(len(at), states, following.dtype)
-    put(knots, 0, following[at // lanes, :, at % lanes].T)
+    for some in held:
+        put(knots[:, some], 0, following[at // lanes, some, at % lanes].T)
     columns = np.arange(count * lanes).reshape(count, lanes)
     ramp = (columns - at[:-1, None]) / np.diff(at).clip(1)[:, None]
     scale = 1 + 64 * (steps + 8) * float(np.finfo(following.dtype).eps)

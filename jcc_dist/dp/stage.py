@@ -1,4 +1,4 @@
-"""The stage update, for all three objectives.
+"""The stage update with a stored kernel, for all three objectives.
 
     value(s, j) = max over the choices of s of
                   Σ P(s′) · following(s′, j − shift) + P(win) · reward(j − shift) − charge
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jcc_dist.abstraction.model import Choices
+from jcc_dist.abstraction.stored import Choices
+from jcc_dist.dp.operator import TINY, Floor
 from jcc_dist.dp.quads import Quads
 from jcc_dist.dp.screen import Screen
 from jcc_dist.dp.vectors import fma, keep_best, lanes_of, load, prefetch, rivals, splat, store
@@ -24,16 +25,7 @@ from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array
 
 ROW_BLOCK, MOVES = 32, 128  # quads and moves that share one block of their successors, in the cache
-TINY = 1e-30  # smaller values become 0, before they decay into slow denormals
 AFTER, BEFORE, PLACE, RANK = range(4)  # a plan: the blocks to sum, where they go, and the label
-
-
-class Floor(NamedTuple):
-    """Each state's answer at the columns from which no episode can be accepted."""
-
-    until: Array  # the first column that has to be computed
-    value: Array
-    action: Array
 
 
 class Stage(NamedTuple):
@@ -233,7 +225,7 @@ def _expect(
         c, d = splat(-cost[pairs[2]], v), splat(-cost[pairs[3]], v)
     w = quads.win[stencil]
     a, b, c, d = fma(w[0], v, a), fma(w[1], v, b), fma(w[2], v, c), fma(w[3], v, d)
-    here = (block * values.shape[1] + quads.states[quad, 0]) * lanes
+    here = (block * values.shape[1] + quads.origin[quad]) * lanes
     for entry in range(np.uint64(quads.first[stencil]), np.uint64(quads.first[stencil + 1])):
         there = here + quads.offset[entry] * lanes
         prefetch(values, there + 4 * lanes)  # for the quad after next

@@ -57,7 +57,8 @@ class Sweep:
 
     def halos(self, model: Model) -> Array:
         """For each step, how many columns below its own a slab reads."""
-        return model.largest_shift // self.stride if self.stride else 0 * model.largest_shift
+        shifts = model.largest_shift // self.stride if self.stride else 0 * model.largest_shift
+        return np.minimum(shifts, self.width)
 
     def lowest(self, model: Model) -> Array:
         """For each step and the end, the lowest column that an episode can be in."""

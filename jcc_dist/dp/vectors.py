@@ -6,6 +6,8 @@ arrays, and are not checked.
 """
 
 import math
+import mmap
+import sys
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -22,17 +24,30 @@ from jcc_dist.numeric import Array
 PARTS = 3
 PART_BYTES = VECTOR_BYTES
 INT = ir.IntType(32)
+NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # Python names it from 3.13 on
 
 
 def lanes_for(dtype: Any) -> int:
     return PARTS * PART_BYTES // np.dtype(dtype).itemsize
 
 
+def zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Begins on a cache line, and has a vector's room after its end.
+
+    Pages cost memory once written, so a worker can number all states and hold only some.
+    """
+    size, spare = math.prod(shape), lanes_for(dtype) + 16
+    try:
+        raw = np.zeros(size + spare, dtype)
+    except MemoryError:
+        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | NO_RESERVE
+        raw = np.frombuffer(mmap.mmap(-1, (size + spare) * np.dtype(dtype).itemsize, flags), dtype)
+    return raw[-raw.ctypes.data % 64 // raw.itemsize :][:size].reshape(shape)
+
+
 def blocks(columns: int, states: int, dtype: Any) -> Array:
-    """Zeroed values, (blocks, states, lanes), that begin on a cache line."""
-    shape = -(-columns // lanes_for(dtype)), states, lanes_for(dtype)
-    raw = np.zeros(math.prod(shape) + 16, dtype)
-    return raw[-raw.ctypes.data % 64 // raw.itemsize :][: math.prod(shape)].reshape(shape)
+    """Zeroed values, (blocks, states, lanes)."""
+    return zeros((-(-columns // lanes_for(dtype)), states, lanes_for(dtype)), dtype)
 
 
 def put(values: Array, column: int, source: Array) -> None:

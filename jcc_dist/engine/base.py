@@ -1,20 +1,18 @@
 """What every engine offers, and how its callers outlast lost workers."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
-from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart
-from jcc_dist.dp.presolve import Presolve
 from jcc_dist.engine.plan import Plan, Resources
-from jcc_dist.engine.worker import Report, Task
+from jcc_dist.engine.worker import Worker
 from jcc_dist.errors import JccError
-from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import Folder
 
 RETRIES = 5
 T = TypeVar("T")
 Progress = Callable[[str, int, int], None]  # what is being done, how much is, and of how much
+Call = tuple[Callable[[Worker, int], T], Sequence[int]]  # work, and the workers that each do it
 
 log = logging.getLogger(__name__)
 
@@ -34,13 +32,8 @@ class Engine(Protocol):
     def start(self, plan: Plan, folder: Folder, progress: Progress) -> None:
         """Get the plan's workers ready to write to the run's folder."""
 
-    def build(self, builder: KernelBuilder, parts: Sequence[Array]) -> Iterator[KernelPart]:
-        """Build the parts of a kernel, and yield them in order."""
-
-    def run(
-        self, presolved: Presolve, tasks: Sequence[Task], progress: Callable[[int], None]
-    ) -> list[list[Report]]:
-        """Run all slabs of all tasks at once, telling `progress` how many steps they have taken."""
+    def run(self, calls: Sequence[Call[T]], progress: Callable[[float], None]) -> list[list[T]]:
+        """Make all calls at once, telling `progress` how much their workers have done."""
 
 
 def retrying(work: Callable[[], T]) -> T:

@@ -1,59 +1,49 @@
-"""The engine that runs slabs on threads of this process."""
+"""The engine whose workers are threads of this process."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from functools import partial
+from typing import Any
 
-from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart, build_part
-from jcc_dist.dp.presolve import Presolve
-from jcc_dist.engine.base import Progress
+from jcc_dist.engine.base import Call, Progress, T
 from jcc_dist.engine.plan import Plan, Resources, this_machine
-from jcc_dist.engine.worker import Report, Task, Worker
-from jcc_dist.numeric import Array
+from jcc_dist.engine.worker import Mailbox, Worker
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
 
 
 class LocalEngine:
-    """All slabs share one pool of threads, so no core waits for a slab that has less work."""
+    """All workers share one pool of threads, so no core waits for one that has less to do."""
 
     def __init__(self, threads: Threads) -> None:
         self._threads = threads
+        self.workers: list[Worker] = []
 
     def resources(self) -> Resources:
         return this_machine(self._threads.count)
 
-    def start(self, plan: Plan, folder: Folder, progress: Progress) -> None:
-        """There is nothing to start."""
+    def start(self, plan: Plan, folder: Folder | None, progress: Progress) -> None:
+        self.workers = [Worker(self._threads, self._collect) for _ in range(plan.workers)]
 
-    def build(self, builder: KernelBuilder, parts: Sequence[Array]) -> Iterator[KernelPart]:
-        return self._threads.map(partial(build_part, builder), parts)
-
-    def run(
-        self, presolved: Presolve, tasks: Sequence[Task], progress: Callable[[int], None]
-    ) -> list[list[Report]]:
-        groups = [[Worker(self._threads) for _ in range(task.cuts.slabs)] for task in tasks]
-        workers = [worker for group in groups for worker in group]
-        with ThreadPoolExecutor(len(workers)) as pool:
+    def run(self, calls: Sequence[Call[T]], progress: Callable[[float], None]) -> list[list[T]]:
+        busy = [self.workers[number] for _, numbers in calls for number in numbers]
+        for worker in busy:
+            worker.mailbox, worker.done = Mailbox(), 0.0
+        with ThreadPoolExecutor(len(busy)) as pool:
             try:
                 futures = [
-                    [
-                        pool.submit(w.run, presolved, task, i, partial(_ask, group))
-                        for i, w in enumerate(group)
-                    ]
-                    for task, group in zip(tasks, groups, strict=True)
+                    [pool.submit(work, self.workers[number], number) for number in numbers]
+                    for work, numbers in calls
                 ]
                 running = {future for group in futures for future in group}
                 while running:
                     ended, running = wait(running, 0.1, FIRST_EXCEPTION)
                     for future in ended:
                         future.result()
-                    progress(sum(worker.steps for worker in workers))
+                    progress(sum(worker.done for worker in busy))
             finally:
-                for worker in workers:
-                    worker.stop()
+                for worker in busy:
+                    worker.mailbox.stop()
         return [[future.result() for future in group] for group in futures]
 
-
-def _ask(group: list[Worker], slab: int, name: str, k: int, columns: int) -> Array:
-    return group[slab].halo(name, k, columns)
+    def _collect(self, wanted: Sequence[tuple[int, Hashable]]) -> list[Any]:
+        return [self.workers[number].mailbox.collect(key) for number, key in wanted]

@@ -18,13 +18,12 @@ def ray_address(given: str | None) -> str | None:
 
 
 @contextmanager
-def open_engine(ray: str | None, progress: Progress) -> Iterator[tuple[Engine, Threads]]:
-    """The engine, and this process's own threads."""
+def open_engine(ray: str | None, progress: Progress) -> Iterator[Engine]:
     with ExitStack() as stack:
-        threads = Threads()
-        stack.callback(threads.shutdown, cancel_futures=True)
         if (address := ray_address(ray)) is None:
-            yield LocalEngine(threads), threads
+            threads = Threads()
+            stack.callback(threads.shutdown, cancel_futures=True)
+            yield LocalEngine(threads)
             return
         from jcc_dist.launch.connection import connect
 
@@ -32,4 +31,4 @@ def open_engine(ray: str | None, progress: Progress) -> Iterator[tuple[Engine, T
         stack.enter_context(connect(address))
         from jcc_dist.engine.ray_engine import RayEngine
 
-        yield stack.enter_context(closing(RayEngine(progress))), threads
+        yield stack.enter_context(closing(RayEngine(progress)))

@@ -1,36 +1,57 @@
-"""How many slabs, branches and threads a job gets, and where its slabs are cut."""
+"""How many tiles, slabs, branches and threads a job gets."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from jcc_dist import machine
-from jcc_dist.dp.presolve import Presolve
-from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine.slab import Cuts
 from jcc_dist.errors import InputError
 from jcc_dist.messages import shown, whole_argument
-from jcc_dist.numeric import Array
 
 MOST_WORKERS = 4096
 NARROWEST = 48  # columns of an automatic slab: narrower ones waste too much of their edge blocks
-COPIES = 3.25  # of a slab's values: the following step's, this one's, one being stored, its policy
+COPIES = 3.25  # of a worker's values: the following step's, this one's, one being stored, a policy
 
 
 class Resources(NamedTuple):
-    cores: Sequence[int]  # of each node that can run slabs
+    cores: Sequence[int]  # of each node that can run workers
     memory: Sequence[float]
     driver_memory: float
-    actors: bool = False  # whether slabs are processes, or threads that share all cores
+    actors: bool = False  # whether workers are processes, or threads that share all cores
 
 
 @dataclass(frozen=True)
 class Plan:
     slabs: int  # of each branch
     branches: int  # solved at the same time
-    threads: int  # of each slab
+    threads: int  # of each worker
+    tiles: int = 1  # of each slab
+
+    @property
+    def workers(self) -> int:
+        return self.tiles * self.slabs * self.branches
+
+
+class Counts(NamedTuple):
+    """What the user states of a plan."""
+
+    slabs: int | None = None
+    branches: int | None = None
+    tiles: int | None = None
+
+    def checked(self) -> "Counts":
+        stated = {
+            k: whole_argument(k, n, least=1) for k, n in self._asdict().items() if n is not None
+        }
+        if (workers := math.prod(stated.values())) > MOST_WORKERS:
+            raise InputError(
+                f"{' × '.join(stated)} is {shown(workers)}. Lower that to at most {MOST_WORKERS}."
+            )
+        return Counts(**stated)
+
+
+NOTHING_STATED = Counts()
 
 
 def this_machine(threads: int | None = None) -> Resources:
@@ -38,61 +59,37 @@ def this_machine(threads: int | None = None) -> Resources:
     return Resources([threads or machine.cores()], [memory], memory)
 
 
-def checked_counts(slabs: int | None, branches: int | None) -> tuple[int | None, int | None]:
-    slabs = None if slabs is None else whole_argument("slabs", slabs, least=1)
-    branches = None if branches is None else whole_argument("branches", branches, least=1)
-    if (workers := (slabs or 1) * (branches or 1)) > MOST_WORKERS:
-        raise InputError(
-            f"slabs × branches is {shown(workers)}. Lower them, to at most {MOST_WORKERS} in all."
-        )
-    return slabs, branches
-
-
 def make_plan(
     resources: Resources,
+    most_tiles: int,
     columns: int,
-    column_bytes: float,
-    slabs: int | None = None,
-    branches: int | None = None,
+    fits: Callable[[Plan], bool],
+    stated: Counts,
 ) -> Plan:
-    """For a first sweep of about that many columns, each of that many bytes."""
-    slabs, branches = checked_counts(slabs, branches)
-    total, nodes = sum(resources.cores), len(resources.cores)
-    # Threads share a node better than slabs do, so one slab for each node, if there are columns.
-    slabs = slabs or (max(1, min(nodes, columns // NARROWEST)) if resources.actors else 1)
-    if branches is None:
-        # Actors of other branches idle during the first sweep, so they get only spare nodes.
-        wanted = max(1, nodes // slabs) if resources.actors else max(2, total // 4)
-        room = int(sum(resources.memory) / 2 // (COPIES * columns * column_bytes))
-        branches = max(1, min(wanted, room, 8))
+    """For a first sweep of about so many columns. If no plan `fits`, the nearest is returned."""
+    (slabs, branches, tiles), total = stated.checked(), sum(resources.cores)
+    tiles = tiles and min(tiles, most_tiles)
     if not resources.actors:
-        return Plan(slabs, branches, total)
-    return Plan(slabs, branches, max(1, min(max(resources.cores), total // (slabs * branches))))
+        wanted = [branches] if branches else range(min(8, max(2, total // 4)), 0, -1)
+        plans = [Plan(slabs or 1, count, total, tiles or 1) for count in wanted]
+        return next(filter(fits, plans), plans[-1])
 
-
-def cut(presolved: Presolve, sweep: Sweep, slabs: int) -> Cuts:
-    """Into slabs of nearly equal work, between chunks as wide as that allows."""
-    lowest, halos = sweep.lowest(presolved.model), sweep.halos(presolved.model)
-    if (slabs := min(slabs, sweep.width)) == 1:
-        return Cuts((0, sweep.width), sweep.width, lowest, halos)
-    # The screen spares the least where the budget is tight: within a few moves of too small.
-    work = 2.2 * presolved.work(sweep) - 1.2 * presolved.work(sweep, beyond=3 * int(halos.max()))
-    done = np.r_[0, np.cumsum(work + presolved.model.states)]
-    widest = sweep.width // slabs
-    chunks = np.unique(np.geomspace(max(1, widest // 8), widest, 40).astype(int))
-    options = {int(chunk): _edges(done, chunk, slabs) for chunk in chunks}
-    slowest = {chunk: np.diff(done[edges]).max() for chunk, edges in options.items()}
-    chunk = max(chunk for chunk in options if slowest[chunk] <= 1.02 * min(slowest.values()))
-    return Cuts(tuple(options[chunk]), chunk, lowest, halos)
-
-
-def _edges(done: Array, chunk: int, slabs: int) -> list[int]:
-    """`done` is the work below each column. Every slab gets at least one chunk."""
-    marks, chosen = np.r_[0 : len(done) - 1 : chunk, len(done) - 1], [0]
-    for i in range(1, slabs):
-        even = np.abs(done[marks] - done[-1] * i / slabs).argmin()
-        chosen.append(int(np.clip(even, chosen[-1] + 1, len(marks) - 1 - slabs + i)))
-    return marks[[*chosen, -1]].tolist()
+    # Threads share a node better than actors do, so there is one actor for each node. Tiles
+    # come first, as they share out the kernel too. Actors of other branches idle during the
+    # first sweep, so they get only spare nodes.
+    nodes, plans = len(resources.cores), []
+    room = max(1, nodes // (slabs or 1) // (branches or 1))
+    for across in (
+        [tiles]
+        if tiles
+        else sorted({min(room // n, most_tiles) for n in range(1, room + 1)}, reverse=True)
+    ):
+        along = slabs or max(1, min(nodes // across // (branches or 1), columns // NARROWEST))
+        spare = min(8, max(1, nodes // (across * along)))
+        for count in [branches] if branches else sorted({spare, 1}, reverse=True):
+            threads = max(1, min(max(resources.cores), total // (across * along * count)))
+            plans.append(Plan(along, count, threads, across))
+    return next(filter(fits, plans), plans[0])
 
 
 def check_columns_fit(columns: float, column_bytes: float, resources: Resources) -> None:
@@ -101,7 +98,7 @@ def check_columns_fit(columns: float, column_bytes: float, resources: Resources)
         raise InputError(
             f"The budget axis has {columns:,.0f} cost steps, whose values need {gibibytes(needed)} "
             f"of memory; there is {gibibytes(sum(resources.memory))}. Set a larger grid.cost_step, "
-            "use fewer states or --branches, or solve on more nodes with --ray."
+            "use fewer states, or solve on more nodes with --ray."
         )
 
 

@@ -1,12 +1,12 @@
-"""The engine that runs each slab in a Ray actor.
+"""The engine whose workers are Ray actors.
 
-The presolve goes into the object store once, so each node holds one copy. Halos go from actor to
-actor. When an actor is lost, all are replaced, and the caller goes on from what is stored.
+Values go from actor to actor, through the object store. When an actor is lost, all are replaced,
+and the caller goes on from what is stored.
 """
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import ray
@@ -14,41 +14,36 @@ from ray.exceptions import RayError
 from ray.util.placement_group import placement_group, placement_group_table, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart, build_part
-from jcc_dist.dp.presolve import Presolve
-from jcc_dist.engine.base import Progress, retrying, silent
+from jcc_dist.engine.base import Call, Progress, T, retrying, silent
 from jcc_dist.engine.node_check import NodeCheck, Reply, check_nodes, meaning_of
 from jcc_dist.engine.plan import Plan, Resources, this_machine
-from jcc_dist.engine.worker import Report, Task, Worker
+from jcc_dist.engine.worker import Worker
 from jcc_dist.launch.cluster_resources import WAITING, worker_nodes
-from jcc_dist.numeric import Array
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
 
 
-class SlabActor:
+class WorkerActor:
     def __init__(self, threads: int) -> None:
-        self._threads = Threads(threads)
-        self._worker = Worker(self._threads)
+        self._worker = Worker(Threads(threads), self._fetch, ray.util.get_node_ip_address())
+        self._actors: Sequence[Any] = ()
 
-    def answer(self, call: NodeCheck) -> Reply:
-        return call.answer()
+    def join(self, check: NodeCheck, actors: Sequence[Any]) -> Reply:
+        self._actors = actors
+        return check.answer()
 
-    def build(self, builder: KernelBuilder, parts: Sequence[Array]) -> list[KernelPart]:
-        return list(self._threads.map(lambda sources: build_part(builder, sources), parts))
+    def run(self, work: Callable[[Worker, int], T], number: int) -> T:
+        self._worker.done = 0.0
+        return work(self._worker, number)
 
-    def run(self, presolved: Presolve, task: Task, slab: int, group: list[Any]) -> Report:
-        def ask(neighbour: int, *what: Any) -> Array:
-            return ray.get(group[neighbour].halo.remote(*what))
+    def collect(self, key: Hashable) -> Any:
+        return self._worker.mailbox.collect(key)
 
-        report = self._worker.run(presolved, task, slab, ask)
-        return report._replace(node=ray.util.get_node_ip_address())
+    def done(self) -> float:
+        return self._worker.done
 
-    def halo(self, name: str, k: int, columns: int) -> Array:
-        return self._worker.halo(name, k, columns)
-
-    def steps(self) -> int:
-        return self._worker.steps
+    def _fetch(self, wanted: Sequence[tuple[int, Hashable]]) -> list[Any]:
+        return list(ray.get([self._actors[number].collect.remote(key) for number, key in wanted]))
 
 
 class RayEngine:
@@ -57,7 +52,6 @@ class RayEngine:
     def __init__(self, progress: Progress = silent) -> None:
         self._actors: list[Any] = []
         self._group: Any = None
-        self._shared: tuple[Presolve, Any] | None = None
         self._progress = progress
 
     def resources(self) -> Resources:
@@ -75,36 +69,17 @@ class RayEngine:
             remove_placement_group(self._group)
         self._actors, self._group = [], None
 
-    def build(self, builder: KernelBuilder, parts: Sequence[Array]) -> Iterator[KernelPart]:
+    def run(self, calls: Sequence[Call[T]], progress: Callable[[float], None]) -> list[list[T]]:
         self._ensure_actors()
         with self._closing_on_loss():
-            shared, size = ray.put(builder), self._plan.threads
-            calls = [
-                self._actors[n % len(self._actors)].build.remote(shared, parts[i : i + size])
-                for n, i in enumerate(range(0, len(parts), size))
-            ]
-            while calls:
-                yield from self._get([calls.pop(0)])[0]
-
-    def run(
-        self, presolved: Presolve, tasks: Sequence[Task], progress: Callable[[int], None]
-    ) -> list[list[Report]]:
-        if self._shared is None or self._shared[0] is not presolved:
-            self._shared = presolved, ray.put(presolved)
-        self._ensure_actors()
-        with self._closing_on_loss():
-            calls, busy = [], []
-            for branch, task in enumerate(tasks):
-                group = self._actors[branch * self._plan.slabs :][: task.cuts.slabs]
-                calls.append(
-                    [a.run.remote(self._shared[1], task, i, group) for i, a in enumerate(group)]
-                )
-                busy += group
-            running = [call for group in calls for call in group]
-            while running:
-                running = self._wait(running)
-                progress(sum(self._get([actor.steps.remote() for actor in busy])))
-            return [ray.get(group) for group in calls]
+            groups, busy = [], [self._actors[n] for _, numbers in calls for n in numbers]
+            for work, numbers in calls:
+                shared = ray.put(work) if len(numbers) > 1 else work
+                groups.append([self._actors[n].run.remote(shared, n) for n in numbers])
+            running = [call for group in groups for call in group]
+            while running := self._wait(running):
+                progress(sum(self._get([actor.done.remote() for actor in busy])))
+            return [ray.get(group) for group in groups]
 
     def _get(self, calls: list[Any]) -> list[Any]:
         running = calls
@@ -114,7 +89,7 @@ class RayEngine:
 
     def _wait(self, calls: list[Any]) -> list[Any]:
         """The calls that are still running a moment later. Raises what any other has raised."""
-        ended, running = ray.wait(calls, num_returns=len(calls), timeout=0.5)
+        ended, running = ray.wait(calls, num_returns=len(calls), timeout=1)
         ray.get(ended)
         # An actor whose node died before it started would wait for another node for ever.
         if running and placement_group_table(self._group)["state"] != "CREATED":
@@ -126,11 +101,12 @@ class RayEngine:
             with self._closing_on_loss():
                 self._start_actors()
                 with check_nodes(self._folder) as call:
-                    call.check(self._get([actor.answer.remote(call) for actor in self._actors]))
+                    replies = [actor.join.remote(call, self._actors) for actor in self._actors]
+                    call.check(self._get(replies))
 
     def _start_actors(self) -> None:
         """Reserve all CPUs at once, so that two jobs never each hold half of what they need."""
-        count = self._plan.slabs * self._plan.branches
+        count = self._plan.workers
         while True:
             share = _share(self.resources().cores, count, self._plan.threads)
             self._group = placement_group([{"CPU": share}] * count, strategy="SPREAD")
@@ -141,16 +117,16 @@ class RayEngine:
             if ready:
                 break
             self.close()
-        actor = ray.remote(SlabActor).options(
+        actor = ray.remote(WorkerActor).options(
             num_cpus=share,
-            max_concurrency=self._plan.slabs + 2,  # its own slab, each reader, and the driver
+            max_concurrency=count + 2,  # its own work, each reader, and the driver
             scheduling_strategy=PlacementGroupSchedulingStrategy(self._group),
         )
         self._actors = [actor.remote(max(1, int(share))) for _ in range(count)]
 
     @contextlib.contextmanager
     def _closing_on_loss(self) -> Iterator[None]:
-        """The others wait for the lost one's halos, so all go. The next call starts new ones."""
+        """The others wait for the lost one's values, so all go. The next call starts new ones."""
         try:
             yield
         except RayError as error:

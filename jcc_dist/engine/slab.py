@@ -1,103 +1,100 @@
-"""One slab of one sweep: a range of columns, for all states, carried from the last step to 0."""
+"""One tile of one slab of a sweep, carried from the last step to 0 and stored on the way."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from jcc_dist.dp.presolve import Presolve
-from jcc_dist.dp.screen import make_screen, no_screen
-from jcc_dist.dp.stage import ROW_BLOCK, Stage, update
+from jcc_dist.dp.following import Following, first_alike, settled
+from jcc_dist.dp.operator import Update
 from jcc_dist.dp.sweep import Sweep
-from jcc_dist.dp.vectors import blocks, put
-from jcc_dist.numeric import Array, frozen
-from jcc_dist.threads import Threads
+from jcc_dist.dp.vectors import lanes_for
+from jcc_dist.engine.cuts import Cuts
+from jcc_dist.engine.worker import Member, Report
+from jcc_dist.numeric import Array
+from jcc_dist.runs.arrays import BranchArrays
 
-FEWEST_ACTIONS = 3  # in the mean state, for a screen to pay
-MOST_COLUMNS = 4032  # for one call of the update, which holds a row block of them
+Steps = tuple[range, Array, Array]  # steps that are alike, and their value and policy
 
 
 @dataclass(frozen=True)
-class Cuts:
-    """Where a sweep's slabs meet, and so who needs which columns from whom."""
+class Task:
+    """One sweep, for its workers to finish."""
 
-    edges: tuple[int, ...]
-    chunk: int  # the width of the stored chunks, at whose borders the edges lie
-    lowest: Array  # see Sweep
-    halos: Array
-
-    @property
-    def slabs(self) -> int:
-        return len(self.edges) - 1
-
-    def own(self, slab: int, k: int) -> range:
-        """The columns that a slab computes at step k."""
-        return range(max(self.edges[slab], self.lowest[k]), self.edges[slab + 1])
-
-    def halo(self, slab: int, k: int) -> dict[int, range]:
-        """The columns of step k + 1 that a slab needs for step k, by the slab that has them."""
-        own = self.own(slab, k)
-        low = max(own.start - self.halos[k], 0) if own else own.stop
-        parts = {i: self.own(i, k + 1) for i in range(slab)}
-        return {
-            i: wanted
-            for i, has in parts.items()
-            if (wanted := range(max(low, has.start), has.stop))
-        }
-
-    def readers(self, slab: int, k: int) -> int:
-        """How many slabs need some of this one's values of step k."""
-        return sum(slab in self.halo(i, k - 1) for i in range(slab + 1, self.slabs)) if k else 0
+    sweep: Sweep
+    cuts: Cuts
+    arrays: BranchArrays | None  # None to keep nothing
+    done: int  # the first step that is already stored; the horizon if none is
 
 
-def sweep_slab(
-    presolved: Presolve,
-    sweep: Sweep,
-    cuts: Cuts,
-    slab: int,
-    threads: Threads,
-    fetch: Callable[[int, int, range], Array],
-    resume: tuple[int, Callable[[int, int], Array]] | None = None,
-) -> Iterator[tuple[int, Array, Array]]:
-    """Yield (k, value, policy), both (states, the slab's columns), for each step downward.
+def run_slab(member: Member, task: Task) -> Report:
+    """A chunk is written while the next is computed."""
+    arrays, rows = task.arrays, member.worker.tile.rows
+    waiting: list[Steps] = []
+    writing: Future[None] | None = None
+    with ThreadPoolExecutor(1) as writer:
+        for steps, value, policy in sweep_slab(member, task):
+            while arrays and steps:
+                first = (steps.stop - 1) // arrays.steps_together * arrays.steps_together
+                waiting.insert(0, (range(max(first, steps.start), steps.stop), value, policy))
+                if first >= steps.start:
+                    if writing:
+                        writing.result()
+                    low = task.cuts.edges[member.slab]
+                    writing, waiting = writer.submit(_store, arrays, rows, low, waiting), []
+                steps = range(steps.start, first)
+        if writing:
+            writing.result()
+    return member.report()
 
-    `fetch(slab, k, columns)` gives a neighbour's values. `resume` is a finished step, and a
-    function that gives its values for a range of columns.
-    """
-    model, (low, high) = presolved.model, cuts.edges[slab : slab + 2]
-    final = partial(sweep.final, model.goal, model.terminal)
-    done, stored = resume or (model.horizon, final)
-    base = max(0, low - int(cuts.halos.max()))
-    following = blocks(high - base, model.states, sweep.dtype)
-    reward = np.zeros(following.shape[0] * following.shape[2], sweep.dtype)
+
+def sweep_slab(member: Member, task: Task) -> Iterator[Steps]:
+    """Value and policy are (the tile's states, the slab's columns)."""
+    presolved, sweep, cuts = member.worker.presolved, task.sweep, task.cuts
+    model, tile, (low, high) = presolved.model, presolved.tile, cuts.edges[member.slab :][:2]
+    base, lanes = max(0, low - int(cuts.halos.max())), lanes_for(sweep.dtype)
+    following = Following(model.space, range(base, high), sweep.dtype)
+    reward = np.zeros(-(-(high - base) // lanes) * lanes, sweep.dtype)
     reward[: high - base] = sweep.final(np.ones(1), np.zeros(1), base, high)[0]
-    ended = sweep.final(model.goal[model.idle], model.terminal[model.idle], low, high)
-    kind, acting = model.policy_dtype, model.states - len(model.idle)
-    screened = sweep.stride and len(model.choices[0].action) >= FEWEST_ACTIONS * acting
+    idle, kind = np.flatnonzero(tile.idle), model.policy_dtype
+    ended = sweep.final(tile.goal[idle], tile.terminal[idle], low, high)
+    alike = first_alike(tile.schedule, presolved.schedule, cuts.lowest[:-1], cuts.lowest[1:])
 
-    if (start := max(base, cuts.lowest[done])) < high:
-        put(following, start - base, stored(start, high))
-    for k in reversed(range(done)):
-        if k + 1 < done:
-            for neighbour, columns in cuts.halo(slab, k).items():
-                put(following, columns.start - base, fetch(neighbour, k + 1, columns))
-        own, floor, choices = cuts.own(slab, k), presolved.floor(sweep, k, base), model.choices[k]
-        if sweep.stride > 1:
-            choices = choices._replace(shift=frozen(choices.shift // np.int32(sweep.stride)))
-        value = np.empty((model.states, high - low), sweep.dtype)
+    k = task.done - 1
+    member.stepped(model.horizon - task.done)
+    if task.arrays and task.done < model.horizon:
+        value = task.arrays.values(task.done, low, high, tile.rows)
+    else:
+        value = sweep.final(tile.goal, tile.terminal, low, high)
+    while k >= 0:
+        has, wants, ahead = cuts.has(k + 1), cuts.wants(k), value
+        following.pieces = member.trade(ahead[:, has[member.slab].start - low :], has, wants)
+        own, floor = cuts.has(k)[member.slab], presolved.floor(sweep, k, base)
+        value = np.empty(ahead.shape, sweep.dtype)
         policy = np.empty(value.shape, kind)
+        if not own or floor.until.min() >= high - base:
+            value[:], policy[:] = floor.value[:, None], floor.action[:, None]
+        else:
+            columns = own.start - base, high - base, wants[member.slab].start - base
+            results, single = (value, policy, low - base), sweep.width == 1 and not sweep.stride
+            rounding = model.horizon - k, sweep.bonus
+            update = Update(floor, sweep.stride, reward, *columns, *results, single, *rounding)
+            presolved.operator(k).maximise(following, update, member.worker.threads)
         value[:, : own.start - low], policy[:, : own.start - low] = np.nan, floor.action[:, None]
-        value[model.idle], policy[model.idle] = ended, np.iinfo(kind).max
-        screen = no_screen(following)
-        if own and screened:
-            valid = range(max(own.start - cuts.halos[k] - base, 0), high - base)
-            screen = make_screen(following, reward, valid, model.horizon - k, sweep.bonus)
-        for first in own[::MOST_COLUMNS]:
-            span = first - base, min(first + MOST_COLUMNS, high) - base
-            inputs = presolved.quads, choices, floor, sweep.stride > 0, reward, following, screen
-            stage = Stage(*inputs, *span, value, policy, low - base)
-            threads.share(partial(update, stage), len(presolved.quads.states), ROW_BLOCK)
-        yield k, value, policy
-        if k and own:
-            put(following, own.start - base, value[:, own.start - low :])
+        value[idle], policy[idle] = ended, np.iinfo(kind).max
+        first = int(alike[k]) if settled(member, k - alike[k], value, ahead) else k
+        member.stepped(k + 1 - first)
+        following.pieces, ahead = (), value  # frees the step before
+        yield range(first, k + 1), value, policy
+        k = first - 1
+
+
+def _store(arrays: BranchArrays, rows: range, low: int, waiting: list[Steps]) -> None:
+    steps, values, policies = zip(*waiting, strict=True)
+
+    def stacked(each: tuple[Array, ...]) -> Array:
+        parts = [np.broadcast_to(a, (len(n), *a.shape)) for n, a in zip(steps, each, strict=True)]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    arrays.write(steps[0].start, rows, low, stacked(values), stacked(policies))

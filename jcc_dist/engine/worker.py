@@ -1,109 +1,58 @@
-"""What runs a slab, in this process or in a Ray actor: it trades halos and stores each step."""
+"""What holds a tile, on threads of this process or in a Ray actor, and trades values with others.
+
+A worker posts the pieces that others read, and they collect them. Values never pass the driver.
+"""
 
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcc_dist.abstraction.model import Tile
+from jcc_dist.dp.following import Piece
+from jcc_dist.dp.operator import Operator
 from jcc_dist.dp.presolve import Presolve
-from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine.slab import Cuts, sweep_slab
+from jcc_dist.engine.cuts import Tiling
 from jcc_dist.numeric import Array
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.threads import Threads
 
-LEAD = 3  # steps that a slab may run ahead of those that read its halos
-
-
-@dataclass(frozen=True)
-class Task:
-    """One sweep, for its slabs to finish."""
-
-    name: str
-    sweep: Sweep
-    cuts: Cuts
-    arrays: BranchArrays | None  # None to keep nothing
-    done: int  # the first step that is already stored; the horizon if none is
-
-
-class Report(NamedTuple):
-    started: float
-    ended: float
-    halo_bytes: int  # received from other slabs
-    node: str = ""
+LEAD = 2  # trades that a worker may run ahead of those that read it
+Collect = Callable[[Sequence[tuple[int, Hashable]]], list[Any]]  # from workers, by their keys
 
 
 class Stopped(Exception):
-    """Another slab failed, or the job was cancelled."""
+    """Another worker failed, or the job was cancelled."""
 
 
-class Worker:
-    """Runs one slab at a time. Neighbours call `halo` from other threads meanwhile."""
+class Mailbox:
+    def __init__(self) -> None:
+        self._changed, self._stopped = threading.Condition(), False
+        self._batches: list[dict[Hashable, Any]] = []
 
-    def __init__(self, threads: Threads) -> None:
-        self._threads, self._changed, self._stopped = threads, threading.Condition(), False
-        self._edges: dict[tuple[str, int], tuple[Array, int]] = {}  # values, and readers left
-        self.steps = 0  # of the current slab
-
-    def run(
-        self, presolved: Presolve, task: Task, slab: int, ask: Callable[[int, str, int, int], Array]
-    ) -> Report:
-        """`ask(slab, *arguments)` calls `halo` on the worker of another slab."""
-        started, received, cuts, arrays = time.time(), 0, task.cuts, task.arrays
-        self.steps = presolved.model.horizon - task.done
-
-        def fetch(neighbour: int, k: int, columns: range) -> Array:
-            nonlocal received
-            halo = ask(neighbour, task.name, k, len(columns))
-            received += halo.nbytes
-            return halo
-
-        resume = (task.done, partial(arrays.values, task.done)) if arrays and self.steps else None
-        waiting: list[tuple[Array, Array]] = []
-        writing: Future[None] | None = None
-        steps = sweep_slab(presolved, task.sweep, cuts, slab, self._threads, fetch, resume)
-        with ThreadPoolExecutor(1) as writer:
-            for k, value, policy in steps:
-                self._offer(task, slab, k, value)
-                self.steps += 1
-                if arrays:
-                    waiting.insert(0, (value, policy))
-                    if k % arrays.steps_together == 0:
-                        if writing:
-                            writing.result()
-                        writing = writer.submit(_store, arrays, k, cuts.edges[slab], waiting)
-                        waiting = []
-            if writing:
-                writing.result()
-        return Report(started, time.time(), received)
-
-    def halo(self, name: str, k: int, columns: int) -> Array:
-        """The top columns of this slab's values at step k, as soon as it has them."""
+    def post(self, batch: dict[Hashable, Any]) -> None:
         with self._changed:
-            self._wait_for(lambda: (name, k) in self._edges)
-            edge, readers = self._edges.pop((name, k))
-            if readers > 1:
-                self._edges[name, k] = edge, readers - 1
+            self._wait_for(lambda: len(self._batches) < LEAD or not batch)
+            if batch:
+                self._batches.append(batch)
+                self._changed.notify_all()
+
+    def collect(self, key: Hashable) -> Any:
+        """Once, and as soon as it is posted."""
+        with self._changed:
+            self._wait_for(lambda: any(key in batch for batch in self._batches))
+            found = next(batch.pop(key) for batch in self._batches if key in batch)
+            self._batches = [batch for batch in self._batches if batch]
             self._changed.notify_all()
-        return np.ascontiguousarray(edge[:, -columns:])
+            return found
 
     def stop(self) -> None:
         with self._changed:
             self._stopped = True
             self._changed.notify_all()
-
-    def _offer(self, task: Task, slab: int, k: int, value: Array) -> None:
-        readers = task.cuts.readers(slab, k)
-        with self._changed:
-            self._wait_for(lambda: len(self._edges) < LEAD)
-            if readers:
-                self._edges[task.name, k] = value[:, -task.cuts.halos[k - 1] :].copy(), readers
-                self._changed.notify_all()
 
     def _wait_for(self, condition: Callable[[], bool]) -> None:
         self._changed.wait_for(lambda: self._stopped or condition())
@@ -111,8 +60,104 @@ class Worker:
             raise Stopped
 
 
-def _store(arrays: BranchArrays, k: int, low: int, steps: list[tuple[Array, Array]]) -> None:
-    stacked = (
-        np.stack(each) if len(each) > 1 else each[0][None] for each in zip(*steps, strict=True)
-    )
-    arrays.write(k, low, *stacked)
+class Worker:
+    """Does one piece of work at a time. Others call its mailbox from other threads meanwhile."""
+
+    tile: Tile
+    operators: Sequence[Operator]
+    presolved: Presolve
+    simulated: Any  # what simulation needs, once the driver has sent it
+
+    def __init__(self, threads: Threads, collect: Collect, node: str = "") -> None:
+        self.threads, self.collect, self.node = threads, collect, node
+        self.mailbox, self.policies = Mailbox(), dict[str, BranchArrays]()
+        self.done = 0.0  # of the current work, in its own unit
+
+
+@dataclass(frozen=True)
+class Group:
+    """The workers of one pass: from `first` on, slab by slab, and within that by tile."""
+
+    name: str  # of no other pass
+    tiling: Tiling
+    first: int = 0
+    slabs: int = 1
+
+    @property
+    def tiles(self) -> int:
+        return len(self.tiling.rows)
+
+    @property
+    def workers(self) -> range:
+        return range(self.first, self.first + self.slabs * self.tiles)
+
+
+class Report(NamedTuple):
+    """Of one worker in one pass."""
+
+    slab: int
+    tile: int
+    started: float
+    ended: float
+    waited: float  # seconds, for others' values
+    halo_bytes: int  # received from other slabs
+    tile_bytes: int  # received from the other tiles of its own slab
+    node: str
+
+
+class Member:
+    """One worker's part in a pass. It is the `Exchange` that the passes know."""
+
+    def __init__(self, worker: Worker, group: Group, number: int) -> None:
+        self.worker, self.group = worker, group
+        self.slab, self.tile = divmod(number - group.first, group.tiles)
+        self.alone = len(group.workers) == 1
+        self._started, self._waited, self._trades, self._bytes = time.time(), 0.0, 0, [0, 0]
+
+    def trade(
+        self, values: Array, has: Sequence[range] = (), wants: Sequence[range] = ()
+    ) -> list[Piece]:
+        group, space, me = self.group, self.worker.tile.space, (self.slab, self.tile)
+        has, wants = has or [range(values.shape[1])], wants or [range(values.shape[1])]
+        rows, columns = group.tiling.rows[self.tile], has[self.slab]
+        cells = len(rows) * space.row_cells
+        own = Piece(rows, columns, values.reshape(space.statuses, cells, len(columns)))
+        self._trades += 1
+
+        def needed(reader: tuple[int, int], owner: tuple[int, int]) -> tuple[range, range] | None:
+            wanted, held = wants[reader[0]], has[owner[0]]
+            both = range(max(wanted.start, held.start), min(wanted.stop, held.stop))
+            read = group.tiling.reads[reader[1]][owner[1]]
+            return (read, both) if read and both and reader != owner else None
+
+        others = [divmod(i, group.tiles) for i in range(len(group.workers))]
+        self.worker.mailbox.post(
+            {
+                (group.name, self._trades, other): _part(own, *part, space.row_cells)
+                for other in others
+                if (part := needed(other, me))
+            }
+        )
+        owed = {other: part for other in others if (part := needed(me, other))}
+        began, key = time.monotonic(), (group.name, self._trades, me)
+        got = self.worker.collect([(group.first + s * group.tiles + t, key) for s, t in owed])
+        self._waited += time.monotonic() - began
+        pieces = [own] if columns else []
+        for ((slab, _), part), received in zip(owed.items(), got, strict=True):
+            self._bytes[slab == self.slab] += received.nbytes
+            pieces.append(Piece(*part, received))
+        return pieces
+
+    def stepped(self, steps: int) -> None:
+        self.worker.done += steps
+
+    def report(self) -> Report:
+        times = self._started, time.time(), self._waited
+        halo, tiles = self._bytes
+        return Report(self.slab, self.tile, *times, halo, tiles, self.worker.node)
+
+
+def _part(piece: Piece, rows: range, columns: range, row_cells: int) -> Array:
+    first, low = (rows.start - piece.rows.start) * row_cells, columns.start - piece.columns.start
+    cells = slice(first, first + len(rows) * row_cells)
+    return np.ascontiguousarray(piece.values[:, cells, low : low + len(columns)])

@@ -134,6 +134,10 @@ class SimulationSection(Section):
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.99
 
 
+class StorageSection(Section):
+    values: Literal["all", "first"] = "all"
+
+
 class RlSection(Section):
     updates: Count = 100_000  # gradient steps for each seed
     seeds: Count = 1
@@ -150,6 +154,7 @@ class Sections(Section):
     world: WorldSection = WorldSection()
     grid: GridSection = GridSection()
     simulation: SimulationSection = SimulationSection()
+    storage: StorageSection = StorageSection()
     rl: RlSection = RlSection()
 
 

@@ -4,32 +4,41 @@ from dataclasses import asdict
 from typing import Any
 
 from jcc_dist.abstraction.defaults.sizes import NoDefaultGridError
-from jcc_dist.engine.estimate import check_fits, multiply_rate
-from jcc_dist.engine.plan import make_plan, this_machine
+from jcc_dist.engine import estimate
+from jcc_dist.engine.plan import Counts, Resources, this_machine
 from jcc_dist.job.job import Job, file_of, guarantee_of
 from jcc_dist.messages import naming_source
 from jcc_dist.pipeline.planning import size_of
 from jcc_dist.pipeline.prepare import PreparedGrid, prepare
 
 
-def check_job(job: Job) -> dict[str, Any]:
-    """Validate a job, and estimate what solving it in this process takes."""
+def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
+    """Validate a job, and estimate what solving it takes: here, or on one such node a tile."""
     found = {"name": job.name, "objective": job.problem.objective, "guarantee": guarantee_of(job)}
     try:
-        prepared, machine = prepare(job), this_machine()
+        prepared = prepare(job)
     except NoDefaultGridError:
         return found | {"kernel": None}
-    size = size_of(prepared)
-    plan = make_plan(machine, size.columns, size.column_bytes)
+    nodes, stated = this_machine(), Counts(tiles=tiles).checked()
+    if stated.tiles:
+        cores, memory = [*nodes.cores] * stated.tiles, [*nodes.memory] * stated.tiles
+        nodes, stated = Resources(cores, memory, nodes.driver_memory, True), Counts(1, 1, tiles)
     with naming_source(file_of(job)):
-        check_fits(size, machine, plan)
+        size = size_of(prepared)
+        plan = estimate.plan_for(size, nodes, stated)
+        estimate.check_fits(size, nodes, plan)
+        if isinstance(prepared, PreparedGrid) and prepared.source.small:
+            prepared.abstraction.check()
+    peak = estimate.memory(size, plan, nodes.actors)
     return found | {
-        "kernel": prepared.builder.name if isinstance(prepared, PreparedGrid) else "a table",
-        "states": size.states,
-        "actions": len(prepared.actions()["actions"][1]),
+        "kernel": prepared.kernel_name(),
+        "states": size.space.states,
+        "actions": prepared.abstraction.actions,
         "budgets": size.columns,
         "plan": asdict(plan),
-        "memory_bytes": round(size.memory()),
-        "disk_bytes": round(size.disk()),
-        "seconds": size.seconds(multiply_rate(), machine.cores[0]),
+        "memory_bytes": round(peak.driver + plan.workers * peak.worker),
+        "driver_bytes": round(peak.driver),
+        "worker_bytes": round(peak.worker),
+        "disk_bytes": round(estimate.disk(size)),
+        "seconds": estimate.seconds(size, estimate.multiply_rate(), nodes.cores[0], plan.tiles),
     }

@@ -70,6 +70,8 @@ def _costly(session: Session, prepared: PreparedGrid, mixture: Mixture) -> Itera
     counts = rule.count if rule and rule.count else [1] * len(low)
     gaps = np.subtract(counts, 1)
     widths = np.r_[cell, (high - low) / np.where(gaps > 0, gaps, np.inf)]
-    policy = policy_of(members_of(mixture), session.state_index)
-    shares = losses(prepared.problem, policy, widths, advice.COSTLY)
+    problem, policy = prepared.problem, policy_of(members_of(mixture))
+    (shares,) = session.simulator.run(
+        policy, [lambda _, policy, __: losses(problem, policy, widths, advice.COSTLY)]
+    )
     yield from advice.costly(prepared.resolution, shares[: len(cell)], shares[len(cell) :], counts)

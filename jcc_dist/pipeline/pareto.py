@@ -5,6 +5,7 @@ from typing import Any
 
 from jcc_dist.engine.base import Progress, silent
 from jcc_dist.engine.opening import open_engine
+from jcc_dist.engine.plan import NOTHING_STATED, Counts
 from jcc_dist.job.job import Job
 from jcc_dist.job.load import with_changes
 from jcc_dist.pipeline.planning import plan_job
@@ -21,7 +22,7 @@ MOST_EPISODES = 20_000  # for each policy: a front has dozens, and certifies non
 def pareto_job(
     job: Job,
     ray: str | None = None,
-    slabs: int | None = None,
+    stated: Counts = NOTHING_STATED,
     out: str | Path | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
@@ -38,9 +39,9 @@ def pareto_job(
     episodes, risk = min(job.simulation.episodes, MOST_EPISODES), 1 - job.simulation.confidence
     with claiming(folder, {}):
         try:
-            with open_engine(ray, progress) as (engine, threads):
-                plan = plan_job(prepared, engine.resources(), slabs, 1)
-                session = Session(prepared, engine, threads, plan, folder, progress)
+            with open_engine(ray, progress) as engine:
+                plan = plan_job(prepared, engine.resources(), stated._replace(branches=1))
+                session = Session(prepared, engine, plan, folder, progress)
                 policy_sets = map(session.policy_set, ("safe-optimal", "classic"))
                 rows = [
                     row

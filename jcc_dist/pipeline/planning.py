@@ -1,97 +1,124 @@
 """A job's size, and the plan for it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.abstraction.grid import make_grid
-from jcc_dist.abstraction.gridded import grid_model, stage_costs_of
-from jcc_dist.abstraction.kernels.builder import build_part, make_builder
-from jcc_dist.abstraction.layout import make_layout
-from jcc_dist.abstraction.model import Model
-from jcc_dist.dp.evaluate import COST, MASS, evaluate
-from jcc_dist.dp.presolve import presolve
-from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine.estimate import ENTRY_BYTES, Size, check_fits
-from jcc_dist.engine.plan import Plan, Resources, make_plan
+from jcc_dist.abstraction.gridded import GridAbstraction
+from jcc_dist.abstraction.model import Abstraction, Model
+from jcc_dist.dp.evaluate import COST, MASS, Evaluation, evaluate
+from jcc_dist.dp.presolve import Presolve
+from jcc_dist.engine.base import silent
+from jcc_dist.engine.estimate import check_fits, fits, plan_for
+from jcc_dist.engine.local_engine import LocalEngine
+from jcc_dist.engine.plan import Counts, Plan, Resources
+from jcc_dist.engine.size import Size, grid_size, probed, table_size
+from jcc_dist.engine.worker import Member
+from jcc_dist.engine.workers import Workers
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import alpha_of, file_of
 from jcc_dist.messages import naming_source
+from jcc_dist.numeric import Array
 from jcc_dist.pipeline.prepare import Prepared, PreparedGrid, PreparedTable
 from jcc_dist.search.policy_set import CLASSIC_COLUMNS, reach_for
 from jcc_dist.threads import Threads
 
-ROUGH_CELLS, ROUGH_SAMPLES = 2500, 200  # of the quick solve that foretells the budget axis
+# Of the quick solve that foretells the budget axis.
+ROUGH_CELLS, ROUGH_SAMPLES, ROUGH_ACTIONS, ROUGH_MOVES, ROUGH_STEPS = 2500, 200, 256, 2**23, 200
 
 
-def plan_job(
-    prepared: Prepared, resources: Resources, slabs: int | None, branches: int | None
-) -> Plan:
+def plan_job(prepared: Prepared, resources: Resources, stated: Counts) -> Plan:
     """Refuses a job that cannot fit. The estimate is only as careful as the job is large."""
-    size = _size(prepared, _most_columns(prepared), probe=False)
-    fullest = size.pairs * prepared.builder.entries if isinstance(prepared, PreparedGrid) else 0
-    if size.memory() + ENTRY_BYTES * fullest > min(*resources.memory, resources.driver_memory):
-        size = _size(prepared, size.columns)
-    if size.memory() > min(*resources.memory, resources.driver_memory):
-        size = size_of(prepared)
-    plan = make_plan(resources, size.columns, size.column_bytes, slabs, branches)
     with naming_source(file_of(prepared.job)):
+        size = _largest_size(prepared)
+        for refine in (_with_probed_kernel, _with_likely_columns):
+            if not fits(size, resources, plan_for(size, resources, stated)):
+                size = refine(prepared, size)
+        plan = plan_for(size, resources, stated)
         check_fits(size, resources, plan)
+        if isinstance(prepared, PreparedGrid):
+            prepared.abstraction.check()
     return plan
 
 
 def size_of(prepared: Prepared) -> Size:
-    """With the budget axis as long as the safest policy of a rough model suggests."""
-    job, columns = prepared.job, _most_columns(prepared)
-    model = prepared.model if isinstance(prepared, PreparedTable) else _rough_model(prepared)
-    if model is None:
-        return _size(prepared, columns)
+    return _with_likely_columns(prepared, _with_probed_kernel(prepared, _largest_size(prepared)))
+
+
+def safest_of(source: Abstraction) -> tuple[Model, Evaluation]:
+    """A small model's safest policy, found and evaluated in this process with nothing stored."""
     with Threads() as threads:
-        safest = presolve(model, threads).safest
-    safe = evaluate(model, Sweep.safest(), 0, lambda k: safest[k][:, None]).safe
-    if (alpha := alpha_of(job)) is not None:
-        if isinstance(prepared, PreparedTable):
-            prepared.check_reachable(alpha, safe[MASS])
-        if job.problem.objective == "safe-optimal" and safe[MASS] > 0:
-            top = reach_for(model, alpha, safe[MASS], safe[COST] / safe[MASS])
-            columns = min(columns, round(top / model.cost_step) + 1)
-    return _size(prepared, columns)
+        engine, plan = LocalEngine(threads), Plan(1, 1, threads.count)
+        engine.start(plan, None, silent)
+        workers = Workers(engine, plan, source)
+        return workers.model, Evaluation.of(workers.model, workers.on_tiles(_evaluate_safest))
 
 
-def _size(prepared: Prepared, columns: int, probe: bool = True) -> Size:
-    if isinstance(prepared, PreparedTable):
-        return Size.of_table(prepared.model, columns, prepared.job.simulation.episodes)
-    return Size.of_grid(
-        prepared.builder, prepared.stage_costs, columns, prepared.job.simulation.episodes, probe
-    )
+def _largest_size(prepared: Prepared) -> Size:
+    job, source = prepared.job, prepared.abstraction
+    size = grid_size(source) if isinstance(source, GridAbstraction) else table_size(source)
+    columns = {"safest": 1, "classic": CLASSIC_COLUMNS}.get(job.problem.objective)
+    if budgeted := columns is None:
+        most = size.halo * size.horizon + prepared.largest_terminal() / source.cost_step
+        lam = prepared.highest_budget if job.problem.lam is None else job.problem.lam
+        columns = round(min(most, lam / source.cost_step)) + 2
+    size = replace(size, episodes=job.simulation.episodes, all_values=job.storage.values == "all")
+    return replace(size, columns=columns, budgeted=budgeted)
 
 
-def _most_columns(prepared: Prepared) -> int:
-    problem = prepared.job.problem
-    if problem.objective != "safe-optimal":
-        return CLASSIC_COLUMNS
-    if isinstance(prepared, PreparedTable):
-        most, step = prepared.model.largest_cost, prepared.model.cost_step
-    else:
-        most = sum(cost.max(initial=0) for cost in prepared.stage_costs.costs)
-        step = prepared.stage_costs.step
-    return (
-        round(min(most, prepared.highest_budget if problem.lam is None else problem.lam) / step) + 2
-    )
+def _with_probed_kernel(prepared: Prepared, size: Size) -> Size:
+    return probed(prepared.abstraction, size) if isinstance(prepared, PreparedGrid) else size
 
 
-def _rough_model(prepared: PreparedGrid) -> Model | None:
-    """The job on a few large cells; None if it makes no sense there."""
-    problem, grid = prepared.problem, prepared.source.grid
-    factor = max(1.0, grid.cells / ROUGH_CELLS) ** (1 / len(grid.shape))
-    cell, step = (grid.size * factor).tolist(), prepared.stage_costs.step
-    rough = replace(prepared.source.settings, cell=cell, samples=ROUGH_SAMPLES, cost_step=step)
-    spread = np.where(rough.spread_on(len(cell)) > 0, make_grid(problem.world, cell).size, 0)
-    rough = replace(rough, spread=tuple(spread), cost_step_stated=False)
+def _with_likely_columns(prepared: Prepared, size: Size) -> Size:
+    """With the budget axis as long as the safest policy of a rough model suggests."""
+    alpha, table = alpha_of(prepared.job), isinstance(prepared, PreparedTable)
+    if alpha is None or not (size.budgeted or table):
+        return size
+    rough = _rough(prepared.abstraction) if isinstance(prepared, PreparedGrid) else None
     try:
-        layout = make_layout(problem, rough)
-        return grid_model(
-            layout, stage_costs_of(layout), build_part(make_builder(layout), layout.sources)
-        )
-    except InputError:
-        return None
+        model, (_, _, safe, _) = safest_of(rough or prepared.abstraction)
+    except InputError:  # the job makes no sense on a few large cells
+        return size
+    if table:
+        prepared.check_reachable(alpha, safe[MASS])
+    if not size.budgeted or safe[MASS] <= 0:
+        return size
+    top = reach_for(model, alpha, safe[MASS], safe[COST] / safe[MASS])
+    if prepared.job.problem.goal == "stay-safe":
+        top *= size.horizon / model.horizon
+    return replace(size, columns=min(size.columns, round(top / model.cost_step) + 1))
+
+
+def _rough(source: GridAbstraction) -> GridAbstraction:
+    """The job with a few large cells, few actions and samples, and a short horizon."""
+    actions, problem = source.layout.actions, source.layout.problem
+    actions = actions[np.unique(np.linspace(0, len(actions) - 1, ROUGH_ACTIONS).astype(int))]
+    samples = ROUGH_SAMPLES if problem.system.shift_invariant else ROUGH_SAMPLES // 4
+    cheap = 16 if problem.system.shift_invariant else 1
+    layout = source.layout.coarsened(
+        min(ROUGH_CELLS, cheap * ROUGH_MOVES // (samples * len(actions)))
+    )
+    spec = replace(problem.spec, horizon=min(problem.spec.horizon, ROUGH_STEPS))
+    settings = replace(layout.settings, samples=samples)
+    layout = replace(
+        layout, problem=replace(problem, spec=spec), settings=settings, actions=actions
+    )
+    return GridAbstraction(layout, source.cost_step)
+
+
+class _SafestActions(NamedTuple):
+    presolved: Presolve
+
+    def at(self, k: int, columns: Array) -> Array:
+        return self.presolved.safest[self.presolved.schedule[k]].action[:, None].copy()
+
+    def unchanged_from(self, k: int, columns: Array, earliest: int) -> int:
+        schedule = self.presolved.schedule
+        return max(earliest, int(np.argmax(schedule == schedule[k])))
+
+
+def _evaluate_safest(member: Member) -> tuple[Array, Array]:
+    presolved = member.worker.presolved
+    return evaluate(presolved, None, 0, _SafestActions(presolved), member, member.worker.threads)

@@ -1,33 +1,19 @@
-"""From a job to its finite model: first all that is quick and can refuse, then the kernel."""
+"""From a job to the recipe for its finite model: all that is quick, and can refuse it."""
 
 import logging
 import math
-import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jcc_dist.abstraction.actions import make_actions
 from jcc_dist.abstraction.defaults.advice import Resolution, before_solving, likely_limit
 from jcc_dist.abstraction.defaults.origin import resolution_of
 from jcc_dist.abstraction.error_bound import check_room, error_bound
-from jcc_dist.abstraction.grid import make_grid
-from jcc_dist.abstraction.gridded import StageCosts, grid_model, stage_costs_of
-from jcc_dist.abstraction.kernels import cache
-from jcc_dist.abstraction.kernels.builder import (
-    KernelBuilder,
-    KernelPart,
-    join,
-    make_builder,
-    split,
-)
-from jcc_dist.abstraction.kernels.noise import sample_count
+from jcc_dist.abstraction.gridded import GridAbstraction, cost_step_for
+from jcc_dist.abstraction.kernels import separable
+from jcc_dist.abstraction.kernels.builder import builder_name
 from jcc_dist.abstraction.layout import Layout, make_layout
-from jcc_dist.abstraction.model import Model
-from jcc_dist.abstraction.tables import table_model
-from jcc_dist.engine.base import Engine, Progress, retrying
-from jcc_dist.engine.estimate import check_pairs_fit
+from jcc_dist.abstraction.tables import TableAbstraction, table_abstraction
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, alpha_of, file_of, guarantee_of
 from jcc_dist.messages import naming_source
@@ -40,7 +26,6 @@ from jcc_dist.runs.folder import home
 from jcc_dist.search.calibrate import check_certifiable
 from jcc_dist.search.dual import check_reachable
 
-WORTH_CACHING = 0.25  # seconds that a kernel took to build
 Coordinates = dict[str, tuple[tuple[str, ...], Array]]
 
 log = logging.getLogger(__name__)
@@ -50,7 +35,7 @@ log = logging.getLogger(__name__)
 class PreparedTable:
     job: Job
     problem: TableProblem
-    model: Model
+    abstraction: TableAbstraction
     error: float = 0.0
     highest_budget: float = math.inf
 
@@ -63,17 +48,21 @@ class PreparedTable:
 
     @property
     def chosen(self) -> Chosen:
-        return {"cost_step": self.model.cost_step}
+        return {"cost_step": self.abstraction.cost_step}
 
-    def build(self, engine: Engine, progress: Progress) -> Model:
-        return self.model
+    def kernel_name(self) -> str:
+        return "a table"
+
+    def largest_terminal(self) -> float:
+        return float(np.abs(self.problem.terminal).max())
 
     def check_reachable(self, alpha: float, highest: float) -> None:
         mend = "Lower alpha, or lengthen the horizon if the goal is to reach a target."
         check_reachable(alpha, highest, mend)
 
     def axes(self) -> dict[str, Array]:
-        statuses = {"status": np.array(["running", "failed"])} if len(self.model.shape) > 1 else {}
+        runs_on = self.abstraction.space.statuses > 1
+        statuses = {"status": np.array(["running", "failed"])} if runs_on else {}
         return statuses | {"state": np.array(self.problem.table.states)}
 
     def actions(self) -> Coordinates:
@@ -83,9 +72,7 @@ class PreparedTable:
 @dataclass(frozen=True)
 class PreparedGrid:
     job: Job
-    source: Layout
-    stage_costs: StageCosts
-    builder: KernelBuilder
+    abstraction: GridAbstraction
     error: float  # by which the paper's theorem raises α, if that is the guarantee
     resolution: Resolution
 
@@ -97,6 +84,10 @@ class PreparedGrid:
         return likely_limit(self.resolution, on_grid, simulated)
 
     @property
+    def source(self) -> Layout:
+        return self.abstraction.layout
+
+    @property
     def problem(self) -> ContinuousProblem:
         return self.source.problem
 
@@ -104,14 +95,13 @@ class PreparedGrid:
     def chosen(self) -> Chosen:
         return chosen_of(self.source.settings)
 
-    def build(self, engine: Engine, progress: Progress) -> Model:
-        folder, key = home() / "kernels", cache.key_of(self.builder)
-        if not key or (built := cache.load(folder, key)) is None:
-            began = time.monotonic()
-            built = retrying(lambda: self._build_rows(engine, progress))
-            if key and time.monotonic() - began > WORTH_CACHING:
-                cache.save(folder, key, built)
-        return grid_model(self.source, self.stage_costs, built)
+    def kernel_name(self) -> str:
+        return builder_name(self.source) if self.abstraction.lattice is None else separable.NAME
+
+    def largest_terminal(self) -> float:
+        """In a sample of the cells."""
+        points = self.source.sample(256)[1].points[:]
+        return float(np.abs(self.problem.terminal_cost(points)).max()) if len(points) else 0.0
 
     def check_reachable(self, alpha: float, highest: float) -> None:
         if self.error:
@@ -129,17 +119,6 @@ class PreparedGrid:
 
     def actions(self) -> Coordinates:
         return {"actions": (("action", "input"), self.source.actions)}
-
-    def _build_rows(self, engine: Engine, progress: Progress) -> KernelPart:
-        parts = split(self.builder, sum(engine.resources().cores))
-
-        def counted() -> Iterator[KernelPart]:
-            progress("Building the kernel", 0, len(parts))
-            for done, part in enumerate(engine.build(self.builder, parts), 1):
-                progress("Building the kernel", done, len(parts))
-                yield part
-
-        return join(self.source, counted())
 
 
 Prepared = PreparedTable | PreparedGrid
@@ -165,17 +144,17 @@ def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
         check_certifiable(alpha, job.simulation.episodes, job.simulation.confidence)
     with naming_source(file_of(job)):
         if isinstance(problem, TableProblem):
-            return PreparedTable(job, problem, table_model(problem, job.grid.cost_step))
+            return PreparedTable(job, problem, table_abstraction(problem, job.grid.cost_step))
         settings = resolved_settings(job, problem, chosen)
-        grid, actions = make_grid(problem.world, settings.cell), make_actions(problem, settings)
+        if guarantee_of(job) == "bound":  # the theorem is about exact cell probabilities
+            settings = replace(settings, matrix_free=False)
+        layout, error = make_layout(problem, settings), 0.0
         announce(job, settings)
-        resolution = resolution_of(problem, grid, actions, settings.spread_on(len(grid.shape)))
+        spread = settings.spread_on(len(layout.grid.shape))
+        resolution = resolution_of(problem, layout.grid, layout.actions, spread)
         for warning in before_solving(resolution):
             log.warning("%s", warning)
-        check_pairs_fit(grid, len(actions), sample_count(settings))
-        layout, error = make_layout(problem, settings), 0.0
         if alpha is not None and guarantee_of(job) == "bound":
             check_room(layout, alpha, error := error_bound(layout), highest=1.0)
-        return PreparedGrid(
-            job, layout, stage_costs_of(layout), make_builder(layout), error, resolution
-        )
+        abstraction = GridAbstraction(layout, cost_step_for(layout), home() / "kernels")
+        return PreparedGrid(job, abstraction, error, resolution)

@@ -3,13 +3,14 @@
 import time
 from functools import cached_property
 
-from jcc_dist.dp.presolve import presolve
 from jcc_dist.engine.base import Engine, Progress
 from jcc_dist.engine.plan import Plan
+from jcc_dist.engine.simulator import Simulator
 from jcc_dist.engine.solver import Solver
+from jcc_dist.engine.workers import Workers
 from jcc_dist.job.job import alpha_of, guarantee_of
 from jcc_dist.pipeline.prepare import Prepared
-from jcc_dist.policy.simulation import Episodes, simulate_batches
+from jcc_dist.policy.simulation import Episodes
 from jcc_dist.policy.state_index import Arrays, make_state_index
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import WORK
@@ -19,7 +20,6 @@ from jcc_dist.search.calibrate import Calibration, Members, members_of
 from jcc_dist.search.dual import Answer
 from jcc_dist.search.policies import policy_of
 from jcc_dist.search.policy_set import PolicySet
-from jcc_dist.threads import Threads
 
 
 class Session:
@@ -27,31 +27,32 @@ class Session:
         self,
         prepared: Prepared,
         engine: Engine,
-        threads: Threads,
         plan: Plan,
         folder: Folder,
         progress: Progress,
     ) -> None:
-        self.prepared, self.threads, self.progress = prepared, threads, progress
+        self.prepared, self.progress = prepared, progress
         self.job, self.folder = prepared.job, folder
         engine.start(plan, folder, progress)
-        self._began = time.monotonic()
-        self.model = model = prepared.build(engine, progress)
-        self._built, self._simulating = time.monotonic(), 0.0
-
-        progress("Finding the safest policy", 0, 1)
-        found, axes = presolve(model, threads), list(prepared.axes())
-        self.solver = Solver(engine, plan, found, folder / WORK, axes, progress)
+        self._began, self._simulating = time.monotonic(), 0.0
+        self.workers = Workers(engine, plan, prepared.abstraction, progress)
+        self.model, all_values = self.workers.model, self.job.storage.values == "all"
+        self.solver = Solver(self.workers, folder / WORK, list(prepared.axes()), all_values)
 
     @cached_property
     def state_index(self) -> Arrays:
-        return make_state_index(self.prepared.source, self.model)
+        # Without a budget no action depends on the charges, and a grid's can be very many.
+        by_state = self.model.exact or self.job.problem.objective == "safe-optimal"
+        known = self.workers.idle(), self.workers.charges(by_state)
+        return make_state_index(self.prepared.source, self.model, *known)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return Simulator(self.workers, self.prepared.problem, self.state_index)
 
     def policy_set(self, objective: str) -> PolicySet:
         classic, safest_ties = objective == "classic", self.job.problem.ties == "safest"
-        return PolicySet(
-            self.solver, self.threads, classic, safest_ties, self.prepared.highest_budget
-        )
+        return PolicySet(self.solver, classic, safest_ties, self.prepared.highest_budget)
 
     def search(self, policies: PolicySet) -> tuple[Answer, Episodes, float]:
         """The answer, its simulated episodes, and the risk at which to bound their safety."""
@@ -72,14 +73,15 @@ class Session:
     def simulate(self, members: Members, episodes: int, stream: int) -> Episodes:
         began, seed = time.monotonic(), [self.job.grid.seed, 2, stream]
         self.progress("Simulating", 0, 1)
-        policy = policy_of(members, self.state_index)
-        found = simulate_batches(
-            self.prepared.problem, policy, episodes, seed, self.threads, RECORDED
-        )
+        found = self.simulator.simulate(policy_of(members), episodes, seed, RECORDED)
         self._simulating += time.monotonic() - began
         return found
 
     def seconds(self) -> tuple[float, float, float]:
         """Spent so far on the model, on solving and on simulation."""
-        solving = time.monotonic() - self._built - self._simulating
-        return self._built - self._began, solving, self._simulating
+        building = self.workers.build_seconds
+        return (
+            building,
+            time.monotonic() - self._began - building - self._simulating,
+            self._simulating,
+        )

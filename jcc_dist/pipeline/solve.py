@@ -8,6 +8,7 @@ from typing import Any
 
 from jcc_dist.engine.base import Progress, silent
 from jcc_dist.engine.opening import open_engine
+from jcc_dist.engine.plan import NOTHING_STATED, Counts
 from jcc_dist.job.job import Job
 from jcc_dist.pipeline.diagnosis import check_alpha, warn_of_result
 from jcc_dist.pipeline.planning import plan_job
@@ -27,8 +28,7 @@ from jcc_dist.tracking.tracker import Tracker
 def solve_job(
     job: Job,
     ray: str | None = None,
-    slabs: int | None = None,
-    branches: int | None = None,
+    stated: Counts = NOTHING_STATED,
     out: str | Path | None = None,
     progress: Progress = silent,
 ) -> Run:
@@ -36,11 +36,12 @@ def solve_job(
     check_empty(folder)
     progress("Preparing", 0, 1)
     prepared = prepare(job)
-    with open_engine(ray, progress) as (engine, threads):
-        plan = plan_job(prepared, engine.resources(), slabs, branches)
+    with open_engine(ray, progress) as engine:
+        plan = plan_job(prepared, engine.resources(), stated)
         header = {"solver": "grid", "plan": asdict(plan), "grid": prepared.chosen}
+        header["stated"] = stated.checked()._asdict()
         with creating(folder, job, header):
-            _solve(Session(prepared, engine, threads, plan, folder, progress), began)
+            _solve(Session(prepared, engine, plan, folder, progress), began)
     return Run(folder, job)
 
 
@@ -50,12 +51,14 @@ def resume_job(
     """The search is run again, and finds its branches stored as far as they got."""
     began, chosen = time.monotonic(), header.get("grid", {})
     prepared = prepare(job, chosen)
-    with open_engine(ray, progress) as (engine, threads):
-        stated = header["plan"]
-        plan = plan_job(prepared, engine.resources(), stated["slabs"], stated["branches"])
-        if chosen is None or None in stated.values():  # a submitted job, whose turn has come
-            folder.write_json(HEADER, header | {"plan": asdict(plan), "grid": prepared.chosen})
-        _solve(Session(prepared, engine, threads, plan, folder, progress), began)
+    with open_engine(ray, progress) as engine:
+        # The nodes may be others now. Only the branches must stay: they shape the search.
+        before = header["plan"]
+        stated = Counts(**header.get("stated", {"slabs": before["slabs"]}))
+        plan = plan_job(prepared, engine.resources(), stated._replace(branches=before["branches"]))
+        header = header | {"plan": asdict(plan), "stated": stated._asdict()}
+        folder.write_json(HEADER, header | ({"grid": prepared.chosen} if chosen is None else {}))
+        _solve(Session(prepared, engine, plan, folder, progress), began)
 
 
 def _solve(session: Session, began: float) -> None:
@@ -63,7 +66,7 @@ def _solve(session: Session, began: float) -> None:
     policies = session.policy_set(job.problem.objective)
     check_alpha(session, policies)
 
-    sizes = {"plan.slabs": plan.slabs, "plan.branches": plan.branches}
+    sizes = {"plan.tiles": plan.tiles, "plan.slabs": plan.slabs, "plan.branches": plan.branches}
     sizes["states"] = session.model.states
     with Tracker(folder, job.name, parameters_of(job) | sizes) as tracker:
         policies.observer = partial(record_round, tracker)

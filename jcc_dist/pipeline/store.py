@@ -25,12 +25,12 @@ from jcc_dist.tracking.tracker import Tracker
 def store_search(session: Session, policies: PolicySet, answer: Answer, episodes: Episodes) -> None:
     folder, members = session.folder, members_of(answer.mixture)
     _store_branches(session, members)
-    write_controller(folder, policy_of(members, session.state_index).arrays)
+    write_controller(folder, session.state_index | policy_of(members).mixture)
     write_table(folder, "history.parquet", policies.rounds)
     slabs = [
-        {"branch": branch.number, "slab": slab, **report._asdict()}
+        {"branch": branch.number, **report._asdict()}
         for branch in session.solver.branches
-        for slab, report in enumerate(branch.reports)
+        for report in branch.reports
     ]
     write_table(folder, "slabs.parquet", slabs)
     store_episodes(folder, session.job.name, session.prepared.problem, episodes, answer.lam)
@@ -88,7 +88,8 @@ def _store_branches(session: Session, members: Members) -> None:
 def _draw_search(session: Session, policies: PolicySet, answer: Answer, episodes: Episodes) -> None:
     from jcc_dist.report import convergence, maps, png
 
-    members, start = members_of(answer.mixture), session.model.start
+    members, starts = members_of(answer.mixture), session.model.start
+    start = int(starts.states[starts.weights.argmax()])
     shown = next(c for c, _, _ in reversed(members) if c.branch is branches_of(members)[0])
     view = maps.View(session.prepared.source, shown.branch.arrays, shown.column, shown.lam, start)
     session.folder.write("figures/maps.png", png(maps.draw(view, episodes)))

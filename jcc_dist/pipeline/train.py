@@ -12,7 +12,7 @@ from jcc_dist.messages import naming_source, rounded_down
 from jcc_dist.pipeline.record import parameters_of
 from jcc_dist.pipeline.store import conclude, store_episodes
 from jcc_dist.policy.confidence import statistics
-from jcc_dist.policy.simulation import simulate_batches
+from jcc_dist.policy.simulation import blocks_of, simulate_blocks
 from jcc_dist.policy.state_index import names_of
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
@@ -75,8 +75,13 @@ def _train(
         progress("Certifying", 0, 1)
         with Threads() as threads:
             streams = [job.rl.seed, 3]  # none of training's
-            episodes = simulate_batches(
-                problem, winner.policy, job.simulation.episodes, streams, threads, RECORDED
+            episodes = simulate_blocks(
+                problem,
+                winner.policy,
+                blocks_of(job.simulation.episodes),
+                streams,
+                threads,
+                RECORDED,
             )
         seconds = None, learned - began, time.monotonic() - learned
 

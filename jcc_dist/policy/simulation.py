@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import compress
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +14,8 @@ from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.threads import Threads
 
-BATCH = 25_000  # episodes that share one generator, whatever the number of threads
+BLOCK = 25_000  # episodes that share one generator, wherever they run
+TOGETHER = 40  # blocks that take each step together, so that its policy is read once
 
 
 class Policy(Protocol):
@@ -43,7 +45,7 @@ class Episodes:
     spent: Array  # the cost as the policy counts it
     member: Array
     steps: Array  # how many inputs were applied
-    states: Array  # (recorded, horizon + 1, ...) for the first episodes; valid up to `steps`
+    states: Array  # (recorded, most steps + 1, ...) of the first episodes; valid up to `steps`
 
 
 def simulate(
@@ -66,41 +68,86 @@ def follow(
     record: int = 0,
 ) -> Episodes:
     """The same with each episode's member already drawn."""
-    horizon, n = problem.spec.horizon, len(member)
-    batch = Batch(problem, problem.starts(n, rng))
-    spent, steps = np.zeros(n), np.zeros(n, np.int32)
-    states = np.repeat(batch.x[:record, None], horizon + 1, axis=1)
-    for k in range(horizon):
-        if len(rows := np.flatnonzero(~batch.done)):
-            x, failed = batch.states(rows), batch.failed[rows]
-            progress = [batch.progress[rows]] if problem.task else []
-            u, charge = policy.decide(k, x, member[rows], spent[rows], failed, *progress)
-            paid = batch.step(rows, u, k, rng)
-            if isinstance(policy, LookupPolicy):
-                charge = policy.charged(charge, paid)
-            spent[rows] += paid if charge is None else charge
-            steps[rows] += 1
-        states[:, k + 1] = batch.x[:record]
-    cost, spent = batch.cost + batch.terminal, spent + batch.terminal
-    accepted = batch.safe & (spent <= policy.limits[member])
-    return Episodes(batch.safe, accepted, cost, spent, member, steps, states)
+    rollout = _Rollout(problem, policy, member, rng, record)
+    while rollout.step():
+        pass
+    return rollout.episodes()
 
 
-def simulate_batches(
+def blocks_of(episodes: int) -> list[range]:
+    return [range(first, min(first + BLOCK, episodes)) for first in range(0, episodes, BLOCK)]
+
+
+def simulate_blocks(
     problem: ContinuousProblem | TableProblem,
     policy: Policy,
-    episodes: int,
+    blocks: Sequence[range],
     seed: Sequence[int],
     threads: Threads,
     record: int = 0,
 ) -> Episodes:
     """`simulate` on several threads. Different seeds give independent episodes."""
 
-    def batch(first: int) -> Episodes:
-        rng = np.random.default_rng([*seed, first + 1])
-        return simulate(problem, policy, min(BATCH, episodes - first), rng, 0 if first else record)
+    def begin(block: range) -> _Rollout:
+        rng = np.random.default_rng([*seed, block.start + 1])
+        member = rng.choice(len(policy.weights), len(block), p=policy.weights)
+        return _Rollout(problem, policy, member, rng, 0 if block.start else record)
 
-    parts = list(threads.map(batch, range(0, episodes, BATCH)))
-    return Episodes(
-        *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Episodes))
-    )
+    parts: list[Episodes] = []
+    for first in range(0, len(blocks), TOGETHER):
+        running = rollouts = list(threads.map(begin, blocks[first : first + TOGETHER]))
+        while running:
+            few = sum(len(rollout.running) for rollout in running) < 2000 or len(running) == 1
+            went_on = (map if few else threads.map)(_Rollout.step, running)
+            running = list(compress(running, went_on))
+        parts += [rollout.episodes() for rollout in rollouts]
+    return joined(parts)
+
+
+def joined(parts: Sequence[Episodes]) -> Episodes:
+    """Only the first part has recorded states."""
+    names = [field.name for field in fields(Episodes) if field.name != "states"]
+    whole = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return Episodes(**whole, states=parts[0].states)
+
+
+class _Rollout:
+    """Episodes on their way."""
+
+    def __init__(
+        self,
+        problem: ContinuousProblem | TableProblem,
+        policy: Policy,
+        member: Array,
+        rng: np.random.Generator,
+        record: int,
+    ) -> None:
+        self.policy, self.member, self.rng, self.record, self.k = policy, member, rng, record, 0
+        self.batch = Batch(problem, problem.starts(len(member), rng))
+        self.spent, self.steps = np.zeros(len(member)), np.zeros(len(member), np.int32)
+        self.states = [self.batch.x[:record].copy()]
+        self.running = np.flatnonzero(~self.batch.done)
+
+    def step(self) -> bool:
+        """Returns whether any episode goes on."""
+        batch, policy, rows = self.batch, self.policy, self.running
+        if len(rows):
+            x, failed = batch.states(rows), batch.failed[rows]
+            known = self.member[rows], self.spent[rows], failed
+            progress = [batch.progress[rows]] if batch.problem.task else []
+            u, charge = policy.decide(self.k, x, *known, *progress)
+            paid = batch.step(rows, u, self.k, self.rng)
+            if isinstance(policy, LookupPolicy):
+                charge = policy.charged(charge, paid)
+            self.spent[rows] += paid if charge is None else charge
+            self.steps[rows] = self.k = self.k + 1
+            if rows[0] < self.record:
+                self.states.append(batch.x[: self.record].copy())
+            self.running = rows[~batch.done[rows]]
+        return bool(len(self.running))
+
+    def episodes(self) -> Episodes:
+        batch, states = self.batch, np.stack(self.states, axis=1)
+        cost, spent = batch.cost + batch.terminal, self.spent + batch.terminal
+        accepted = batch.safe & (spent <= self.policy.limits[self.member])
+        return Episodes(batch.safe, accepted, cost, spent, self.member, self.steps, states)

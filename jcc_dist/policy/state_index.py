@@ -1,4 +1,4 @@
-"""How a controller finds the model's state for a real one, and what each action charges."""
+"""How a controller finds the model's state for a real one."""
 
 import numpy as np
 
@@ -13,12 +13,14 @@ from jcc_dist.problem.tables.problem import Table, TableProblem
 Arrays = dict[str, Array]
 
 
-def make_state_index(source: Layout | TableProblem, model: Model) -> Arrays:
+def make_state_index(
+    source: Layout | TableProblem, model: Model, idle: Array, charges: Arrays
+) -> Arrays:
     """A LookupPolicy's arrays, but for its mixture and tables."""
     state_index = (
-        _of_grid(source, model) if isinstance(source, Layout) else _of_table(source, model)
+        _of_grid(source, model, idle) if isinstance(source, Layout) else _of_table(source, model)
     )
-    state_index |= {"horizon": model.horizon, "cost_step": model.cost_step, **_charges(model)}
+    state_index |= {"horizon": model.horizon, "cost_step": model.cost_step, **charges}
     if task := (source.problem if isinstance(source, Layout) else source).task:
         state_index |= task.monitor.arrays
     return {name: np.asarray(value) for name, value in state_index.items()}
@@ -57,9 +59,9 @@ def _outcomes(table: Table, step: float) -> dict[str, object]:
     }
 
 
-def _of_grid(layout: Layout, model: Model) -> dict[str, object]:
+def _of_grid(layout: Layout, model: Model, idle: Array) -> dict[str, object]:
     grid, nearest = layout.grid, np.arange(model.states, dtype=np.int32)
-    idle = np.isin(np.arange(grid.cells), model.idle).reshape(grid.shape)
+    idle = idle[: grid.cells].reshape(grid.shape)
     if idle.any() and not idle.all():
         # A safe point in a cell that the grid gave up on acts as the nearest cell that it kept.
         nearest[: grid.cells] = _nearest_kept(grid, idle).ravel()
@@ -83,17 +85,3 @@ def _nearest_kept(grid: Grid, idle: Array) -> Array:
     own = tuple(slice(m, m + n) for m, n in zip(margin, grid.shape, strict=True))
     found = tuple(along[own] - m for along, m in zip(index, margin, strict=True))
     return np.ravel_multi_index(found, grid.shape, mode="wrap")
-
-
-def _charges(model: Model) -> dict[str, object]:
-    """In cost steps: by action where the state does not matter, else by pair."""
-    distinct = {id(step): step for step in model.choices}
-    rows = {key: row for row, key in enumerate(distinct)}
-    shifts, pairs = np.array([step.shift for step in distinct.values()]), model.choices[0]
-    charges: dict[str, object] = {"charge_row": [rows[id(step)] for step in model.choices]}
-    by_action = np.zeros((len(shifts), model.actions), np.int32)
-    by_action[:, pairs.action] = shifts
-    if np.array_equal(by_action[:, pairs.action], shifts):
-        return charges | {"charges": by_action}
-    state = np.repeat(np.arange(model.states), np.diff(pairs.first))
-    return charges | {"charges": shifts, "pairs": state * model.actions + pairs.action}

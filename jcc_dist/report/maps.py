@@ -33,11 +33,16 @@ class View(NamedTuple):
 
     def at(self, steps: Array, states: Array) -> tuple[Array, Array]:
         """Values and actions, (states, steps)."""
-        values = [
-            self.arrays.values(k, self.column, self.column + 1)[states, 0] for k in steps.tolist()
+        values, actions = self.arrays.lazy_values, self.arrays.lazy_actions
+        unknown = np.full(len(states), np.nan)  # of the steps whose values were not stored
+        found = [
+            (
+                values[k][states, self.column] if k < values.shape[0] else unknown,
+                actions[k][states, self.column],
+            )
+            for k in steps.tolist()
         ]
-        actions = [self.arrays.actions(k)[states, self.column] for k in steps.tolist()]
-        return np.array(values).T, np.array(actions).T
+        return np.array([value for value, _ in found]).T, np.array([taken for _, taken in found]).T
 
     @property
     def title(self) -> str:
@@ -54,7 +59,8 @@ def draw(view: View, episodes: Episodes) -> Figure:
     layout, problem = view.source, view.source.problem
     grid, flat = layout.grid, len(layout.grid.shape) > 1
     home = np.unravel_index(view.start % grid.cells, grid.shape)
-    cells = np.arange(grid.cells).reshape(grid.shape)[(slice(None),) * (1 + flat) + home[2:]].T
+    plane = np.ix_(*map(np.arange, grid.shape[:2]))
+    cells = np.ravel_multi_index((*plane, *home[2:]), grid.shape).T
     value, action = view.at(np.zeros(1, int) if flat else _steps(problem), cells.ravel())
     acting = action < len(layout.actions)
     inputs = np.where(acting[..., None], layout.actions[action * acting], np.nan)

@@ -30,6 +30,9 @@ from jcc_dist.runs.names import CONTROLLER, JOB, MANIFEST, SOLUTIONS
 if TYPE_CHECKING:
     from jcc_dist.runs.arrays import BranchArrays
 
+# Bytes of a policy that is read at once, so that its controller never waits for a disk. Of a
+# larger one, each chunk is read when an episode first comes to it.
+HELD_WHOLE = 2**25
 USERS_STREAM = 1000  # of episodes: none that chose or certified the policy
 
 
@@ -60,7 +63,7 @@ class Run:
         This runs the job's own Python files, if it has any. `system` replaces its system.
         """
         from jcc_dist.policy.confidence import statistics
-        from jcc_dist.policy.simulation import simulate_batches
+        from jcc_dist.policy.simulation import blocks_of, simulate_blocks
         from jcc_dist.problem.build import build_problem
         from jcc_dist.runs.bundle import made_in_python
         from jcc_dist.threads import Threads
@@ -74,9 +77,8 @@ class Run:
         with stored_job(self._folder) as stored, Threads() as threads:
             original = self._job if self._job and made_in_python(self._job) else stored
             job = with_changes(original, changes)
-            found = simulate_batches(
-                build_problem(job), self._policy, job.simulation.episodes, streams, threads
-            )
+            blocks = blocks_of(job.simulation.episodes)
+            found = simulate_blocks(build_problem(job), self._policy, blocks, streams, threads)
         return statistics(found, 1 - job.simulation.confidence)
 
     def export(self, file: str | Path) -> None:
@@ -88,12 +90,12 @@ class Run:
 
     @cached_property
     def _policy(self) -> LookupPolicy | NetworkPolicy:
-        arrays = from_npz(self._folder.read(CONTROLLER))
+        arrays: dict[str, Any] = from_npz(self._folder.read(CONTROLLER))
         if "members" not in arrays:
             return NetworkPolicy(arrays)
-        # Held whole, so that a controller never waits for a disk in mid-episode.
         for table, branch in enumerate(self._branches(int(arrays["members"][:, 0].max()) + 1)):
-            arrays[f"policy{table}"] = branch.all_actions()
+            small, actions = branch.policy.nbytes <= HELD_WHOLE, branch.lazy_actions
+            arrays[f"policy{table}"] = actions.whole() if small else actions
         return LookupPolicy(arrays)
 
     def _branches(self, count: int) -> list["BranchArrays"]:
@@ -111,7 +113,10 @@ class Run:
 
 
 def load_run(path: str | Path) -> Run:
-    """Open a run by its folder, its URL or its name under JCC_HOME, and check every checksum."""
+    """Open a run by its folder, its URL or its name under JCC_HOME, and check that it is whole.
+
+    The chunks of large arrays are checked when they are first read, and all else now.
+    """
     check_argument("path", path, str | os.PathLike, "a run's folder, URL or name")
     folder = find_run(path)
     read_header(folder)

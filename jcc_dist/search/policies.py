@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from jcc_dist.engine.simulator import StoredPolicy
 from jcc_dist.engine.solver import Branch
-from jcc_dist.policy.lookup import LookupPolicy
-from jcc_dist.policy.state_index import Arrays
 from jcc_dist.search.calibrate import Members
 
 
@@ -14,13 +13,10 @@ def branches_of(members: Members) -> list[Branch]:
     return list(dict.fromkeys(candidate.branch for candidate, _, _ in by_weight))
 
 
-def policy_of(members: Members, state_index: Arrays) -> LookupPolicy:
+def policy_of(members: Members) -> StoredPolicy:
     branches = branches_of(members)
     candidates, limits, weights = zip(*members, strict=True)
     places = [(branches.index(c.branch), c.column, c.branch.sweep.stride) for c in candidates]
-    mixture = {
-        "members": np.array(places),
-        "limits": np.array(limits),
-        "weights": np.array(weights),
-    }
-    return LookupPolicy(state_index | mixture, lambda table, k: branches[table].arrays.actions(k))
+    mixture = {"members": places, "limits": limits, "weights": weights}
+    arrays = {name: np.array(values) for name, values in mixture.items()}
+    return StoredPolicy(arrays, [branch.arrays for branch in branches])

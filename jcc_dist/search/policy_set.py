@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.abstraction.model import Model
-from jcc_dist.dp.evaluate import evaluate, tolerance
+from jcc_dist.dp.evaluate import Evaluation, tolerance
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.solver import Branch, Solver
 from jcc_dist.numeric import Array
 from jcc_dist.search.mixture import Candidate, Mixture, Point, best_mixture
-from jcc_dist.threads import Threads
 
 CLASSIC_COLUMNS = 12  # λ in one classic branch: they cost no more than one does
 Observer = Callable[[dict[str, Any], Sequence[Branch]], None]
@@ -27,18 +26,13 @@ class PolicySet:
     """Begins by solving the safest policy, whose cost sets the scale of λ."""
 
     def __init__(
-        self,
-        solver: Solver,
-        threads: Threads,
-        classic: bool,
-        safest_ties: bool,
-        highest_budget: float = math.inf,
+        self, solver: Solver, classic: bool, safest_ties: bool, highest_budget: float = math.inf
     ) -> None:
-        self.solver, self.threads, self.model = solver, threads, solver.presolved.model
+        self.solver, self.model = solver, solver.model
         self.classic, self.safest_ties = classic, safest_ties
         self.highest_budget = highest_budget  # of the first sweep
         self.observer: Observer | None = None
-        self.exact = self.model.kernel.weight.dtype == np.float64
+        self.exact = self.model.exact
         self.tolerance = 1e-9 if self.exact else 1e-4  # of the gap, relative to the value
         self.candidates: list[Candidate] = []  # ascending in λ, the safest policy aside
         self.points: dict[Candidate, list[Point]] = {}
@@ -83,7 +77,8 @@ class PolicySet:
 
     def evaluate(self, candidates: Iterable[Candidate]) -> None:
         new = [candidate for candidate in dict.fromkeys(candidates) if candidate not in self.points]
-        self.points.update(zip(new, self.threads.map(self._points, new), strict=True))
+        found = self.solver.evaluate([(each.branch, each.column) for each in new])
+        self.points.update(zip(new, map(self._points, new, found), strict=True))
 
     def point(self, candidate: Candidate) -> Point:
         """The policy as it stands, accepting the safe episodes that cost less than its λ."""
@@ -128,8 +123,9 @@ class PolicySet:
 
     def lattice_duals(self, alpha: float) -> Array:
         """dual(λ) for each λ of the safe-optimal sweep, read off its values."""
-        branch = self.candidates[0].branch
-        return branch.sweep.axis * alpha - branch.arrays.values(0)[self.model.start]
+        branch, start = self.candidates[0].branch, self.model.start
+        values = branch.arrays.lazy_values[0][start.states[:, None], np.arange(branch.sweep.width)]
+        return branch.sweep.axis * alpha - (start.weights[:, None] * values).sum(axis=0)
 
     def _dtype(self, lam: float) -> Any:
         """A large λ leaves float32 too few digits for the costs."""
@@ -138,8 +134,6 @@ class PolicySet:
         return np.float64 if self.exact or coarse else np.float32
 
     def _solve(self, sweeps: Sequence[Sweep], activity: str) -> list[Candidate]:
-        for branch in self.solver.branches:
-            branch.arrays.forget()
         new = [
             Candidate(branch, column)
             for branch in self.solver.solve(sweeps, activity)
@@ -148,10 +142,9 @@ class PolicySet:
         self.candidates = sorted(self.candidates + new, key=lambda candidate: candidate.lam)
         return new
 
-    def _points(self, candidate: Candidate) -> list[Point]:
+    def _points(self, candidate: Candidate, found: Evaluation) -> list[Point]:
         """An episode that costs exactly λ may or may not be accepted, and so may all or none."""
-        branch, lam = candidate.branch, candidate.lam
-        found = evaluate(self.model, branch.sweep, candidate.column, branch.arrays.actions)
+        lam = candidate.lam
         if self.classic:
             return [Point.classic(candidate, found)]
         sets = [(math.inf, found.safe), (-1.0, np.zeros(3))]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jcc_dist.engine.plan import checked_counts
+from jcc_dist.engine.plan import Counts
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, changes_of, file_of
 from jcc_dist.job.load import load_overridden
@@ -46,10 +46,10 @@ def variants(paths: Sequence[Path], overrides: Sequence[str], each: Sequence[str
 
 
 def submissions(
-    jobs: Sequence[Variant], out: str | None, slabs: int | None, branches: int | None, train: bool
+    jobs: Sequence[Variant], out: str | None, stated: Counts, train: bool
 ) -> list[Submission]:
     """With more than one job, `out` is the folder that holds their runs."""
-    slabs, branches = checked_counts(slabs, branches)
+    counts = stated.checked()._asdict()
     tracking = mlflow_uri.users_settings()
     group = {"group": _group_of(jobs)} if len(jobs) > 1 else {}
     packed = []
@@ -58,7 +58,7 @@ def submissions(
         files = bundle(job)
         folder = out and (Folder.at(out) / job_id if len(jobs) > 1 else Folder.at(out)).url
         labels = {"title": title_of(job, learned=train), **group}
-        request = SolveRequest(job_id, folder, slabs, branches, tracking, train, labels)
+        request = SolveRequest(job_id, folder, counts, tracking, train, labels)
         with naming_source(file_of(job)):
             archive = pack(request, files)
         packed.append(Submission(job_id, values, archive))

@@ -21,8 +21,7 @@ class SolveRequest:
 
     id: str
     out: str | None
-    slabs: int | None
-    branches: int | None
+    counts: dict[str, int | None]  # the tiles, slabs and branches that were stated
     tracking: dict[str, str]  # MLflow's variables; not in the runtime_env, which Ray lists and logs
     train: bool = False
     labels: dict[str, str] = field(default_factory=dict)  # the run's title and group

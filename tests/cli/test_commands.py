@@ -55,7 +55,7 @@ def test_without_the_rl_extra_train_says_how_to_add_it():
 import sys
 sys.modules.update(jax=None, optax=None, gymnasium=None)
 sys.argv = ["jcc", "train", {str(SLIT)!r}]
-import jcc_dist.api.solving, jcc_dist.cli
+import jcc_dist.pipeline.solve, jcc_dist.cli
 jcc_dist.cli.main()
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import jcc_dist as jcc
+from jcc_dist.dp import stored as operator
 from jcc_dist.dp.screen import make_screen
 from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine import slab
 from tests.oracles import budget_recursion
-from tests.support import CASES, ROOT, changed, coarse, example, session_of
+from tests.support import CASES, ROOT, changed, coarse, example, session_of, whole_model
 
 JOBS = {
     "plane": lambda: coarse(
@@ -36,21 +36,21 @@ def stored(session, sweep):
 @pytest.mark.parametrize("name", JOBS)
 def test_values_match_the_plain_recursion(name):
     with session_of(JOBS[name]()) as session:
-        model = session.model
-        dtype, top = model.kernel.weight.dtype, 0.8 * model.largest_cost
+        model, whole = session.model, whole_model(session)
+        dtype, top = model.dtype, 0.8 * model.largest_cost
         close = {"rtol": 1e-5 if dtype == np.float32 else 1e-12, "atol": 1e-12}
         sweep = Sweep.lattice(model, top, 0.0, dtype)
-        expected = budget_recursion(model, sweep.axis)
+        expected = budget_recursion(whole, sweep.axis)
         assert expected[0].max() > 1
         np.testing.assert_allclose(stored(session, sweep), expected, **close)
         assert (
-            session.solver.presolved.work(sweep).sum()
-            < model.entries.sum() * sweep.width * model.horizon
+            session.workers.engine.workers[0].presolved.work(sweep).sum()
+            < whole.entries.sum() * sweep.width * model.horizon
         )
 
         for lam in (0.61 * top, 5.3 * top):  # off the lattice; far above any episode's cost
             steps = np.arange(int(lam / model.cost_step) + 1, -1, -1)
-            expected = budget_recursion(model, lam - steps * model.cost_step)[0, :, -1]
+            expected = budget_recursion(whole, lam - steps * model.cost_step)[0, :, -1]
             window = Sweep.window(model, lam, 0.0, dtype)
             assert window.width <= 2 + model.largest_shift.sum()
             np.testing.assert_allclose(stored(session, window)[0, :, -1], expected, **close)
@@ -106,13 +106,13 @@ def test_the_screen_changes_no_bit(monkeypatch, name, bonus):
     job = JOBS[name]()
     with session_of(changed(job, grid__cost_step=0.05), slabs=2) as session:
         model, screens = session.model, []
-        sweep = Sweep.lattice(model, max(model.largest_cost, 20), bonus, model.kernel.weight.dtype)
+        sweep = Sweep.lattice(model, max(model.largest_cost, 20), bonus, model.dtype)
         monkeypatch.setattr(
-            slab, "make_screen", lambda *a: screens.append(make_screen(*a)) or screens[-1]
+            operator, "make_screen", lambda *a: screens.append(make_screen(*a)) or screens[-1]
         )
         results = []
         for fewest in (1, np.inf):
-            monkeypatch.setattr(slab, "FEWEST_ACTIONS", fewest)
+            monkeypatch.setattr(operator, "FEWEST_ACTIONS", fewest)
             (branch,) = session.solver.solve([sweep])
             results.append(
                 (branch.arrays.value[...].tobytes(), branch.arrays.policy[...].tobytes())

@@ -1,6 +1,7 @@
 """However the work is cut and wherever it runs, the arrays are the same."""
 
 import os
+import re
 import sys
 from contextlib import closing
 from functools import partial
@@ -14,8 +15,9 @@ from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine import ray_tasks
 from jcc_dist.engine.base import silent
 from jcc_dist.engine.local_engine import LocalEngine
-from jcc_dist.engine.plan import Plan, Resources, cut, make_plan
+from jcc_dist.engine.plan import Counts, Plan, Resources, make_plan
 from jcc_dist.launch.connection import connect
+from jcc_dist.numeric import digest
 from jcc_dist.pipeline.planning import plan_job
 from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.pipeline.session import Session
@@ -23,7 +25,7 @@ from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
 from tests.service.support import until
-from tests.support import coarse, example, session_of, solved
+from tests.support import CASES, changed, coarse, example, session_of, solved
 
 JOB = {
     "grid__actions": {"random": 20},
@@ -53,20 +55,13 @@ def meeting_in(folder, sweep, name):
     return Meeting(**vars(sweep))
 
 
-def solve_on(engine, folder, slabs, branches=1):
-    with Threads() as threads:
-        session = Session(
-            prepare(coarse(**JOB)),
-            engine,
-            threads,
-            Plan(slabs, branches, 1),
-            Folder.at(folder),
-            silent,
-        )
-        sweeps = sweeps_of(session.model)
-        if branches > 1:
-            sweeps[:2] = [meeting_in(folder, sweep, i) for i, sweep in enumerate(sweeps[:2])]
-        return session.solver, session.solver.solve(sweeps)
+def solve_on(engine, folder, slabs, branches=1, tiles=1):
+    plan = Plan(slabs, branches, 1, tiles)
+    session = Session(prepare(coarse(**JOB)), engine, plan, Folder.at(folder), silent)
+    sweeps = sweeps_of(session.model)
+    if branches > 1:
+        sweeps[:2] = [meeting_in(folder, sweep, i) for i, sweep in enumerate(sweeps[:2])]
+    return session.solver, session.solver.solve(sweeps)
 
 
 def bits(branches):
@@ -89,29 +84,47 @@ def ray_engine():
             yield RayEngine
 
 
-@pytest.mark.parametrize("slabs", [2, 7])
-def test_slabs_and_simultaneous_branches_in_process_change_no_bit(reference, tmp_path, slabs):
+@pytest.mark.parametrize(("slabs", "tiles"), [(2, 1), (7, 1), (1, 9), (3, 4)])
+def test_tiles_slabs_and_branches_in_process_change_no_bit(reference, tmp_path, slabs, tiles):
     with Threads(3) as threads:
-        assert bits(solve_on(LocalEngine(threads), tmp_path, slabs, branches=2)[1]) == reference
+        assert bits(solve_on(LocalEngine(threads), tmp_path, slabs, 2, tiles)[1]) == reference
 
 
-@pytest.mark.parametrize(("slabs", "together"), [(1, 2), (2, 2), (7, 1)])
+def test_tiles_on_ray_change_no_bit_and_trade_only_rows_in_reach(reference, ray_engine, tmp_path):
+    job = coarse(problem__guarantee="simulated", simulation__episodes=60_000, **JOB)
+    found = []
+    for engine, tiles, slabs in ((LocalEngine(Threads()), 1, 1), (ray_engine(), 3, 2)):
+        folder = Folder.at(tmp_path / str(tiles))
+        session = Session(prepare(job), engine, Plan(slabs, 1, 1, tiles), folder, silent)
+        answer, episodes, _ = session.search(session.policy_set("safe-optimal"))
+        found.append((answer.mixture.statistics(), episodes.cost.tobytes()))
+    with closing(engine):
+        branches = session.solver.solve(sweeps_of(session.model))
+    assert found[0] == found[1]
+    assert bits(branches) == reference
+    # No move spans half of the world, so the outer tiles read less than all of the others.
+    first, model = branches[0].reports[0], session.model
+    rows = session.workers.tiling.rows[0]
+    columns = branches[0].arrays.value.shape[-1]
+    others = (model.space.rows - len(rows)) * model.space.row_cells * columns * 4 * model.horizon
+    assert 0 < sum(r.tile_bytes for r in branches[0].reports if r.tile == first.tile) < 0.8 * others
+
+
+@pytest.mark.parametrize(("slabs", "together"), [(2, 2), (7, 1)])
 def test_slabs_on_ray_change_no_bit_and_trade_only_halos(
     reference, ray_engine, tmp_path, slabs, together
 ):
     with closing(ray_engine()) as engine:
         solver, branches = solve_on(engine, tmp_path, slabs, together)
+        edges = np.array(solver.cut(branches[0].sweep).edges)
     assert bits(branches) == reference
 
-    model, lattice = solver.presolved.model, branches[0]
-    edges, halo = (
-        np.array(cut(solver.presolved, lattice.sweep, slabs).edges),
-        model.largest_shift[0],
-    )
+    model, lattice = solver.model, branches[0]
+    halo = model.largest_shift[0]
     assert len(edges) == slabs + 1
     assert slabs < 7 or np.diff(edges).min() < halo
-    # Each slab gets the columns below it at every step but the last, whose values it knows.
-    expected = np.minimum(edges[:-1], halo) * model.states * 4 * (model.horizon - 1)
+    # Each slab gets the columns below it at every step.
+    expected = np.minimum(edges[:-1], halo) * model.states * 4 * model.horizon
     assert [report.halo_bytes for report in lattice.reports] == expected.tolist()
     if together > 1:
         first, second = (branch.reports for branch in branches[:2])
@@ -146,27 +159,44 @@ def test_jax_takes_one_core_in_a_task(ray_engine, tmp_path):
     assert ray_tasks.run_tasks("local", [count_threads], Folder.at(tmp_path), lambda: None) == [1]
 
 
-def test_the_whole_search_is_the_same_on_any_number_of_slabs():
-    one, five = (solved(coarse(problem__guarantee="grid"), slabs=slabs) for slabs in (1, 5))
-    assert (one.value, one.lam, one.simulated) == (five.value, five.lam, five.simulated)
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda: coarse(problem__guarantee="grid"),
+        lambda: coarse(problem__objective="classic", problem__on_failure="continue"),
+        lambda: changed(jcc.load_job(CASES / "random-reach.toml"), problem__on_failure="continue"),
+    ],
+)
+def test_the_whole_search_is_the_same_however_it_is_cut(job):
+    job = changed(job(), simulation__episodes=3000)
+    one, many = (solved(job, slabs=slabs, tiles=tiles) for slabs, tiles in ((1, 1), (5, 3)))
+    for name in ("value", "lam", "grid", "simulated"):
+        assert getattr(one, name) == getattr(many, name)
+    assert digest(one.policy.arrays.values()) == digest(many.policy.arrays.values())
 
 
-@pytest.mark.parametrize("slabs", [1, 3])
-def test_a_sweep_goes_on_from_its_last_whole_step(reference, tmp_path, slabs):
+@pytest.mark.parametrize(
+    ("before", "after"), [((1, 1), (1, 1)), ((3, 2), (3, 2)), ((1, 1), (2, 3))]
+)
+def test_a_sweep_goes_on_from_its_last_whole_step_under_any_cut(reference, tmp_path, before, after):
     with Threads() as threads:
-        solve_on(LocalEngine(threads), tmp_path, slabs)
+        solve_on(LocalEngine(threads), tmp_path, before[0], tiles=before[1])
         chunks = tmp_path / "work" / "branch-0.zarr" / "value" / "c"
         (chunks / "1/0/0/0").unlink()
         (chunks / "3/0/0/0").write_bytes(b"torn")
         written = (chunks / "4/0/0/0").stat().st_mtime_ns
-        _, branches = solve_on(LocalEngine(threads), tmp_path, slabs)
+        _, branches = solve_on(LocalEngine(threads), tmp_path, after[0], tiles=after[1])
     assert bits(branches) == reference
-    assert (chunks / "4/0/0/0").stat().st_mtime_ns == written
-    assert [len(branch.reports) for branch in branches] == [slabs, 0, 0]
+    assert [len(branch.reports) for branch in branches] == [after[0] * after[1], 0, 0]
+    if before == after:
+        assert (chunks / "4/0/0/0").stat().st_mtime_ns == written
+    else:  # the upper slab's halo shows that only four steps were computed
+        halo = sum(report.halo_bytes for report in branches[0].reports)
+        assert 0 < halo <= 4 * 30 * 4 * 1600 * after[1] and halo % 4 == 0
 
 
 def test_a_slabs_error_stops_the_others(monkeypatch):
-    def write(self, k, low, value, policy):
+    def write(self, k, rows, low, value, policy):
         raise OSError(f"no room for column {low}")
 
     monkeypatch.setattr(BranchArrays, "write", write)
@@ -175,9 +205,9 @@ def test_a_slabs_error_stops_the_others(monkeypatch):
 
 
 def test_slabs_are_cut_by_work():
-    with session_of(coarse(**JOB)) as session:
-        presolved, sweep = session.solver.presolved, sweeps_of(session.model)[0]
-    cuts = cut(presolved, sweep, 3)
+    with session_of(coarse(**JOB), slabs=3) as session:
+        presolved = session.workers.engine.workers[0].presolved
+        cuts = session.solver.cut(sweep := sweeps_of(session.model)[0])
 
     def busiest(edges):
         return np.add.reduceat(presolved.work(sweep), edges[:-1]).max()
@@ -187,20 +217,26 @@ def test_slabs_are_cut_by_work():
 
 
 def test_the_plan_follows_cores_and_memory():
-    assert make_plan(Resources([8], [1e10], 1e10), 400, 1e5) == Plan(1, 2, 8)
-    assert make_plan(Resources([8], [3e8], 3e8), 400, 1e5) == Plan(1, 1, 8)
-    assert make_plan(Resources([16] * 8, [1e10] * 8, 1e10, True), 900, 1e5) == Plan(8, 1, 16)
-    assert make_plan(Resources([16] * 64, [1e10] * 64, 1e10, True), 900, 1e5) == Plan(18, 3, 16)
-    given = make_plan(Resources([8], [1e10], 1e10), 400, 1e5, np.int64(2), 3.0)
-    assert repr(given) == repr(Plan(2, 3, 8))
+    def plan(cores, nodes, stated=None, rows=100, fits=lambda plan: True):
+        resources = Resources([cores] * nodes, [1e10] * nodes, 1e10, nodes > 1)
+        return make_plan(resources, rows, 900, fits, stated or Counts())
+
+    assert plan(8, 1) == Plan(1, 2, 8)
+    assert plan(8, 1, fits=lambda plan: plan.branches == 1) == Plan(1, 1, 8)
+    assert plan(16, 8) == Plan(1, 1, 16, tiles=8)
+    assert plan(16, 8, Counts(slabs=2)) == Plan(2, 1, 16, tiles=4)
+    assert plan(16, 8, fits=lambda plan: plan.slabs > 1) == Plan(2, 1, 16, tiles=4)
+    assert plan(16, 64, rows=1) == Plan(18, 3, 16)
+    assert repr(plan(8, 1, Counts(np.int64(2), 3.0))) == repr(Plan(2, 3, 8))
     with pytest.raises(jcc.InputError, match="slabs must be a whole number, 1 or more, not 0"):
-        make_plan(Resources([8], [1e10], 1e10), 400, 1e5, slabs=0)
+        plan(8, 1, Counts(slabs=0))
 
 
-def test_a_job_that_cannot_fit_is_refused_before_its_kernel_is_built():
+def test_a_job_that_cannot_fit_is_told_how_many_nodes_it_needs():
     prepared = prepare(example("slit", grid__cell=0.1, grid__cost_step=0.0005))
-    with pytest.raises(
-        jcc.InputError, match=r"needs about \d\.\d GiB of memory on a node that has 1.9 GiB"
-    ):
-        plan_job(prepared, Resources([2], [2e9], 2e9), None, None)
-    assert plan_job(prepared, Resources([2] * 16, [2e9] * 16, 2e9, True), None, None).slabs == 16
+    wanted = r"needs about \d+\.\d GiB of memory on a node that has 1.9 GiB.* on (\d+) such nodes"
+    with pytest.raises(jcc.InputError, match=wanted) as refusal:
+        plan_job(prepared, Resources([2], [2e9], 2e9), Counts())
+    nodes = int(re.search(wanted, str(refusal.value))[1])
+    plan = plan_job(prepared, Resources([2] * nodes, [2e9] * nodes, 2e9, True), Counts())
+    assert 1 < plan.workers <= nodes

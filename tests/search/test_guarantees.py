@@ -11,9 +11,8 @@ from jcc_dist.policy.confidence import lower_bound
 from jcc_dist.policy.simulation import simulate
 from jcc_dist.problem.continuous.builtin import Linear
 from jcc_dist.search import calibrate
-from jcc_dist.search.policies import policy_of
 from tests.oracles import drive_unicycle
-from tests.support import changed, coarse, example, session_of, solved
+from tests.support import changed, coarse, example, lookup_of, session_of, solved
 from tests.systems import Walk, walk_job
 
 
@@ -69,7 +68,7 @@ def test_the_certificate_fails_no_more_often_than_its_confidence_allows(monkeypa
             def run(members, episodes, stream, seed=seed):
                 return simulate(
                     problem,
-                    policy_of(members, session.state_index),
+                    lookup_of(session, members),
                     episodes,
                     np.random.default_rng([seed, stream]),
                 )
@@ -78,7 +77,7 @@ def test_the_certificate_fails_no_more_often_than_its_confidence_allows(monkeypa
                 answer, _, _ = calibrate.Calibration(policies, run, 300).certify(alpha, 1 - risk)
             except jcc.UnreachableError:
                 continue
-            policy = policy_of(calibrate.members_of(answer.mixture), session.state_index)
+            policy = lookup_of(session, calibrate.members_of(answer.mixture))
             n = len(policy.weights)
             u, cost = policy.decide(
                 0, np.zeros((n, 1)), np.arange(n), np.zeros(n), np.zeros(n, bool)

@@ -58,7 +58,7 @@ def test_a_parcel_holds_the_inputs_and_an_absolute_output(tmp_path, monkeypatch)
 def test_a_parcel_that_ray_would_refuse_is_named(monkeypatch):
     monkeypatch.setattr("jcc_dist.service.submission.MOST_BYTES", 2**20)
     with pytest.raises(InputError, match="Ray takes 1 MiB"):
-        pack(SolveRequest("id", None, None, None, {}), {"data": os.urandom(2**20)})
+        pack(SolveRequest("id", None, {}, {}), {"data": os.urandom(2**20)})
 
 
 def test_notes_leave_the_log_as_it_was(capsys):

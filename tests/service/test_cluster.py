@@ -153,7 +153,7 @@ def test_a_job_that_is_cancelled_in_the_queue_has_a_run_to_resume(cluster, clien
 
 
 def test_another_version_is_named(client):
-    order = replace(SolveRequest("old", None, None, None, {}), version="0.0.1")
+    order = replace(SolveRequest("old", None, {}, {}), version="0.0.1")
     jobs.send(client, [batch.Submission("old", "", pack(order, {}))])
     error = jobs.follow(client, "old").error
     assert "0.0.1" in error and SolveRequest.version in error

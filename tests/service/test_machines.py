@@ -123,7 +123,7 @@ def test_an_output_that_a_node_cannot_reach_is_refused_before_solving(site):
 
 def test_an_actor_killed_in_mid_stage(site, reference, tmp_path):
     def kill():
-        (actor,) = titled("ray::SlabActor", site.processes(SECOND))
+        (actor,) = titled("ray::WorkerActor", site.processes(SECOND))
         actor.kill()
 
     summary = site.solve_despite(kill, tmp_path)

@@ -1,32 +1,33 @@
 """Building a grid's kernel, in parts that can run on any thread or node."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jcc_dist.abstraction.cells import check_target_is_seen
 from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
-from jcc_dist.abstraction.kernels.noise import sample_noise
+from jcc_dist.abstraction.kernels.noise import sample_count, sample_noise
 from jcc_dist.abstraction.kernels.sampled import SampledBuilder
 from jcc_dist.abstraction.kernels.shift_invariant import ShiftInvariantBuilder
 from jcc_dist.abstraction.kernels.stencils import Pool
 from jcc_dist.abstraction.layout import Layout
-from jcc_dist.abstraction.model import Kernel
+from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.numeric import Array
+from jcc_dist.threads import Threads
 
 
 class KernelBuilder(Protocol):
     layout: Layout
-    name: str
     entries: int  # the most that one stencil can have
     batch: int  # how many sources to trace at a time
 
     def build(self, sources: Array) -> Kernel:
         """One stencil for each source and action, in that order."""
 
-    def evidence(self) -> list[Any] | None:
-        """All that the kernel depends on, beside the layout; None if some of it is out of sight."""
+    def evidence(self, sources: Array) -> list[Any] | None:
+        """All that their stencils depend on, beside the layout; None if some is out of sight."""
 
 
 class KernelPart(NamedTuple):
@@ -45,11 +46,23 @@ def make_builder(layout: Layout) -> KernelBuilder:
     return kind(layout, *sample_noise(layout.problem, layout.settings))
 
 
-def split(builder: KernelBuilder, workers: int) -> list[Array]:
-    """Parts small enough to share out evenly and to show progress."""
-    sources = builder.layout.sources
-    count = max(1, min(len(sources), max(8 * workers, len(sources) // (16 * builder.batch))))
-    return np.array_split(sources, count)
+def builder_name(layout: Layout) -> str:
+    if GaussianBuilder.applies(layout):
+        return "exact Gaussian cell probabilities"
+    invariant = ", shift-invariant" * ShiftInvariantBuilder.applies(layout)
+    return f"{sample_count(layout.settings):,} noise samples{invariant}"
+
+
+def build_kernel(
+    builder: KernelBuilder, sources: Array, threads: Threads, built: Callable[[float], None]
+) -> KernelPart:
+    """In parts small enough to share out evenly and to show progress."""
+    count = max(1, min(len(sources), max(8 * threads.count, len(sources) // (16 * builder.batch))))
+    pool, numbers = Pool(len(sources) * len(builder.layout.actions)), []
+    for part in threads.map(partial(build_part, builder), np.array_split(sources, count)):
+        numbers.append(pool.add(part.kernel)[part.stencil])
+        built(len(numbers) / count)
+    return KernelPart(pool.finish(), np.concatenate(numbers))
 
 
 def build_part(builder: KernelBuilder, sources: Array) -> KernelPart:
@@ -57,9 +70,3 @@ def build_part(builder: KernelBuilder, sources: Array) -> KernelPart:
     batches = (sources[i : i + builder.batch] for i in range(0, len(sources), builder.batch))
     numbers = [pool.add(builder.build(batch)) for batch in batches]
     return KernelPart(pool.finish(), np.concatenate([np.empty(0, np.int32), *numbers]))
-
-
-def join(layout: Layout, parts: Iterable[KernelPart]) -> KernelPart:
-    pool = Pool(len(layout.sources) * len(layout.actions))
-    numbers = [pool.add(part.kernel)[part.stencil] for part in parts]
-    return KernelPart(pool.finish(), np.concatenate(numbers))

@@ -8,23 +8,25 @@ from pathlib import Path
 import numpy as np
 
 from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart
-from jcc_dist.abstraction.model import Kernel
+from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import source_digest
-from jcc_dist.numeric import digest, frozen
+from jcc_dist.numeric import Array, digest, frozen
 
 MOST_BYTES = 8 * 2**30  # the kernels used longest ago make room
 
 
-def key_of(builder: KernelBuilder) -> str | None:
+def key_of(builder: KernelBuilder, sources: Array) -> str | None:
     """Equal only for equal kernels. None if that cannot be told, and so nothing may be kept."""
-    if (evidence := builder.evidence()) is None:
+    if (evidence := builder.evidence(sources)) is None:
         return None
     layout, world = builder.layout, builder.layout.problem.world
-    settings = builder.name, layout.statuses, world.segments, world.ends_at_target, layout.actions
+    kind = type(builder).__name__
+    settings = kind, layout.statuses, world.segments, world.ends_at_target, layout.actions
     return digest(
         [
             source_digest(KernelBuilder.__module__),
             *settings,
+            sources,
             layout.settings.spread_on(len(world.bounds)),
             *layout.grid,
             *layout.cells,

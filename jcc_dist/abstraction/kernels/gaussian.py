@@ -11,9 +11,10 @@ import numpy as np
 
 from jcc_dist.abstraction.cells import Cells
 from jcc_dist.abstraction.grid import EDGE, Grid
+from jcc_dist.abstraction.kernels.normal import normal_cdf, spread_cdf
 from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, tally
 from jcc_dist.abstraction.layout import Layout
-from jcc_dist.abstraction.model import Kernel
+from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen
 
@@ -24,8 +25,6 @@ MOST_TERMS = 2_000_000
 
 
 class GaussianBuilder:
-    name = "exact Gaussian cell probabilities"
-
     def __init__(self, layout: Layout) -> None:
         self.layout, grid = layout, layout.grid
         self.factor, self.piece = _factorise(layout.problem.covariance)
@@ -59,8 +58,8 @@ class GaussianBuilder:
         )
         return out
 
-    def evidence(self) -> list[Array]:
-        return [self.factor, self._means(self.layout.sources)]
+    def evidence(self, sources: Array) -> list[Array]:
+        return [self.factor, self._means(sources)]
 
     def _means(self, sources: Array) -> Array:
         actions = self.layout.actions
@@ -153,7 +152,7 @@ def _share_out(
         if width:
             share = spread_cdf(above, sigma, width) - spread_cdf(below, sigma, width)
         else:
-            share = _normal_cdf(b) - _normal_cdf(a) if sigma else 1.0
+            share = normal_cdf(b) - normal_cdf(a) if sigma else 1.0
         if term[axes] * share < NEGLIGIBLE:
             continue
         nodes = len(NODES) * math.ceil((b - a) / piece) if piece < np.inf else 1
@@ -173,26 +172,6 @@ def _share_out(
             out[made + node, axes] *= term[axes] * share / total
         made += nodes
     return made
-
-
-@inlined
-def _normal_cdf(z: float) -> float:
-    return math.erfc(-z / math.sqrt(2)) / 2
-
-
-@inlined
-def spread_cdf(x: float, sigma: float, width: float) -> float:
-    """P(σz + offset ≤ x), for a standard normal z and an offset uniform in ±width/2."""
-    return (_ramp(x + width / 2, sigma) - _ramp(x - width / 2, sigma)) / width
-
-
-@inlined
-def _ramp(x: float, sigma: float) -> float:
-    """E[max(x + σz, 0)]."""
-    if not sigma:
-        return max(x, 0.0)
-    z = x / sigma
-    return x * _normal_cdf(z) + sigma * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
 @inlined

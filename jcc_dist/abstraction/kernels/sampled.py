@@ -7,7 +7,7 @@ import numpy as np
 from jcc_dist.abstraction.kernels.origins import origin_offsets, origins_of
 from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, tally_all
 from jcc_dist.abstraction.layout import Layout
-from jcc_dist.abstraction.model import Kernel
+from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 
@@ -18,7 +18,6 @@ class SampledBuilder:
     def __init__(self, layout: Layout, noise: Array, weights: Array) -> None:
         self.layout, self.noise, self.weights = layout, noise, frozen(weights)
         self.offsets = origin_offsets(layout, len(noise))
-        self.name = f"{len(noise):,} noise samples"
         self.entries = min(len(noise), layout.states)
         self.batch = max(1, 16 * BATCH // (len(noise) * len(layout.actions)))
 
@@ -39,16 +38,16 @@ class SampledBuilder:
         tally_all(out, state, outcomes, self.weights[None], np.zeros(self.layout.states))
         return out
 
-    def evidence(self) -> list[Any] | None:
+    def evidence(self, sources: Array) -> list[Any] | None:
         """The job's own code, and for the libraries that it calls, a sample of every move."""
         if (code := self.layout.settings.code) is None:
             return None
-        sources, rng = self.layout.sources, np.random.default_rng(0)
+        points, rng = self.layout.points(sources), np.random.default_rng(0)
         moves: list[Any] = [code, self.noise, self.weights]
         for action in self.layout.actions:
             w = self.noise[rng.integers(len(self.noise), size=len(sources))]
             u = np.tile(action, (len(sources), 1))
-            moves += self.layout.problem.move(self.layout.points(sources), u, w)
+            moves += self.layout.problem.move(points, u, w)
         return moves
 
     def _outcomes(self, state: Array, x: Array, u: Array, w: Array) -> Array:
@@ -60,7 +59,7 @@ class SampledBuilder:
         if world.segments:
             # The grid moves each landing to its cell's point, which must not be behind a wall.
             doubt = np.flatnonzero((events == FREE) & layout.cells.cut[cell])
-            hidden = world.travel(end[doubt], layout.cells.point[cell[doubt]])[1] == UNSAFE
+            hidden = world.travel(end[doubt], layout.points(cell[doubt]))[1] == UNSAFE
             events[doubt[hidden]] = UNSAFE
         events[state >= layout.grid.cells] = UNSAFE
         failed, arrived = layout.first_state("failed"), layout.first_state("arrived")

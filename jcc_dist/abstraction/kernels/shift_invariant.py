@@ -26,7 +26,7 @@ from jcc_dist.abstraction.kernels.visibility import (
     sectors,
 )
 from jcc_dist.abstraction.layout import Layout
-from jcc_dist.abstraction.model import Kernel
+from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import compiled, inlined, read_only
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous.geometry import Geometry, near_boundary, point_event, segment_event
@@ -54,6 +54,7 @@ class Scene(NamedTuple):
     world: Geometry
     grid: Grid
     cells: Cells
+    point: Array  # (cells, axes)
     outline: Outline
     segments: bool
     plane: bool
@@ -63,15 +64,16 @@ class Scene(NamedTuple):
 class ShiftInvariantBuilder:
     def __init__(self, layout: Layout, noise: Array, weights: Array) -> None:
         world, self.entries = layout.problem.world, min(len(noise), layout.states)
-        self.layout, self.name = layout, f"{len(noise):,} noise samples, shift-invariant"
+        self.layout = layout
         self.batch = max(1, 2**23 // (len(noise) * len(layout.actions)))
         self.offsets = origin_offsets(layout, len(noise))
         self.fans = _fans(layout, noise, weights, self.offsets * layout.grid.size)
         plane = world.segments and len(world.bounds) == 2
         outline = outline_of(world.geometry) if plane else Outline(*[frozen(np.empty((0, 0)))] * 3)
+        cells = layout.cells, frozen(layout.points(np.arange(layout.grid.cells)))
         half = frozen(np.abs(self.offsets).max(axis=0) * layout.grid.size)
         self.scene = Scene(
-            world.geometry, layout.grid, layout.cells, outline, world.segments, plane, half
+            world.geometry, layout.grid, *cells, outline, world.segments, plane, half
         )
 
     @staticmethod
@@ -86,7 +88,7 @@ class ShiftInvariantBuilder:
         _build_rows(out, frozen(sources), origins, self.scene, self.fans)
         return out
 
-    def evidence(self) -> list[Array]:
+    def evidence(self, sources: Array) -> list[Array]:
         return [self.fans.move, self.fans.weight]
 
 
@@ -138,7 +140,7 @@ def _build_rows(out: Kernel, sources: Array, origins: Array, scene: Scene, fans:
         if scene.plane and unusual:  # its origins do not fill the box, so every move is traced
             visibility[:, FREE], visibility[:, TARGET], visibility[:, UNSAFE] = 0, np.inf, np.inf
         elif scene.plane:
-            scan(scene.outline, scene.cells.point[s], scene.half, reach, seen, visibility)
+            scan(scene.outline, scene.point[s], scene.half, reach, seen, visibility)
         for a in range(actions):
             row, x = n * actions + a, origins[n]
             _stencil(out, row, scene, s, x, fans, a, visibility, scratch, outcomes, mass, sums)
@@ -197,7 +199,7 @@ def _in_the_open(scene: Scene, s: int, fans: Fans, a: int, visibility: Array, bo
             return False
     else:
         for axis in range(box.shape[1]):
-            x, slack = scene.cells.point[s, axis], 4 * EDGE * scene.grid.size[axis]
+            x, slack = scene.point[s, axis], 4 * EDGE * scene.grid.size[axis]
             box[0, axis], box[1, axis] = x + fans.low[a, axis], x + fans.high[a, axis] + slack
             if box[0, axis] < scene.grid.low[axis] or box[1, axis] > scene.grid.high[axis]:
                 return False
@@ -227,6 +229,6 @@ def _follow(scene: Scene, x: Array, move: Array, event: int, scratch: Array) -> 
     cell = locate(grid, end)
     # The grid moves each landing to its cell's point, which must not be behind a wall.
     doubt = scene.segments and scene.cells.cut[cell]
-    if doubt and segment_event(world, end, scene.cells.point[cell])[0] == UNSAFE:
+    if doubt and segment_event(world, end, scene.point[cell])[0] == UNSAFE:
         return FAIL
     return cell

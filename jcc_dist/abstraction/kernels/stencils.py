@@ -6,7 +6,7 @@ sums to exactly 1, and evaluation in float64 sees the very model that was solved
 
 import numpy as np
 
-from jcc_dist.abstraction.model import Kernel
+from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen
 

@@ -49,6 +49,10 @@ SHIFTING = {
 }
 
 
+def key_of(builder):
+    return cache.key_of(builder, builder.layout.sources)
+
+
 def layout_of(job):
     problem = build_problem(job)
     return make_layout(problem, resolved_settings(job, problem, None))
@@ -156,8 +160,8 @@ def test_a_cached_kernel_serves_only_the_same_system_world_and_grid(tmp_path):
 
     job = coarse()
     builder = builder_of(job)
-    key, built = cache.key_of(builder), build_part(builder, builder.layout.sources)
-    assert cache.key_of(builder_of(changed(job, problem__alpha=0.3, problem__horizon=9))) == key
+    key, built = key_of(builder), build_part(builder, builder.layout.sources)
+    assert key_of(builder_of(changed(job, problem__alpha=0.3, problem__horizon=9))) == key
     others = [
         changed(job, grid__seed=1),
         changed(job, system__parameters={"heading_variance": 0.0101}),
@@ -165,8 +169,8 @@ def test_a_cached_kernel_serves_only_the_same_system_world_and_grid(tmp_path):
         changed(job, problem__start=[0.6, 1.0]),
         *(walk_job(Walk(3, s, shift_invariant=True), CUBE, {"cell": 1.0}) for s in (0.3, 0.301)),
     ]
-    assert cache.key_of(builder_of(walk_job(Walk(), LINE))) is None  # no file says what it does
-    assert len({key, *(cache.key_of(builder_of(other)) for other in others)}) == 1 + len(others)
+    assert key_of(builder_of(walk_job(Walk(), LINE))) is None  # no file says what it does
+    assert len({key, *(key_of(builder_of(other)) for other in others)}) == 1 + len(others)
 
     cache.save(tmp_path, key, built)
     assert np.array_equal(cache.load(tmp_path, key).kernel.weight, built.kernel.weight)
@@ -213,7 +217,7 @@ def test_a_cached_kernel_is_not_used_after_an_edit_to_a_rare_event(tmp_path, edi
             system__files=[f"{tmp_path}/gust.txt"],
         )
         builder = make_builder(layout_of(job))
-        return build_part(builder, builder.layout.sources).kernel, cache.key_of(builder)
+        return build_part(builder, builder.layout.sources).kernel, key_of(builder)
 
     (calm, key), (gusty, other) = kernel_and_key(), kernel_and_key(**{edit: 9.0})
     assert calm.weight.sum() + calm.win.sum() > gusty.weight.sum() + gusty.win.sum()

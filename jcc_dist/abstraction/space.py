@@ -1,0 +1,77 @@
+"""How states are numbered, and how they fall into rows. A tile is a range of rows."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jcc_dist.numeric import Array
+
+
+class Start(NamedTuple):
+    states: Array  # ascending
+    weights: Array
+
+    @classmethod
+    def at(cls, state: int) -> "Start":
+        return cls(np.array([state]), np.ones(1))
+
+
+@dataclass(frozen=True)
+class Space:
+    """State = status × cells + cell. A row is all states with one index on the grid's first axis.
+
+    A table is a grid of one axis. A tile numbers its own states in the same order, from 0.
+    """
+
+    statuses: int
+    grid: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The axes of the stored arrays."""
+        return (self.statuses, *self.grid) if self.statuses > 1 else self.grid
+
+    @property
+    def rows(self) -> int:
+        return self.grid[0]
+
+    @property
+    def row_cells(self) -> int:
+        return math.prod(self.grid[1:])
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.grid)
+
+    @property
+    def states(self) -> int:
+        return self.statuses * self.cells
+
+    @property
+    def squares(self) -> bool:
+        """Whether four states are summed together as two by two, or else as four in a line."""
+        return len(self.grid) > 1 and self.grid[-2] > 3
+
+    @property
+    def alignment(self) -> int:
+        """Tiles begin at multiples of this row, so that no such four are parted."""
+        return 4 if not self.squares else 2 if len(self.grid) == 2 else 1
+
+    def cells_of(self, rows: range) -> slice:
+        return slice(rows.start * self.row_cells, rows.stop * self.row_cells)
+
+    def states_of(self, rows: range) -> Array:
+        cells = self.cells_of(rows)
+        first = self.cells * np.arange(self.statuses)[:, None]
+        return (first + np.arange(cells.start, cells.stop)).ravel()
+
+    def row_of(self, states: Array) -> Array:
+        return states % self.cells // self.row_cells
+
+    def places(self, states: Array, rows: range) -> Array:
+        """Each state's number in the tile of these rows; −1 if it is in another."""
+        own, (status, cell) = self.cells_of(rows), np.divmod(states, self.cells)
+        inside = (own.start <= cell) & (cell < own.stop)
+        return np.where(inside, status * (own.stop - own.start) + cell - own.start, -1)

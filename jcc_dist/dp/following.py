@@ -1,0 +1,93 @@
+"""The values of the following step, as far as a worker holds them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jcc_dist.abstraction.space import Space
+from jcc_dist.dp.vectors import blocks, put, zeros
+from jcc_dist.numeric import Array
+
+
+class Piece(NamedTuple):
+    rows: range
+    columns: range
+    values: Array  # (statuses, the rows' cells, columns)
+
+
+class Exchange(Protocol):
+    """How a worker gives its values to the others of a pass, and gets those that it reads."""
+
+    @property
+    def alone(self) -> bool:
+        """Whether there are no others, so that it may skip steps."""
+
+    def trade(
+        self, values: Array, has: Sequence[range] = (), wants: Sequence[range] = ()
+    ) -> list[Piece]:
+        """`values` is (the tile's states, columns). All workers of a pass call this in step.
+
+        With slabs, `has` and `wants` are the columns of each. Without, they are all columns.
+        """
+
+    def stepped(self, steps: int) -> None:
+        """So many more steps are done."""
+
+
+class Following:
+    """Arrays over all states, of which only the pages with pieces in them take memory."""
+
+    def __init__(self, space: Space, columns: range, dtype: Any) -> None:
+        self.space, self.columns, self.dtype = space, columns, dtype
+        self.pieces: Sequence[Piece] = ()
+        self._blocked: Array | None = None
+
+    @classmethod
+    def of(cls, space: Space, pieces: Sequence[Piece], like: Array) -> "Following":
+        following = cls(space, range(like.shape[1]), like.dtype)
+        following.pieces = pieces
+        return following
+
+    def held(self) -> list[slice]:
+        """The states that have values."""
+        spans = dict.fromkeys(piece.rows for piece in self.pieces)
+        return [states for rows in spans for states in self._states(rows)]
+
+    def whole(self, spare: int = 0) -> Array:
+        """(states and `spare` more, columns)."""
+        shape = self.space.states + spare, len(self.columns)
+        if len(self.pieces) == 1 and not spare:
+            values = self.pieces[0].values
+            if values.size == shape[0] * shape[1] and values.flags.c_contiguous:
+                return values.reshape(shape)
+        whole = zeros(shape, self.dtype)
+        for piece in self.pieces:
+            first = piece.columns.start - self.columns.start
+            for states, values in zip(self._states(piece.rows), piece.values, strict=True):
+                whole[states, first : first + len(piece.columns)] = values
+        return whole
+
+    def blocked(self, spare: int = 0) -> Array:
+        """(blocks, states and `spare` more, lanes). The next call overwrites it."""
+        if self._blocked is None or self._blocked.shape[1] < self.space.states + spare:
+            self._blocked = blocks(len(self.columns), self.space.states + spare, self.dtype)
+        for piece in self.pieces:
+            for states, values in zip(self._states(piece.rows), piece.values, strict=True):
+                put(self._blocked[:, states], piece.columns.start - self.columns.start, values)
+        return self._blocked
+
+    def _states(self, rows: range) -> list[slice]:
+        cells, firsts = self.space.cells_of(rows), range(0, self.space.states, self.space.cells)
+        return [slice(first + cells.start, first + cells.stop) for first in firsts]
+
+
+def first_alike(*by_step: Array) -> Array:
+    """For each step, the earliest from which on all these arrays stay as they are there."""
+    changed = np.r_[True, np.any([np.diff(each) != 0 for each in by_step], axis=0)]
+    return np.maximum.accumulate(np.arange(len(changed)) * changed)
+
+
+def settled(exchange: Exchange, earlier: int, new: Array, old: Array) -> bool:
+    """Whether a step changed nothing, so that `earlier` steps like it need not be computed."""
+    return exchange.alone and earlier > 32 and np.array_equal(new, old)

@@ -1,0 +1,98 @@
+"""The operator that stores no matrix: smooth, then read."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from jcc_dist.abstraction.kernels.separable import SeparableTransitions
+from jcc_dist.dp import reading
+from jcc_dist.dp.following import Following
+from jcc_dist.dp.operator import Moments, Update
+from jcc_dist.dp.smoothing import smoothed
+from jcc_dist.dp.vectors import lanes_for, zeros
+from jcc_dist.numeric import Array, frozen, unordered_sum
+from jcc_dist.threads import Threads
+
+GRAIN = 2**18  # terms that are worth a thread
+
+
+@dataclass(frozen=True)
+class SeparableOperator:
+    transitions: SeparableTransitions
+    bounds_cost = False  # Gaussian noise reaches the goal for nothing, if hardly ever
+
+    def maximise(self, following: Following, update: Update, threads: Threads) -> None:
+        states, actions = len(update.value), self.transitions.cost.shape[1]
+        if update.single:
+            for read in self._readings(following, update.reward, range(1), 1, states, threads):
+                work = partial(reading.maximise_single, read, update.value, update.policy)
+                self._share(work, actions, threads)
+            return
+        lanes = lanes_for(following.dtype)
+        columns = range(update.valid // lanes * lanes, update.high)
+        pitch = -(-update.high // lanes) * lanes
+        for read in self._readings(following, update.reward, columns, pitch, states, threads):
+            work = partial(reading.maximise_columns, read, update)
+            self._share(work, actions * pitch // lanes, threads)
+
+    def expect(self, following: Following, moments: Moments, threads: Threads) -> None:
+        columns, states = following.columns, len(moments.out)
+        for read in self._readings(
+            following, moments.reward, columns, len(columns), states, threads
+        ):
+            self._share(partial(reading.expect, read, moments), moments.actions.shape[1], threads)
+
+    def least(self, following: Following, least: Array, threads: Threads) -> None:
+        least[:] = 0
+
+    def cheapest(self, states: int) -> Array:
+        means, found = self.transitions.means, np.full(states, -1, np.int32)
+        allowed = means.position[:, :, 0] != means.forbidden
+        first = np.take_along_axis(allowed, self._order, axis=1).argmax(axis=1)
+        action = self._order[np.arange(len(first)) % len(self._order), first]
+        for status, acting in enumerate(self.transitions.acting):
+            found[self._states(status, states)[acting]] = action[acting]
+        return found
+
+    def work(self, states: int) -> Array:
+        each = self.transitions.cost.shape[1] * self.transitions.means.terms
+        return each * (self.cheapest(states) >= 0)
+
+    def checksum(self) -> int:
+        transitions = self.transitions
+        costs = unordered_sum(transitions.cost)
+        costs *= len(transitions.cell) if len(transitions.cost) == 1 else 1
+        return costs + int(transitions.means.position.sum(dtype=np.uint64))
+
+    @cached_property
+    def _order(self) -> Array:
+        return frozen(np.argsort(self.transitions.cost, axis=1, kind="stable"), np.int32)
+
+    def _states(self, status: int, states: int) -> Array:
+        transitions = self.transitions
+        first = status * (states // len(transitions.acting))
+        return np.where(transitions.acting[status], first + transitions.place, -1)
+
+    def _readings(
+        self,
+        following: Following,
+        reward: Array,
+        columns: range,
+        pitch: int,
+        states: int,
+        threads: Threads,
+    ) -> Iterator[reading.Reading]:
+        """One for each status that acts. They share one array, so each ends with the next."""
+        transitions, values = self.transitions, following.whole()
+        lattice = zeros((transitions.nodes, pitch), values.dtype)
+        costs = transitions.cost, self._order, transitions.cost_step
+        for status in np.flatnonzero(transitions.acting.any(axis=1)).tolist():
+            smoothed(transitions, status, values, reward, columns, lattice, threads)
+            yield reading.Reading(transitions.means, self._states(status, states), *costs, lattice)
+
+    def _share(self, work: Callable[[int, int], None], reads: int, threads: Threads) -> None:
+        """`reads` is how often each cell reads the lattice."""
+        transitions = self.transitions
+        threads.share(work, len(transitions.cell), 1 + GRAIN // (reads * transitions.means.terms))

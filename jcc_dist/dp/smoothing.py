@@ -1,0 +1,135 @@
+"""From the values of states to their expectations at a lattice of means, one axis at a time.
+
+Each sum runs over ascending cells, and a zero weight adds exactly nothing. So no result depends
+on the box of the lattice that a tile has, nor on how many columns go together.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from jcc_dist.abstraction.kernels.lattice import Band
+from jcc_dist.abstraction.kernels.separable import SeparableTransitions, Window
+from jcc_dist.dp.operator import TINY
+from jcc_dist.dp.vectors import fma, lanes_for, lanes_of, load, prefetch, splat, store, zeros
+from jcc_dist.jit import compiled
+from jcc_dist.numeric import Array, frozen
+from jcc_dist.threads import Threads
+
+GRAIN = 2**22  # multiply-adds that are worth a thread
+
+
+def smoothed(
+    transitions: SeparableTransitions,
+    status: int,
+    values: Array,
+    reward: Array,
+    columns: range,
+    out: Array,
+    threads: Threads,
+) -> None:
+    """Write those `columns` of `out`, (nodes, columns), for episodes that have a status now."""
+    window, lanes = transitions.window, lanes_for(values.dtype)
+    width = lanes if 3 * len(columns) >= lanes else 1
+    bands = [b and b._replace(weight=b.weight.astype(values.dtype)) for b in transitions.bands]
+    buffers = [zeros((_most_nodes(window.shape, bands) * width,), values.dtype) for _ in range(2)]
+    for first in columns[::width]:
+        count = min(width, columns.stop - first)
+        entered = buffers[0][: len(window.cell) * width].reshape(-1, width)
+        inputs = window, status, frozen(values), frozen(reward), first, count, entered
+        threads.share(partial(_enter, *inputs), len(entered), GRAIN // (8 * width))
+        found = smooth(entered.reshape(*window.shape, width), bands, buffers, threads)
+        out[:, first : first + count] = found.reshape(-1, width)[:, :count]
+
+
+def smooth(
+    values: Array, bands: Sequence[Band | None], buffers: list[Array], threads: Threads
+) -> Array:
+    """`values` is in the first of two `buffers`, which the passes then take in turn."""
+    lanes, (here, there) = lanes_for(values.dtype), buffers
+    for axis, band in enumerate(bands):
+        if band is None:
+            continue
+        shape = (*values.shape[:axis], band.nodes, *values.shape[axis + 1 :])
+        source = values.reshape(math.prod(shape[:axis]), values.shape[axis], -1)
+        before, _, after = source.shape
+        values = there[: math.prod(shape)].reshape(shape)
+        out = values.reshape(before, band.nodes, after)
+        if after >= lanes:
+            _multiply(band, source, out, threads)
+        else:  # vectors need a long last axis
+            turned = np.zeros((1, source.shape[1], max(before * after, lanes)), values.dtype)
+            turned[0, :, : before * after] = source.swapaxes(0, 1).reshape(turned.shape[1], -1)
+            found = np.empty((1, band.nodes, turned.shape[2]), values.dtype)
+            _multiply(band, turned, found, threads)
+            out[:] = found[0, :, : before * after].reshape(-1, before, after).swapaxes(0, 1)
+        here, there = there, here
+    return values
+
+
+def _most_nodes(shape: tuple[int, ...], bands: Sequence[Band | None]) -> int:
+    sides = [band.nodes if band else side for band, side in zip(bands, shape, strict=True)]
+    return max(math.prod((*sides[:done], *shape[done:])) for done in range(len(shape) + 1))
+
+
+def _multiply(band: Band, source: Array, out: Array, threads: Threads) -> None:
+    lanes = lanes_for(source.dtype)
+    strips, each = len(source) * -(-source.shape[2] // lanes), 4 * lanes * int(band.taps.sum())
+    threads.share(partial(_product, band, source, out), strips, 1 + GRAIN // (each + 1))
+
+
+@compiled
+def _enter(
+    window: Window,
+    status: int,
+    values: Array,
+    reward: Array,
+    first: int,
+    count: int,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """The value of entering each cell of the window: a mixture of its states' values."""
+    statuses = len(window.shares)
+    cells, kind = len(values) // statuses, out.dtype.type
+    for n in range(start, stop):
+        shares, row = window.shares[status, window.kind[n]], out[n]
+        won, prize = kind(shares[statuses]), reward[first:]
+        for j in range(count):
+            row[j] = won * prize[j]
+        for following in range(statuses):
+            if shares[following]:
+                share = kind(shares[following])
+                there = values[following * cells + window.cell[n], first:]
+                for j in range(count):
+                    row[j] += share * (there[j] if abs(there[j]) > 1e10 * TINY else kind(0))
+        for j in range(count, len(row)):
+            row[j] = 0
+
+
+@compiled
+def _product(band: Band, source: Array, out: Array, start: int, stop: int) -> None:
+    """out[i] = band @ source[i], for strips one vector wide. The last overlaps its neighbour."""
+    lanes, (cells, after), nodes = lanes_of(source), source.shape[1:], out.shape[1]
+    strips = -(-after // lanes)
+    for strip in range(start, stop):
+        i, column = strip // strips, min(strip % strips * lanes, after - lanes)
+        for group in range(len(band.first)):
+            at, weight = (i * cells + band.first[group]) * after + column, band.weight[group]
+            a = b = c = d = splat(0.0, load(source, at))
+            for tap in range(band.taps[group]):
+                w, v = weight[tap], load(source, at)
+                a, b, c, d = fma(w[0], v, a), fma(w[1], v, b), fma(w[2], v, c), fma(w[3], v, d)
+                at += after
+            prefetch(source, at + lanes)
+            at, left = (i * nodes + 4 * group) * after + column, nodes - 4 * group
+            store(out, at, a)
+            if left > 1:
+                store(out, at + after, b)
+            if left > 2:
+                store(out, at + 2 * after, c)
+            if left > 3:
+                store(out, at + 3 * after, d)
