@@ -44,6 +44,12 @@ def _present(key: str, found: Any) -> Any:
     return found
 
 
+def _writing_every_chunk(array: Any) -> Any:
+    """Even those that hold only the fill value. Array.with_config needs Zarr 3.1.6."""
+    config: Any = {"write_empty_chunks": True}
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
+
+
 class BranchArrays:
     """`value` and `policy`, both (step, *states' axes, column). `value` may have step 0 alone."""
 
@@ -118,7 +124,7 @@ class BranchArrays:
                 shape = list(array.shape[1:-1])
                 shape[self._row_axis - 1] = len(rows)
                 where = self._selection(slice(k, k + len(data)), rows, low, low + data.shape[-1])
-                whole = array.with_config({"write_empty_chunks": True})
+                whole = _writing_every_chunk(array)
                 whole[where] = data.reshape(len(data), *shape, -1)
 
     def values(
@@ -158,7 +164,7 @@ class BranchArrays:
         new = BranchArrays(Folder(parent) / f"{name}.new")
         create(new)
         for old, array in ((self.policy, new.policy), (self.value, new.value)):
-            whole = array.with_config({"write_empty_chunks": True})
+            whole = _writing_every_chunk(array)
             for k in range(first, array.shape[0], self.steps_together):
                 for where in self._bands(array, k):
                     whole[where] = self._read(old, where)
