@@ -17,6 +17,7 @@ from numba import extending
 from numba.core import event
 from numba.core.codegen import get_host_cpu_features
 from numba.core.imputils import impl_ret_borrowed
+from numba.core.runtime import rtsys
 
 from jcc_dist.numeric import digest
 
@@ -56,6 +57,7 @@ def compiled(function: F) -> F:
         jitted.enable_caching()
         lock = Path(jitted.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
         jitted.compile = _in_turn(jitted.compile, lock)
+        _load_lightly(jitted._cache)
     return cast(F, jitted)
 
 
@@ -89,6 +91,20 @@ def _in_turn(compile_for: Callable[[Any], Any], lock: Path) -> Callable[[Any], A
             return compile_for(signature)
 
     return locked
+
+
+def _load_lightly(kept: Any) -> None:
+    """Before it loads cached code, numba imports all that it could compile: a quarter of a second.
+
+    Loading needs only its runtime. Hashing text in compiled code would need more.
+    """
+    load = kept._load_overload
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return load(signature, context)
+
+    kept.load_overload = load_overload
 
 
 class _Notice(event.Listener):
