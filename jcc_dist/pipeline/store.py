@@ -1,11 +1,14 @@
 """A finished search or training, as the files and figures of its run."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jcc_dist.engine.solver import column_name
+from jcc_dist.forking import both
 from jcc_dist.job.job import Job, alpha_of, guarantee_of
 from jcc_dist.pipeline.session import Session
 from jcc_dist.policy.simulation import Episodes
@@ -21,6 +24,8 @@ from jcc_dist.search.policies import branches_of, policy_of
 from jcc_dist.search.policy_set import PolicySet
 from jcc_dist.tracking.tracker import Tracker
 
+Drawing = Callable[[], Any]  # makes a Figure; matplotlib is imported only when one is due
+
 
 def store_search(session: Session, policies: PolicySet, answer: Answer, episodes: Episodes) -> None:
     folder, members = session.folder, members_of(answer.mixture)
@@ -33,19 +38,35 @@ def store_search(session: Session, policies: PolicySet, answer: Answer, episodes
         for report in branch.reports
     ]
     write_table(folder, "slabs.parquet", slabs)
-    store_episodes(folder, session.job.name, session.prepared.problem, episodes, answer.lam)
-    _draw_search(session, policies, answer, episodes)
+    figures = _search_figures(session, policies, answer, episodes)
+    problem = session.prepared.problem
+    store_episodes(folder, session.job.name, problem, episodes, answer.lam, *figures)
 
 
 def store_episodes(
-    folder: Folder, name: str, problem: Problem, episodes: Episodes, lam: float | None
+    folder: Folder,
+    name: str,
+    problem: Problem,
+    episodes: Episodes,
+    lam: float | None,
+    draw_maps: Drawing,
+    draw_search: Drawing,
 ) -> None:
+    """And the four figures. Those that need no files and no code of the user's are drawn beside."""
     from jcc_dist.report import costs, png, trajectories
 
-    names = problem.table.states if isinstance(problem, TableProblem) else None
-    write_trajectories(folder, episodes, names)
-    folder.write("figures/trajectories.png", png(trajectories.draw(name, problem, episodes)))
-    folder.write("figures/costs.png", png(costs.draw(episodes, lam)))
+    def here() -> dict[str, bytes]:
+        names = problem.table.states if isinstance(problem, TableProblem) else None
+        write_trajectories(folder, episodes, names)
+        paths = trajectories.draw(name, problem, episodes)
+        return {"trajectories": png(paths), "maps": png(draw_maps())}
+
+    def beside() -> dict[str, bytes]:
+        return {"costs": png(costs.draw(episodes, lam)), "search": png(draw_search())}
+
+    for images in both(here, beside):
+        for figure, image in images.items():
+            folder.write(f"figures/{figure}.png", image)
 
 
 def conclude(
@@ -85,17 +106,17 @@ def _store_branches(session: Session, members: Members) -> None:
         BranchArrays(folder / name).label(coordinates | prepared.actions())
 
 
-def _draw_search(session: Session, policies: PolicySet, answer: Answer, episodes: Episodes) -> None:
-    from jcc_dist.report import convergence, maps, png
+def _search_figures(
+    session: Session, policies: PolicySet, answer: Answer, episodes: Episodes
+) -> tuple[Drawing, Drawing]:
+    from jcc_dist.report import convergence, maps
 
     members, starts = members_of(answer.mixture), session.model.start
     start = int(starts.states[starts.weights.argmax()])
     shown = next(c for c, _, _ in reversed(members) if c.branch is branches_of(members)[0])
     view = maps.View(session.prepared.source, shown.branch.arrays, shown.column, shown.lam, start)
-    session.folder.write("figures/maps.png", png(maps.draw(view, episodes)))
-
     on_grid = [(c.lam, policies.point(c).accepted) for c in policies.points]
     simulated = [(c.lam, rate) for c, rate in policies.simulated.items()]
     alpha = alpha_of(session.job)
-    figure = convergence.draw(policies.rounds, on_grid, simulated, alpha, answer.lam)
-    session.folder.write("figures/search.png", png(figure))
+    search = partial(convergence.draw, policies.rounds, on_grid, simulated, alpha, answer.lam)
+    return partial(maps.draw, view, episodes), search

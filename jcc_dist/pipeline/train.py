@@ -1,6 +1,7 @@
 """`jcc train`: a learned run, stored and certified like any other."""
 
 import time
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -64,7 +65,7 @@ def _train(
     began: float,
 ) -> None:
     from jcc_dist.pipeline.seeds import learn_seeds
-    from jcc_dist.report import convergence, maps, png
+    from jcc_dist.report import convergence, maps
     from jcc_dist.rl.settings import Settings
     from jcc_dist.rl.training import best
 
@@ -89,9 +90,9 @@ def _train(
         about = {"axes": len(problem.start), **names_of(problem.system)}
         write_controller(folder, {**winner.policy.arrays, **about})
         write_table(folder, "history.parquet", curves)
-        store_episodes(folder, job.name, problem, episodes, winner.lam)
-        folder.write("figures/maps.png", png(maps.draw_learned(problem, winner.policy)))
-        folder.write("figures/search.png", png(convergence.draw_learning(curves, alpha_of(job))))
+        draw_maps = partial(maps.draw_learned, problem, winner.policy)
+        draw_search = partial(convergence.draw_learning, curves, alpha_of(job))
+        store_episodes(folder, job.name, problem, episodes, winner.lam, draw_maps, draw_search)
         simulated, alpha = statistics(episodes, 1 - job.simulation.confidence), alpha_of(job)
         holds = alpha is not None and (simulated["safety_low"] or 0) >= alpha
         results = {
