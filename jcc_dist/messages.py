@@ -5,6 +5,7 @@ import math
 import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -38,6 +39,13 @@ def rounded_down(probability: float) -> str:
     """Never more than holds, so that a user can ask for just this."""
     digits = 4 if probability < 0.999 else 6
     return f"{math.floor(probability * 10**digits) / 10**digits:.{digits}f}"
+
+
+def proved_figure(bound: float, upper: bool = False) -> str:
+    """Rounded to the safe side, and with enough digits to show how small the risk is."""
+    digits = max(4, min(12, 2 - math.floor(math.log10(1 - bound)))) if bound < 1 else 0
+    rounding = ROUND_CEILING if upper else ROUND_FLOOR
+    return f"{Decimal(bound).quantize(Decimal(10) ** -digits, rounding):f}"
 
 
 def rounded_up(number: float) -> float:

@@ -23,6 +23,9 @@ class Transitions(Protocol):
     def largest_cost(self) -> float:
         """In size."""
 
+    def costs(self, states: slice, actions: int) -> Array:
+        """Of one status's states, (states or 1, actions); infinite for a pair that is not there."""
+
     def charges(self, by_state: bool) -> tuple[Array, Array, Array]:
         """States, actions and rounded costs. Unless `by_state`, repeats may be left out."""
 

@@ -86,5 +86,11 @@ class StoredTransitions(NamedTuple):
     def largest_cost(self) -> float:
         return float(np.abs(self.choices.cost).max(initial=0) + self.surcharges.cost.max(initial=0))
 
+    def costs(self, states: slice, actions: int) -> Array:
+        choices, found = self.choices, np.full((states.stop - states.start, actions), np.inf)
+        own = slice(choices.first[states.start], choices.first[states.stop])
+        found[choices.state[own] - states.start, choices.action[own]] = choices.cost[own]
+        return found
+
     def charges(self, by_state: bool) -> tuple[Array, Array, Array]:
         return self.states[self.choices.state], self.choices.action, self.choices.shift

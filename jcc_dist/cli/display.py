@@ -17,6 +17,8 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
+from jcc_dist.messages import proved_figure
+
 STATISTICS = {
     "safety": "safety",
     "accepted": "accepted",
@@ -29,6 +31,7 @@ HOLDS = {
     "grid": "holds exactly on the finite model",
     "simulated": "is certified on the system by simulation",
     "bound": "holds on the system by the paper's error bound",
+    "proved": "is proved on the system",
 }
 
 
@@ -87,12 +90,22 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
         heading += f": α = {alpha:.10g} {HOLDS.get(summary['guarantee'], 'is NOT certified')}"
     say(heading + "\n", "bold")
     print_statistics({"grid": summary["grid"], "simulated": summary["simulated"]})
+    if proved := summary.get("proved"):
+        _print_proved(proved, summary["objective"])
     forms = {"lambda": "λ {:.5g}", "value": "value {:.6g}", "gap": "gap {:.2g}"}
     found = [form.format(summary[key]) for key, form in forms.items() if summary[key] is not None]
     say("  " + ", ".join([*found, f"{summary['seconds']['total']:.1f} s\n"]))
     say(f"Stored in {near(summary['run'])}")
     uri = summary["mlflow_tracking_uri"]
     say(f"Browse it with: {command()} ui" if uri.startswith("sqlite") else f"Tracked at {uri}")
+
+
+def _print_proved(proved: Mapping[str, Any], objective: str) -> None:
+    low, high = proved_figure(proved["safety_low"]), proved_figure(proved["safety_high"], True)
+    accepted = f", and acceptance at least {proved_figure(proved['accepted_low'])}"
+    say(f"  Proved: safety is between {low} and {high}{accepted * (objective == 'safe-optimal')}.")
+    if proved["lipschitz"] is not None:
+        say(f"  The proof assumes that the system's lipschitz = {proved['lipschitz']:g} is true.")
 
 
 def near(path: str) -> str:

@@ -55,6 +55,7 @@ def check(job: JobFile, changes: Set = None, tiles: Tiles = None, as_json: Json 
         rows = [
             ["size", size.format_map(found)],
             ["kernel", found["kernel"]],
+            *[["proof", found["proof"]]] * bool(found["proof"]),
             ["plan", plan.format_map(found["plan"])],
             ["memory", memory],
             ["disk", f"up to {decimal(found['disk_bytes'])}"],

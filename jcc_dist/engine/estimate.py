@@ -24,6 +24,8 @@ PRESOLVE_COLUMNS = 60  # the presolve and evaluations take as long as so many co
 FIXED_SECONDS = 3.0  # imports, figures and tracking
 STEP_SECONDS = 0.25e-6  # for one simulated step on one core
 PASS_SECONDS = 1e-3  # of all passes' overhead, for each step
+PROOF_VALUES, PROOF_LATTICES = 7, 3  # the arrays that a step of the proof holds at once
+PROOF_SECONDS = 25e-9  # for each axis of one read of its lattice
 LINK_BYTES = 1.25e9  # a second: the 10 Gbit/s network of the projections
 
 
@@ -53,7 +55,12 @@ def memory(size: Size, plan: Plan, actors: bool) -> Memory:
         sweep += passes + size.nodes * max(size.itemsize * columns, wide) * size.window(tiles)
         evaluation += passes + size.nodes * row * size.window(tiles)
     policy = min(size.horizon * space.states * size.columns / 2, CACHED)
-    worker = model + max(sweep, evaluation) + policy
+    proof = 0.0
+    if size.proof_points:  # in float64, with all of a branch's columns on one slab
+        model += size.image_bytes / tiles
+        lattice = PROOF_LATTICES * size.proof_points * size.window(tiles)
+        proof = 8 * size.columns * (PROOF_VALUES * space.states / tiles + lattice)
+    worker = model + max(sweep, evaluation, proof) + policy
     driver = DRIVER_BYTES + shared + 50 * size.episodes
     if actors:
         return Memory(driver + RAY_BYTES, ACTOR_BYTES + shared + worker)
@@ -75,6 +82,9 @@ def seconds(size: Size, rate: float, cores: int, nodes: int = 1) -> float:
         efficiency = EFFICIENCY
     step = size.entries * columns * size.itemsize / 4 / (efficiency * rate * cores * nodes)
     step += (size.window(nodes) - 1 / nodes) * size.columns * size.column_bytes / LINK_BYTES
+    if size.proof_points:  # a choice among all actions, then some passes over all columns
+        reads = size.pairs / 3 + 2 * size.columns * (size.space.states + size.proof_points)
+        step += reads * len(size.space.grid) * PROOF_SECONDS / (cores * nodes)
     simulation = 4 * size.episodes * min(size.horizon, 1000) * STEP_SECONDS / min(cores * nodes, 4)
     building = size.build_seconds / (cores * nodes)
     return FIXED_SECONDS + simulation + building + size.horizon * (step + PASS_SECONDS)

@@ -43,6 +43,8 @@ class Size:
     budgeted: bool = False
     episodes: int = 0
     all_values: bool = True
+    proof_points: float = 0.0  # of the proof's lattice, if there is a proof
+    image_bytes: float = 0.0  # of the cells' images for it
 
     @property
     def most_tiles(self) -> int:

@@ -29,24 +29,27 @@ class Task:
 
 
 def run_slab(member: Member, task: Task) -> Report:
-    """A chunk is written while the next is computed."""
-    arrays, rows = task.arrays, member.worker.tile.rows
+    low = task.cuts.edges[member.slab]
+    store_steps(task.arrays, member.worker.tile.rows, low, sweep_slab(member, task))
+    return member.report()
+
+
+def store_steps(arrays: BranchArrays | None, rows: range, low: int, found: Iterator[Steps]) -> None:
+    """A chunk is written while the next is computed. `low` is the first column."""
     waiting: list[Steps] = []
     writing: Future[None] | None = None
     with ThreadPoolExecutor(1) as writer:
-        for steps, value, policy in sweep_slab(member, task):
+        for steps, value, policy in found:
             while arrays and steps:
                 first = (steps.stop - 1) // arrays.steps_together * arrays.steps_together
                 waiting.insert(0, (range(max(first, steps.start), steps.stop), value, policy))
                 if first >= steps.start:
                     if writing:
                         writing.result()
-                    low = task.cuts.edges[member.slab]
                     writing, waiting = writer.submit(_store, arrays, rows, low, waiting), []
                 steps = range(steps.start, first)
         if writing:
             writing.result()
-    return member.report()
 
 
 def sweep_slab(member: Member, task: Task) -> Iterator[Steps]:

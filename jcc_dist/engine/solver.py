@@ -30,6 +30,11 @@ class Branch:
     arrays: BranchArrays
     reports: list[Report]  # of its workers; empty if it was already stored
 
+    @property
+    def budgeted(self) -> bool:
+        """Whether its policies mind what they have spent."""
+        return bool(self.number and self.sweep.stride)
+
 
 @dataclass
 class Solver:
@@ -83,6 +88,11 @@ class Solver:
             self.model, sweep, self.plan.slabs, np.sum(tiles, axis=0) + self.model.states
         )
 
+    def new_arrays(self, number: int, sweep: Sweep) -> BranchArrays:
+        """For a branch that another pass fills, and that no sweep takes for its checkpoint."""
+        self._create(sweep, sweep.width, {}, self._arrays(number))
+        return self._arrays(number)
+
     def _finish(self, sweeps: Sequence[Sweep], activity: str) -> list[Branch]:
         first = len(self.branches)
         tasks = [self._task(first + i, sweep) for i, sweep in enumerate(sweeps)]
@@ -100,25 +110,25 @@ class Solver:
     def _arrays(self, number: int) -> BranchArrays:
         return BranchArrays(self.folder / f"branch-{number}.zarr")
 
+    def _create(self, sweep: Sweep, chunk: int, mark: dict[str, str], new: BranchArrays) -> None:
+        model, edges = self.model, (self.workers.tiling.chunk, chunk)
+        sizes = {"step": model.horizon, **dict(zip(self.axes, model.space.shape, strict=True))}
+        sizes[column_name(sweep)] = sweep.width
+        new.create(sizes, sweep.dtype, model.policy_dtype, edges, mark, self.all_values)
+
     def _task(self, number: int, sweep: Sweep) -> Task:
         model, arrays, cuts = self.model, self._arrays(number), self.cut(sweep)
         # No checkpoint of another model or sweep is taken up.
         columns = sweep.axis, sweep.stride, sweep.first, np.dtype(sweep.dtype).name
         mark = {"sweep": digest([str(self.workers.checksum), sweep.bonus, *columns])}
-        sizes = {"step": model.horizon, **dict(zip(self.axes, model.space.shape, strict=True))}
-        sizes[column_name(sweep)] = sweep.width
-        edges = self.workers.tiling.chunk, cuts.chunk
-
-        def create(new: BranchArrays) -> None:
-            new.create(sizes, sweep.dtype, model.policy_dtype, edges, mark, self.all_values)
-
+        create = partial(self._create, sweep, cuts.chunk, mark)
         try:
             done = arrays.first_whole_step() if arrays.attributes == mark else model.horizon
         except DamagedError:
             done = model.horizon
         if done == model.horizon:
             create(self._arrays(number))
-        elif done and not arrays.can_be_cut(edges[0], cuts.edges[1:-1]):
+        elif done and not arrays.can_be_cut(self.workers.tiling.chunk, cuts.edges[1:-1]):
             arrays.chunk_anew(create, done)
         return Task(sweep, cuts, self._arrays(number), done)
 
@@ -128,8 +138,7 @@ def column_name(sweep: Sweep) -> str:
 
 
 def _budgets(branch: Branch) -> Sweep | None:
-    """Its sweep, if its policies mind what they have spent."""
-    return branch.sweep if branch.number and branch.sweep.stride else None
+    return branch.sweep if branch.budgeted else None
 
 
 def _evaluate(

@@ -17,6 +17,7 @@ from jcc_dist.dp.operator import Operator
 from jcc_dist.dp.presolve import Presolve
 from jcc_dist.engine.cuts import Tiling
 from jcc_dist.numeric import Array
+from jcc_dist.proof.tile import ProofTile
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.threads import Threads
 
@@ -71,6 +72,7 @@ class Worker:
     def __init__(self, threads: Threads, collect: Collect, node: str = "") -> None:
         self.threads, self.collect, self.node = threads, collect, node
         self.mailbox, self.policies = Mailbox(), dict[str, BranchArrays]()
+        self.proof: ProofTile | None = None  # of this tile, once a proof has asked for it
         self.done = 0.0  # of the current work, in its own unit
 
 
@@ -147,6 +149,29 @@ class Member:
             self._bytes[slab == self.slab] += received.nbytes
             pieces.append(Piece(*part, received))
         return pieces
+
+    def trade_rows(self, own: Array, needs: range) -> Array:
+        """For a pass of one slab with arrays of its own, (rows, ...): the rows that it needs."""
+        rows = self.group.tiling.rows
+
+        def part(wanted: range) -> Array:
+            first = rows[self.tile].start
+            return own[max(wanted.start - first, 0) : max(wanted.stop - first, 0)]
+
+        parts = self._all_to_all([part(wanted) for wanted in self._all_to_all([needs] * len(rows))])
+        self._bytes[True] += sum(each.nbytes for each in parts) - parts[self.tile].nbytes
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def _all_to_all(self, given: list[Any]) -> list[Any]:
+        """One thing to each tile, and one from each."""
+        self._trades += 1
+        key = self.group.name, self._trades
+        others = [tile for tile in range(len(given)) if tile != self.tile]
+        self.worker.mailbox.post({(*key, tile): given[tile] for tile in others})
+        began = time.monotonic()
+        got = self.worker.collect([(self.group.first + t, (*key, self.tile)) for t in others])
+        self._waited += time.monotonic() - began
+        return [*got[: self.tile], given[self.tile], *got[self.tile :]]
 
     def stepped(self, steps: int) -> None:
         self.worker.done += steps

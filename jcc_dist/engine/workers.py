@@ -137,7 +137,7 @@ def _build(source: Abstraction, member: Member) -> tuple[CostRange, Array, bool]
         worker.done = share
 
     worker.tile = tile = source.tile(group.tiling.rows[member.tile], worker.threads, built)
-    worker.operators = operators_of(tile)
+    worker.operators, worker.proof = operators_of(tile), None
     reads = [each.reads(tile.space) for each in tile.transitions if not member.alone]
     successors = np.any([np.zeros(tile.space.rows, bool), *reads], axis=0)
     return CostRange.of(tile), successors, bool(len(tile.stuck))

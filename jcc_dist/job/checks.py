@@ -74,8 +74,11 @@ def _table_faults(job: Sections) -> Iterator[str]:
                 yield f"{section}.{key} does not apply to a table. Remove it."
     if job.grid.origin != "auto":
         yield "grid.origin does not apply to a table. Remove it."
-    if job.problem.guarantee == "bound":
-        yield 'problem.guarantee = "bound" does not apply to a table, which is exact. Use "grid".'
+    if (guarantee := job.problem.guarantee) in ("bound", "proved"):
+        yield (
+            f'problem.guarantee = "{guarantee}" does not apply to a table, which is exact. '
+            'Use "grid".'
+        )
     yield from _table_start_faults(job.problem.start)
     for key, places in places_of(job.world).items():
         if any(isinstance(entry, Shape) for entry in places):

@@ -57,7 +57,7 @@ def alpha_of(job: Job) -> float | None:
 
 
 def guarantee_of(job: Job) -> str | None:
-    """Where α is to hold; None if there is no α."""
-    if alpha_of(job) is None:
+    """Where α is to hold; None if there is no α, but a proof needs none."""
+    if alpha_of(job) is None and job.problem.guarantee != "proved":
         return None
     return job.problem.guarantee or ("simulated" if job.system.table is None else "grid")

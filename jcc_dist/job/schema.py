@@ -64,7 +64,7 @@ class ProblemSection(Section):
     horizon: Annotated[Whole, Field(ge=1, le=10**6)]
     start: list[Number] | Distribution | str | Annotated[int, Strict()] | Number
     ties: Literal["safest", "cheapest"] = "safest"
-    guarantee: Literal["grid", "simulated", "bound"] | None = None
+    guarantee: Literal["grid", "simulated", "bound", "proved"] | None = None
     on_failure: Literal["stop", "continue"] = "stop"
     task: Annotated[str, Strict()] | None = None
 

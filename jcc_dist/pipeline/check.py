@@ -9,7 +9,7 @@ from jcc_dist.engine.plan import Counts, Resources, this_machine
 from jcc_dist.job.job import Job, file_of, guarantee_of
 from jcc_dist.messages import naming_source
 from jcc_dist.pipeline.planning import size_of
-from jcc_dist.pipeline.prepare import PreparedGrid, prepare
+from jcc_dist.pipeline.prepare import Prepared, PreparedGrid, prepare
 
 
 def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
@@ -32,6 +32,7 @@ def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
     peak = estimate.memory(size, plan, nodes.actors)
     return found | {
         "kernel": prepared.kernel_name(),
+        "proof": _proof_name(prepared),
         "states": size.space.states,
         "actions": prepared.abstraction.actions,
         "budgets": size.columns,
@@ -42,3 +43,10 @@ def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
         "disk_bytes": round(estimate.disk(size)),
         "seconds": estimate.seconds(size, estimate.multiply_rate(), nodes.cores[0], plan.tiles),
     }
+
+
+def _proof_name(prepared: Prepared) -> str | None:
+    if not isinstance(prepared, PreparedGrid) or prepared.proof is None:
+        return None
+    lipschitz = prepared.proof.enclosure.lipschitz
+    return "by interval arithmetic" if lipschitz is None else f"assumes lipschitz = {lipschitz:g}"

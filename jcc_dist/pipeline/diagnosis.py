@@ -31,6 +31,8 @@ def check_alpha(session: Session, policies: PolicySet) -> None:
             policies, session.simulate, job.simulation.episodes, prepared.limit
         )
         calibration.check_hope(alpha, job.simulation.confidence)
+    elif session.proof:
+        session.proof.check_provable(policies, alpha)
     else:
         prepared.check_reachable(alpha, policies.highest)
 

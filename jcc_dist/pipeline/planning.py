@@ -64,6 +64,8 @@ def _largest_size(prepared: Prepared) -> Size:
         lam = prepared.highest_budget if job.problem.lam is None else job.problem.lam
         columns = round(min(most, lam / source.cost_step)) + 2
     size = replace(size, episodes=job.simulation.episodes, all_values=job.storage.values == "all")
+    if isinstance(prepared, PreparedGrid) and (proof := prepared.proof):
+        size = replace(size, proof_points=proof.points, image_bytes=proof.image_bytes)
     return replace(size, columns=columns, budgeted=budgeted)
 
 

@@ -22,6 +22,8 @@ from jcc_dist.pipeline.defaults import Chosen, announce, chosen_of, resolved_set
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.tables.problem import TableProblem
+from jcc_dist.proof.advice import check_not_certain
+from jcc_dist.proof.setting import Setting, check_covered, make_setting
 from jcc_dist.runs.folder import home
 from jcc_dist.search.calibrate import check_certifiable
 from jcc_dist.search.dual import check_reachable
@@ -75,6 +77,7 @@ class PreparedGrid:
     abstraction: GridAbstraction
     error: float  # by which the paper's theorem raises α, if that is the guarantee
     resolution: Resolution
+    proof: Setting | None = None  # if the guarantee is one
 
     @property
     def highest_budget(self) -> float:
@@ -145,10 +148,16 @@ def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
     with naming_source(file_of(job)):
         if isinstance(problem, TableProblem):
             return PreparedTable(job, problem, table_abstraction(problem, job.grid.cost_step))
+        if guarantee_of(job) == "proved":
+            check_covered(problem)
+            check_not_certain(alpha)
         settings = resolved_settings(job, problem, chosen)
         if guarantee_of(job) == "bound":  # the theorem is about exact cell probabilities
             settings = replace(settings, matrix_free=False)
         layout, error = make_layout(problem, settings), 0.0
+        proof = None
+        if guarantee_of(job) == "proved":
+            proof = make_setting(problem, layout.grid, layout.actions)
         announce(job, settings)
         spread = settings.spread_on(len(layout.grid.shape))
         resolution = resolution_of(problem, layout.grid, layout.actions, spread)
@@ -157,4 +166,4 @@ def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
         if alpha is not None and guarantee_of(job) == "bound":
             check_room(layout, alpha, error := error_bound(layout), highest=1.0)
         abstraction = GridAbstraction(layout, cost_step_for(layout), home() / "kernels")
-        return PreparedGrid(job, abstraction, error, resolution)
+        return PreparedGrid(job, abstraction, error, resolution, proof)

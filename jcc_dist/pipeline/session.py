@@ -5,11 +5,12 @@ from functools import cached_property
 
 from jcc_dist.engine.base import Engine, Progress
 from jcc_dist.engine.plan import Plan
+from jcc_dist.engine.proving import Prover
 from jcc_dist.engine.simulator import Simulator
 from jcc_dist.engine.solver import Solver
 from jcc_dist.engine.workers import Workers
 from jcc_dist.job.job import alpha_of, guarantee_of
-from jcc_dist.pipeline.prepare import Prepared
+from jcc_dist.pipeline.prepare import Prepared, PreparedGrid
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.policy.state_index import Arrays, make_state_index
 from jcc_dist.runs.folder import Folder
@@ -20,6 +21,7 @@ from jcc_dist.search.calibrate import Calibration, Members, members_of
 from jcc_dist.search.dual import Answer
 from jcc_dist.search.policies import policy_of
 from jcc_dist.search.policy_set import PolicySet
+from jcc_dist.search.prove import Proof
 
 
 class Session:
@@ -50,7 +52,13 @@ class Session:
     def simulator(self) -> Simulator:
         return Simulator(self.workers, self.prepared.problem, self.state_index)
 
+    @cached_property
+    def proof(self) -> Proof | None:
+        setting = self.prepared.proof if isinstance(self.prepared, PreparedGrid) else None
+        return Proof(Prover(self.solver, setting)) if setting else None
+
     def policy_set(self, objective: str) -> PolicySet:
+        _ = self.proof  # which has a safest policy of its own
         classic, safest_ties = objective == "classic", self.job.problem.ties == "safest"
         return PolicySet(self.solver, classic, safest_ties, self.prepared.highest_budget)
 
@@ -65,6 +73,8 @@ class Session:
                 policies, self.simulate, settings.episodes, self.prepared.limit
             )
             return calibration.certify(alpha, settings.confidence)
+        elif self.proof:
+            answer = self.proof.at_alpha(policies, alpha)
         else:
             answer = dual.at_alpha(policies, alpha + self.prepared.error)
         episodes = self.simulate(members_of(answer.mixture), settings.episodes, 1)

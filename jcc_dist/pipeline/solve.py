@@ -22,6 +22,7 @@ from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import HEADER
 from jcc_dist.runs.run import Run
 from jcc_dist.runs.writing import creating, new_folder
+from jcc_dist.search.prove import check_against
 from jcc_dist.tracking.tracker import Tracker
 
 
@@ -71,10 +72,13 @@ def _solve(session: Session, began: float) -> None:
     with Tracker(folder, job.name, parameters_of(job) | sizes) as tracker:
         policies.observer = partial(record_round, tracker)
         answer, episodes, risk = session.search(policies)
+        proved = session.proof.bounds(answer.mixture) if session.proof else None
+        if proved:
+            check_against(proved, episodes)
         warn_of_result(session, answer.mixture, episodes)
         seconds = session.seconds()
         session.progress("Storing", 0, 1)
-        store_search(session, policies, answer, episodes)
+        store_search(session, policies, answer, episodes, proved)
         grid = answer.mixture.statistics()
         results = {
             "lambda": answer.lam,
@@ -82,5 +86,6 @@ def _solve(session: Session, began: float) -> None:
             "gap": answer.gap,
             "grid": grid,
             "simulated": statistics(episodes, risk),
+            "proved": proved and proved.statistics(),
         }
         conclude(folder, job, tracker, results, seconds, began)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jcc_dist.abstraction.layout import Layout
 from jcc_dist.engine.solver import column_name
 from jcc_dist.forking import both
 from jcc_dist.job.job import Job, alpha_of, guarantee_of
@@ -22,14 +23,19 @@ from jcc_dist.search.calibrate import Members, members_of
 from jcc_dist.search.dual import Answer
 from jcc_dist.search.policies import branches_of, policy_of
 from jcc_dist.search.policy_set import PolicySet
+from jcc_dist.search.prove import Proved
 from jcc_dist.tracking.tracker import Tracker
 
 Drawing = Callable[[], Any]  # makes a Figure; matplotlib is imported only when one is due
 
 
-def store_search(session: Session, policies: PolicySet, answer: Answer, episodes: Episodes) -> None:
+def store_search(
+    session: Session, policies: PolicySet, answer: Answer, episodes: Episodes, proved: Proved | None
+) -> None:
     folder, members = session.folder, members_of(answer.mixture)
     _store_branches(session, members)
+    if proved:
+        _store_proof(session, proved)
     write_controller(folder, session.state_index | policy_of(members).mixture)
     write_table(folder, "history.parquet", policies.rounds)
     slabs = [
@@ -106,6 +112,17 @@ def _store_branches(session: Session, members: Members) -> None:
         BranchArrays(folder / name).label(coordinates | prepared.actions())
 
 
+def _store_proof(session: Session, proved: Proved) -> None:
+    from jcc_dist.report import png, proof
+
+    folder, layout = session.folder, session.prepared.source
+    assert isinstance(layout, Layout)
+    bounds = proved.cells.reshape(layout.grid.shape)
+    axes = tuple(session.prepared.axes())[-bounds.ndim :]
+    BranchArrays(folder / SOLUTIONS[0]).label({"safety_low": (axes, bounds)})
+    folder.write("figures/proof.png", png(proof.draw(layout, bounds, alpha_of(session.job))))
+
+
 def _search_figures(
     session: Session, policies: PolicySet, answer: Answer, episodes: Episodes
 ) -> tuple[Drawing, Drawing]:
@@ -117,6 +134,9 @@ def _search_figures(
     view = maps.View(session.prepared.source, shown.branch.arrays, shown.column, shown.lam, start)
     on_grid = [(c.lam, policies.point(c).accepted) for c in policies.points]
     simulated = [(c.lam, rate) for c, rate in policies.simulated.items()]
+    proved = [(c.lam, rate) for c, rate in session.proof.tried.items()] if session.proof else []
     alpha = alpha_of(session.job)
-    search = partial(convergence.draw, policies.rounds, on_grid, simulated, alpha, answer.lam)
+    search = partial(
+        convergence.draw, policies.rounds, on_grid, simulated, alpha, answer.lam, proved
+    )
     return partial(maps.draw, view, episodes), search

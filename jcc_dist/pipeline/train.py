@@ -100,6 +100,7 @@ def _train(
             "lambda": winner.lam,
             **dict.fromkeys(["value", "gap", "grid"]),
             "simulated": simulated,
+            "proved": None,
         }
         conclude(folder, job, tracker, results, seconds, began)
 

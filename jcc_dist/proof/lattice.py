@@ -9,12 +9,13 @@ import numpy as np
 
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.numeric import Array
+from jcc_dist.problem.specification import Specification
 from jcc_dist.proof.boxes import cores
 from jcc_dist.proof.intervals import EPS
 
 TAIL = 7.0  # deviations of the noise that the sums cover; 3e-12 of its mass is beyond
 PAD = 4.0  # deviations by which the lattice may reach past the bounds
-LEAST_POINTS = 2**19  # a lattice may have this many points, or twice the cells
+SMALL, SMALL_WITH_BUDGETS = 2**19, 2**17  # a lattice may have this many points, or twice the cells
 
 
 @dataclass(frozen=True)
@@ -105,14 +106,17 @@ def _mass(low: Any, high: Any, mean: Array, deviation: float) -> Array:
     return ndtr((high - mean) / deviation) - ndtr((low - mean) / deviation)
 
 
-def make_lattice(grid: Grid, deviation: Array, low: Array, high: Array, horizon: int) -> Lattice:
+def make_lattice(
+    grid: Grid, deviation: Array, low: Array, high: Array, spec: Specification
+) -> Lattice:
     """For means from `low` to `high`. Any lattice is sound; these choices make it tight."""
     pad = np.where(grid.periodic, grid.high - grid.low, PAD * deviation)
     low, high = (np.clip(end, grid.low - pad, grid.high + pad) for end in (low, high))
     # Interpolation should cost little beside the cells' width, and little over all the steps.
-    squared = np.minimum(grid.size / deviation / 20, 1 / (len(low) * horizon))
+    squared = np.minimum(grid.size / deviation / 20, 1 / (len(low) * spec.horizon))
     spacing = deviation * np.sqrt(np.minimum(squared, 1 / 16))
-    while np.prod((high - low) / spacing + 3) > max(LEAST_POINTS, 2 * grid.cells, 4 ** len(low)):
+    small = SMALL_WITH_BUDGETS if spec.objective == "safe-optimal" else SMALL
+    while np.prod((high - low) / spacing + 3) > max(small, 2 * grid.cells, 4 ** len(low)):
         spacing = spacing * 1.05
     shape = np.ceil((high - low) / spacing).astype(np.int64) + 2
     return Lattice(grid, deviation, (low + high - spacing * (shape - 1)) / 2, spacing, shape)

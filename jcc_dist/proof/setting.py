@@ -31,10 +31,29 @@ class Setting:
     enclosure: Enclosure
     lattice: Lattice
 
+    @property
+    def points(self) -> float:
+        return float(self.lattice.shape.prod(dtype=float))
 
-def make_setting(problem: ContinuousProblem, grid: Grid, actions: Array) -> Setting:
+    @property
+    def image_bytes(self) -> float:
+        """The coarse boxes show on which axes, and on which actions, each side depends."""
+        box, shape = _coarse(self.lattice.grid), self.lattice.grid.shape.astype(float)
+        entries = self.problem.defines("allowed") * len(self.actions) * shape.prod()
+        for sides in zip(*(self.enclosure(box, u) for u in self.actions), strict=True):
+            depends = np.array(np.broadcast_shapes((1,) * len(shape), boxes.shape_of(sides))) > 1
+            entries += len({side.low.tobytes() for side in sides}) * shape[depends].prod()
+        return 8.0 * entries
+
+
+def check_covered(problem: ContinuousProblem) -> None:
+    """All that can be refused before there is a grid."""
     if fault := next(_faults(problem), None):
         raise _refusal(fault)
+
+
+def make_setting(problem: ContinuousProblem, grid: Grid, actions: Array) -> Setting:
+    check_covered(problem)
     coarse, enclosure = _coarse(grid), Enclosure(problem)
     _check_other_functions(problem, coarse, actions)
     mend = "Rewrite that, state a Lipschitz constant of step in x as the system's lipschitz"
@@ -48,7 +67,7 @@ def make_setting(problem: ContinuousProblem, grid: Grid, actions: Array) -> Sett
             low, high = _hull(enclosure, coarse, actions)
     _spot_check(problem, enclosure, grid, actions)
     deviation = np.sqrt(np.diag(problem.covariance))
-    lattice = make_lattice(grid, deviation, low, high, problem.spec.horizon)
+    lattice = make_lattice(grid, deviation, low, high, problem.spec)
     return Setting(problem, actions, enclosure, lattice)
 
 

@@ -9,7 +9,7 @@ from jcc_dist.abstraction.grid import Grid
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.proof import boxes
-from jcc_dist.proof.intervals import Interval
+from jcc_dist.proof.intervals import EPS, Interval
 
 
 class Start(NamedTuple):
@@ -45,6 +45,15 @@ def start_on_rims(problem: ContinuousProblem, grid: Grid) -> float:
             inside = min(high, grid.high[axis]) - max(low, grid.low[axis])
             total += (1 if grid.periodic[axis] else max(inside, 0) / (high - low)) - share.sum()
     return max(total, 0.0)
+
+
+def start_rounding(problem: ContinuousProblem, grid: Grid) -> float:
+    """Exceeds the floating-point error of the weights, and of a sum with them."""
+    assert problem.start_box is not None
+    widths = np.diff(problem.start_box).ravel()
+    scale = np.abs([grid.low, grid.high, *problem.start_box.T]).max(axis=0)
+    positions = (scale / np.minimum(widths, grid.size).clip(1e-300))[widths > 0].sum()
+    return float(32 * EPS * (positions + grid.shape[1:].prod() + 1))
 
 
 def _along_axes(problem: ContinuousProblem, grid: Grid) -> list[tuple[Array, Interval]]:

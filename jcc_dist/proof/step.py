@@ -27,12 +27,12 @@ GRAIN = 256
 Share = Callable[[Callable[[int, int], None], int, int], None]  # as Threads.share
 
 
-def _alone(work: Callable[[int, int], None], size: int, _: int) -> None:
+def alone(work: Callable[[int, int], None], size: int, _: int) -> None:
     work(0, size)
 
 
 class Step:
-    def __init__(self, setting: Setting, rows: range, k: int, share: Share = _alone) -> None:
+    def __init__(self, setting: Setting, rows: range, k: int, share: Share = alone) -> None:
         self.lattice, self.share = setting.lattice, share
         self.images = make_images(setting.enclosure.at(k), setting.actions, self.lattice, rows)
         self.cells = int(self.images.shape.prod())

@@ -14,12 +14,18 @@ Tried = Sequence[tuple[float, float]]  # each λ, with its accepted probability
 
 
 def draw(
-    rounds: Rows, on_grid: Tried, simulated: Tried, alpha: float | None, lam: float | None
+    rounds: Rows,
+    on_grid: Tried,
+    simulated: Tried,
+    alpha: float | None,
+    lam: float | None,
+    proved: Tried = (),
 ) -> Figure:
     figure, (left, right) = new_figure(8, 3.2, 1, 2)
     for label, tried, style, colour in (
         ("grid", on_grid, "s", TARGET),
         ("simulated", simulated, "o-", SAFE),
+        ("proved", proved, "^-", SAFE),
     ):
         if finite := sorted(point for point in tried if point[0] < np.inf):
             left.plot(*np.array(finite).T, style, color=colour, markersize=4, label=label)

@@ -27,8 +27,10 @@ class Measure(Protocol):
 class Bracketing:
     """Makes the first sweep. The grid's own probabilities may lie far below the aim."""
 
-    def __init__(self, policies: PolicySet, measure: Measure, alpha: float) -> None:
-        self.policies, self.measure = policies, measure
+    def __init__(
+        self, policies: PolicySet, measure: Measure, alpha: float, furthest: float = FURTHEST
+    ) -> None:
+        self.policies, self.measure, self.furthest = policies, measure, furthest
         policies.sweep(policies.reach_for(alpha))
         self._swept = list(policies.candidates)
         self._tops: list[Candidate] = []  # the upper ends of earlier brackets
@@ -77,8 +79,9 @@ class Bracketing:
         tops = [*sorted(self._tops, key=lambda top: top.lam), policies.candidates[-1]]
         while (top := next((c for c in tops if reaches(c, aim)), None)) is None:
             last, hopeful = policies.candidates[-1].lam, reaches(policies.safest, aim)
-            furthest = (FURTHEST if hopeful else FURTHEST_IN_VAIN) * policies.scale
-            lams = [last * 2.0**i for i in range(1, min(4, policies.breadth) + 1)]
+            furthest = (self.furthest if hopeful else FURTHEST_IN_VAIN) * policies.scale
+            growth = 2.0 if last < FURTHEST * policies.scale else 8.0
+            lams = [last * growth**i for i in range(1, min(4, policies.breadth) + 1)]
             lams = [lam for lam in lams if lam <= 2 * furthest and self._affordable(lam)]
             if not lams:
                 # Off the grid, acceptance need not rise with λ.

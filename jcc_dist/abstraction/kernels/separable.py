@@ -81,6 +81,14 @@ class SeparableTransitions(NamedTuple):
     def largest_cost(self) -> float:
         return float(np.abs(self._costs_in_use()).max(initial=0))
 
+    def costs(self, states: slice, actions: int) -> Array:
+        allowed = self.means.position[:, :, 0] != self.means.forbidden
+        if len(self.cost) == 1 and allowed.all():
+            return self.cost
+        found = np.full((states.stop - states.start, actions), np.inf)
+        found[self.place] = np.where(allowed, self.cost, np.inf)
+        return found
+
     def charges(self, by_state: bool) -> tuple[Array, Array, Array]:
         shifts = rounded(self.cost, self.cost_step)
         if not by_state:
