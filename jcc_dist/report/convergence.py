@@ -31,6 +31,11 @@ def draw(
             left.plot(*np.array(finite).T, style, color=colour, markersize=4, label=label)
             if finite[-1][0] > 30 * (middle := finite[len(finite) // 2][0]) > 0:
                 left.set_xscale("symlog", linthresh=middle)
+    if proved and alpha is not None and alpha > 0.999:
+        left.set_xscale("symlog", linthresh=min(lam for lam, _ in proved if lam > 0))
+        left.set_yscale("logit")
+        left.set_ylim(0.5, 1 - (1 - alpha) / 100)
+        left.minorticks_off()
     left.axhline(max(on_grid)[1], color=TARGET, linewidth=0.6, label="safest on the grid")
     if alpha is not None:
         left.axhline(alpha, color=INK, linestyle=":", label=f"α = {alpha:g}")
