@@ -44,6 +44,7 @@ bench: .venv/bench
 bench-long: .venv/core
 	$(BIN)/python -m benchmarks.sizes paper medium fine
 	$(BIN)/python -m benchmarks.guarantees
+	$(BIN)/python -m benchmarks.proof
 	$(BIN)/python -m benchmarks.sampling
 	$(BIN)/python -m benchmarks.defaults
 
