@@ -98,13 +98,13 @@ class Calibration:
         bracketing = Bracketing(policies, self, alpha)
         for attempt, (share, margin) in enumerate(ATTEMPTS):
             risk = share * (1 - confidence)
-            mixture = bracketing.mixture_for(needed_rate(alpha, n, risk, margin))
+            mixture = bracketing.mixture_for(aim := needed_rate(alpha, n, risk, margin))
             if mixture is None:  # no policy has the margin, but the best may pass without it
                 best = self._best()
                 if certifiable(self.rate(best), n, risk, margin=0.0) < alpha:
                     break
                 mixture = Mixture((policies.point(best),), (1.0,))
-            mixture = self._never_failing(mixture, alpha) or mixture
+            mixture = self._never_failing(mixture, alpha, aim) or mixture
             episodes = self.simulate(members_of(mixture), n, attempt + 1)
             shown = lower_bound(episodes.accepted.sum(), n, risk)
             answer = answer_of(policies, mixture)
@@ -131,8 +131,8 @@ class Calibration:
     def _alone(self, candidate: Candidate, episodes: int, stream: int = CALIBRATION) -> Episodes:
         return self.simulate([(candidate, self.policies.limit(candidate), 1.0)], episodes, stream)
 
-    def _never_failing(self, mixture: Mixture, alpha: float) -> Mixture | None:
-        """A policy that is always accepted, if that costs less than the grid can tell apart.
+    def _never_failing(self, mixture: Mixture, alpha: float, aim: float) -> Mixture | None:
+        """A policy that is always accepted, if the grid cannot tell that it costs more.
 
         On a very pessimistic grid a cheap policy counts on noise that the system does not have, so
         its failures buy little. Where ties go to the safest, such a near tie does too.
@@ -145,8 +145,8 @@ class Calibration:
         if own.safe.all() or not own.accepted.any():
             return None
         above = [c for c in policies.candidates if c.lam >= mixture.points[-1].candidate.lam]
-        first = bisect.bisect_left(above, True, key=lambda c: self.reaches(c, 1.0))
-        if first == len(above):
+        first = bisect.bisect_left(above, True, key=lambda c: self.rate(c, few) == 1)
+        if first == len(above) or not self.reaches(above[first], aim):
             return None
         tie = (
             self._alone(above[first], few).cost.mean()

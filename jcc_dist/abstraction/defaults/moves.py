@@ -63,6 +63,9 @@ def sample_moves(problem: ContinuousProblem, x: Array, actions: Array) -> Moves:
     x, u = (rows[:PAIRS] for rows in allowed_pairs(problem, x, actions, rng))
     if not len(x):
         return Moves(x, np.empty((0, DRAWS, x.shape[1])))
-    w = problem.noise(rng, len(x) * DRAWS)
-    ends = problem.step(x.repeat(DRAWS, axis=0), u.repeat(DRAWS, axis=0), w)
+    rows = x.repeat(DRAWS, axis=0), u.repeat(DRAWS, axis=0), problem.noise(rng, len(x) * DRAWS)
+    steps = rng.integers(problem.spec.horizon if problem.timed else 1, size=len(x)).repeat(DRAWS)
+    ends = np.empty_like(rows[0])
+    for k in np.unique(steps).tolist():
+        ends[steps == k] = problem.at(k).step(*(part[steps == k] for part in rows))
     return Moves(x, ends.reshape(len(x), DRAWS, -1))

@@ -2,7 +2,8 @@
 
 The pilot solves without a budget axis, on a small mesh with interpolated values, and simulates a
 few episodes that look one step ahead. It then narrows the mesh and the actions to where those
-went, so wide bounds do not blur it. Its size does not depend on the job's grid.
+went, so wide bounds do not blur it. Its size does not depend on the job's grid. It plans with the
+dynamics and the world of step 0, and knows no tasks.
 """
 
 from typing import NamedTuple
@@ -61,7 +62,7 @@ class _Episodes(NamedTuple):
 def typical_episode(problem: ContinuousProblem, actions: Array, noise: Array) -> Typical | None:
     """None if the pilot finds no safe episode that pays. `noise` is a few samples."""
     world, horizon = problem.world, problem.spec.horizon
-    if len(world.bounds) not in NODES or problem.event_at(problem.start[None])[0] != FREE:
+    if problem.task or len(world.bounds) not in NODES:
         return None
     low, high = world.bounds.T
     mesh, rng = _Mesh(low, high, NODES[len(low)]), np.random.default_rng(0)
@@ -70,6 +71,8 @@ def typical_episode(problem: ContinuousProblem, actions: Array, noise: Array) ->
     best: Typical | None = None
     for _ in range(MOST_PASSES):
         found = _Pilot(problem, mesh, used, noise, lam).episodes(rng)
+        if not len(found.actions):  # every episode is over at its start
+            break
         paying, earlier = found.safe & (found.cost > 0), best
         if paying.any():
             stretch = 1.0 if world.ends_at_target else max(1.0, horizon / MOST_STEPS)
@@ -120,9 +123,8 @@ class _Pilot:
 
     def episodes(self, rng: np.random.Generator) -> _Episodes:
         problem = self.problem
-        x, events = np.tile(problem.start, (EPISODES, 1)), np.full(EPISODES, FREE)
-        cost, steps = np.zeros((2, EPISODES))
-        states, taken = [x[:1].copy()], np.zeros(len(self.actions), bool)
+        x, (cost, steps) = problem.starts(EPISODES, rng), np.zeros((2, EPISODES))
+        events, states, taken = problem.event_at(x), [x.copy()], np.zeros(len(self.actions), bool)
         for k in range(self.steps):
             if not len(rows := np.flatnonzero(events == FREE)):
                 break
@@ -135,7 +137,7 @@ class _Pilot:
             cost[rows] += costs[np.arange(len(rows)), best]
             steps[rows] += 1
             w = problem.noise(rng, len(rows))
-            x[rows], events[rows] = problem.move(x[rows], self.actions[best], w)
+            x[rows], events[rows] = problem.at(k).move(x[rows], self.actions[best], w)
             states.append(x[rows])
             taken[best] = True
         safe = (events == TARGET) | (events == FREE) & problem.safe_at_end(x)

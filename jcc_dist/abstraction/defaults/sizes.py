@@ -16,6 +16,7 @@ from jcc_dist.abstraction.choices import common_step
 from jcc_dist.abstraction.defaults.cost_step import sample_costs, steps_in_episode
 from jcc_dist.abstraction.defaults.moves import Moves, sample_moves
 from jcc_dist.abstraction.grid import make_grid
+from jcc_dist.abstraction.kernels.lattice import QUIET
 from jcc_dist.abstraction.kernels.noise import sample_count
 from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.errors import InputError
@@ -25,7 +26,8 @@ from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.continuous.system import input_ranges
 
 SECONDS = 40.0  # of one core, for the kernel and the first sweep; the search may double it
-MOST_ENTRIES, MOST_PAIRS, MOST_VALUES = 6e7, 4e6, 5e8  # about 1.5 GiB of memory, and 2 of disk
+MOST_ENTRIES, MOST_VALUES = 8e7, 5e8  # about 1 GiB of memory, and 2 of disk
+PAIR_ENTRIES = 8  # a stored pair takes as much memory as so many entries
 # Seconds for one: sample stepped, or traced; exact probability; multiply-add; value stored.
 STEPPED, TRACED, EXACT, SUMMED, STORED = 1.2e-7, 2.5e-8, 4e-8, 8e-11, 2e-8
 SCALES = 0.15 * 1.1 ** np.arange(170)  # the cells that are tried, in natural lengths
@@ -176,22 +178,31 @@ def _load(
     problem: ContinuousProblem, settings: GridSettings, scales: _Scales, size: Array, actions: int
 ) -> float:
     """The largest share of any limit that such a grid takes."""
-    shape = np.ceil(np.ptp(problem.world.bounds, axis=1) / size)
-    pairs, system, samples = shape.prod() * actions, problem.system, sample_count(settings)
-    if system.covariance is not None and settings.samples is None and not problem.world.segments:
-        entries = np.minimum(9 * scales.noise / size + 2, shape).prod()
-        build = EXACT * entries
-    else:
-        entries = min(np.minimum(5 * scales.noise / size + 2, shape).prod(), samples)
-        build = samples * (TRACED if system.shift_invariant else STEPPED)
-    horizon = problem.spec.horizon
-    # Most budgets are pruned, and the passes without a budget axis count as a hundred more.
-    sums = horizon * (entries + 20) * (0.2 * scales.budgets + 100)
-    values = shape.prod() * horizon * max(scales.budgets, 24)
-    seconds = pairs * (build + SUMMED * sums) + STORED * values
-    return max(
-        seconds / SECONDS, pairs * entries / MOST_ENTRIES, pairs / MOST_PAIRS, values / MOST_VALUES
+    shape, horizon = np.ceil(np.ptp(problem.world.bounds, axis=1) / size), problem.spec.horizon
+    statuses = problem.task.automaton.size if problem.task else 1
+    pairs, noise = shape.prod() * actions * statuses, scales.noise / size
+    exact = problem.system.covariance is not None and not (
+        settings.samples or problem.world.segments
     )
+    # Most budgets are pruned, and the passes without a budget axis count as a hundred more.
+    columns = 0.2 * scales.budgets + 100
+    if exact and (noise >= QUIET).all() and not np.triu(problem.covariance, 1).any():
+        # No kernel is stored. Each pair reads the corners of a box of smoothed values.
+        held, build, columns = 1.0, STEPPED, 2 * scales.budgets + 60
+        entries = 2 ** len(shape) + 20 * len(shape) / min(actions, 4)
+    elif exact:
+        entries = np.minimum(9 * noise + 2, shape).prod()
+        held, build = entries + PAIR_ENTRIES, EXACT * entries
+    else:
+        entries = min(np.minimum(5 * noise + 2, shape).prod(), sample_count(settings))
+        each = TRACED if problem.system.shift_invariant else STEPPED
+        held, build = entries + PAIR_ENTRIES, sample_count(settings) * each
+    builds = horizon if problem.timed or problem.world.changing else 1
+    values = shape.prod() * statuses * horizon * max(scales.budgets, 24)
+    seconds = (
+        pairs * (builds * build + SUMMED * horizon * (entries + 20) * columns) + STORED * values
+    )
+    return max(seconds / SECONDS, builds * pairs * held / MOST_ENTRIES, values / MOST_VALUES)
 
 
 def _aligned(problem: ContinuousProblem, axis: int, size: float) -> float:
