@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 from jcc_dist.engine.base import Call, Progress, T
@@ -22,12 +23,16 @@ class LocalEngine:
         return this_machine(self._threads.count)
 
     def start(self, plan: Plan, folder: Folder | None, progress: Progress) -> None:
-        self.workers = [Worker(self._threads, self._collect) for _ in range(plan.workers)]
+        # The workers know the mailboxes and not the engine: a cycle would keep the tiles alive.
+        self._mailboxes = [Mailbox() for _ in range(plan.workers)]
+        collect = partial(_collect, self._mailboxes)
+        self.workers = [Worker(self._threads, collect) for _ in range(plan.workers)]
 
     def run(self, calls: Sequence[Call[T]], progress: Callable[[float], None]) -> list[list[T]]:
         busy = [self.workers[number] for _, numbers in calls for number in numbers]
-        for worker in busy:
-            worker.mailbox, worker.done = Mailbox(), 0.0
+        for number, worker in enumerate(self.workers):
+            worker.mailbox = self._mailboxes[number] = Mailbox()
+            worker.done = 0.0
         with ThreadPoolExecutor(len(busy)) as pool:
             try:
                 futures = [
@@ -45,5 +50,6 @@ class LocalEngine:
                     worker.mailbox.stop()
         return [[future.result() for future in group] for group in futures]
 
-    def _collect(self, wanted: Sequence[tuple[int, Hashable]]) -> list[Any]:
-        return [self.workers[number].mailbox.collect(key) for number, key in wanted]
+
+def _collect(mailboxes: Sequence[Mailbox], wanted: Sequence[tuple[int, Hashable]]) -> list[Any]:
+    return [mailboxes[number].collect(key) for number, key in wanted]

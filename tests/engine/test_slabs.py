@@ -91,7 +91,7 @@ def test_tiles_slabs_and_branches_in_process_change_no_bit(reference, tmp_path, 
 
 
 def test_tiles_on_ray_change_no_bit_and_trade_only_rows_in_reach(reference, ray_engine, tmp_path):
-    job = coarse(problem__guarantee="simulated", simulation__episodes=60_000, **JOB)
+    job = coarse(problem__alpha=0.2, simulation__episodes=60_000, **JOB)
     found = []
     for engine, tiles, slabs in ((LocalEngine(Threads()), 1, 1), (ray_engine(), 3, 2)):
         folder = Folder.at(tmp_path / str(tiles))
@@ -164,7 +164,7 @@ def test_jax_takes_one_core_in_a_task(ray_engine, tmp_path):
     [
         lambda: coarse(problem__guarantee="grid"),
         lambda: coarse(problem__objective="classic", problem__on_failure="continue"),
-        lambda: changed(jcc.load_job(CASES / "random-reach.toml"), problem__on_failure="continue"),
+        lambda: jcc.load_job(CASES / "random-reach.toml"),
     ],
 )
 def test_the_whole_search_is_the_same_however_it_is_cut(job):
