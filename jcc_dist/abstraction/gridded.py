@@ -18,6 +18,7 @@ from jcc_dist.abstraction.kernels.builder import (
     build_kernel,
     make_builder,
 )
+from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
 from jcc_dist.abstraction.kernels.lattice import Lattice
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.model import Tile, Transitions
@@ -64,10 +65,9 @@ class GridAbstraction:
         return Start.at(int(layout.grid.locate(x)[0]) + failed * layout.first_state("failed"))
 
     def check(self) -> None:
-        """All that can refuse the job before its tiles are built."""
-        if self.lattice is None:
-            _ = self.builder
-        else:
+        """Refuse what only the cells can show."""
+        exact = self.lattice is not None or GaussianBuilder.applies(self.layout)
+        if exact or not self.layout.problem.world.ends_at_target:
             check_target_is_seen(self.layout.problem, self.layout.cells)
 
     def row_work(self) -> Array:

@@ -13,6 +13,8 @@ from jcc_dist.dp.vectors import fma, keep_best, lanes_of, load, rivals, splat
 from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array
 
+BATCH = 128  # pairs that read one column together
+
 
 class Reading(NamedTuple):
     """For the states of one status. "Cells" are those that have means."""
@@ -31,6 +33,12 @@ class Terms(NamedTuple):
     node: Array
     weight: Array
     masses: Array
+
+
+class Batch(NamedTuple):
+    node: Array  # (pairs,) the lowest corner
+    share: Array  # (axes, pairs) of the upper corner
+    corner: Array  # (corners of all axes but the last, pairs)
 
 
 @inlined
@@ -106,20 +114,64 @@ def maximise_columns(r: Reading, u: Update, start: int, stop: int) -> None:
 @compiled
 def maximise_single(r: Reading, value: Array, policy: Array, start: int, stop: int) -> None:
     """For one λ, on a lattice of one column."""
-    most, lattice = r.means.terms, r.lattice[:, 0]
+    means, (_, actions, axes) = r.means, r.means.position.shape
+    lattice, position = r.lattice.reshape(-1), means.position.reshape(-1, axes)
+    most, together, smooth = means.terms, max(1, BATCH // actions), True
     terms = Terms(np.empty(most, np.int64), np.empty(most), np.empty(most + 2))
-    for cell in range(start, stop):
-        s, row, best, chosen = r.state[cell], min(cell, len(r.cost) - 1), -np.inf, 0
-        if s < 0:
-            continue
-        for action in r.order[row]:
-            if r.means.position[cell, action, 0] != r.means.forbidden:
-                total = 0.0
-                for i in range(np.uint64(_find_terms(r.means, cell, action, terms))):
-                    total += terms.weight[i] * lattice[np.uint64(terms.node[i])]
-                if total - r.cost[row, action] > best:
-                    best, chosen = total - r.cost[row, action], action
-        value[s, 0], policy[s, 0] = best if abs(best) > TINY else 0, chosen
+    for axis in range(axes):
+        smooth &= means.lattice.smooth[axis]
+    corners = most // 2 if smooth else 0
+    batch = Batch(np.empty(BATCH, np.int64), np.empty((axes, BATCH)), np.empty((corners, BATCH)))
+    found = np.empty(together * actions)
+    for first in range(start, stop, together):
+        pairs = min(together, stop - first) * actions
+        for at in range(0, pairs if smooth else 0, BATCH):
+            some = position[first * actions + at : first * actions + min(at + BATCH, pairs)]
+            _interpolate(means, lattice, some, batch, found[at:])
+        for cell in range(first, min(first + together, stop)):
+            s, row, best, chosen = r.state[cell], min(cell, len(r.cost) - 1), -np.inf, 0
+            if s < 0:
+                continue
+            expected, cost = found[(cell - first) * actions :], r.cost[row]
+            for action in r.order[row]:
+                a = np.uint64(action)
+                if position[np.uint64(cell * actions + action), 0] == means.forbidden:
+                    continue
+                if not smooth:
+                    expected[a] = 0.0
+                    for i in range(_find_terms(means, cell, action, terms)):
+                        expected[a] += terms.weight[i] * lattice[terms.node[i]]
+                if expected[a] - cost[a] > best:
+                    best, chosen = expected[a] - cost[a], action
+            value[s, 0], policy[s, 0] = best if abs(best) > TINY else 0, chosen
+
+
+@inlined
+def _interpolate(means: Means, lattice: Array, position: Array, batch: Batch, out: Array) -> None:
+    """Multilinearly, a corner at a time for all pairs, so that no read waits for another."""
+    (count, axes), bits, (node, share, corner) = position.shape, means.lattice.bits, batch
+    scale, mask = 1.0 / (1 << bits), (1 << bits) - 1
+    node[:count] = 0
+    for axis in range(axes):
+        first, stride, shares = means.first[axis], means.stride[axis], share[axis]
+        for n in range(count):
+            place = int(position[n, axis])
+            node[n] += 0 if place == means.forbidden else ((place >> bits) - first) * stride
+            shares[n] = (place & mask) * scale
+    for c in range(len(corner)):
+        offset, shares, row = 0, share[axes - 1], corner[c]
+        for axis in range(axes - 1):
+            offset += (c >> axis & 1) * means.stride[axis]
+        for n in range(count):
+            low = lattice[np.uint64(node[n] + offset)]
+            row[n] = low + shares[n] * (lattice[np.uint64(node[n] + offset + 1)] - low)
+    for axis in range(axes - 2, -1, -1):
+        for c in range(1 << axis):
+            row, above, shares = corner[c], corner[c + (1 << axis)], share[axis]
+            for n in range(count):
+                row[n] += shares[n] * (above[n] - row[n])
+    for n in range(count):
+        out[n] = corner[0, n]
 
 
 @compiled

@@ -73,7 +73,7 @@ class SeparableOperator:
     def _states(self, status: int, states: int) -> Array:
         transitions = self.transitions
         first = status * (states // len(transitions.acting))
-        return np.where(transitions.acting[status], first + transitions.place, -1)
+        return np.where(transitions.acting[status], first + transitions.place, -1).astype(np.int32)
 
     def _readings(
         self,

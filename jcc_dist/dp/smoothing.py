@@ -32,7 +32,7 @@ def smoothed(
 ) -> None:
     """Write those `columns` of `out`, (nodes, columns), for episodes that have a status now."""
     window, lanes = transitions.window, lanes_for(values.dtype)
-    width = lanes if 3 * len(columns) >= lanes else 1
+    width = lanes if len(columns) >= lanes else 1
     bands = [b and b._replace(weight=b.weight.astype(values.dtype)) for b in transitions.bands]
     buffers = [zeros((_most_nodes(window.shape, bands) * width,), values.dtype) for _ in range(2)]
     for first in columns[::width]:

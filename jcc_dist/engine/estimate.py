@@ -41,7 +41,7 @@ def memory(size: Size, plan: Plan, actors: bool) -> Memory:
     window = size.window(tiles) + (tiles > 1) * (size.window(tiles) - 1 / tiles)
     shared = 20 * space.states + 60 * size.horizon  # cells, the controller's index, schedules
     presolved = min(size.horizon, 2**26 // space.states + 1000) * (5 if size.nodes else 9)
-    model = (size.kernel_bytes + (presolved + 60) * space.states) / tiles
+    model = (size.kernel_bytes + (presolved + 60) * space.states) / tiles + size.builder_bytes
 
     columns = size.columns / plan.slabs + min(size.halo, size.columns) * (plan.slabs > 1)
     columns = columns if actors else size.columns

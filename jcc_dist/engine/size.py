@@ -39,6 +39,7 @@ class Size:
     distinct: float = 0.0  # those that are stored
     nodes: float = 0.0  # of the lattice of means, if no kernel is stored
     build_seconds: float = 0.0  # on one core
+    builder_bytes: float = 0.0  # which every worker needs to build its rows
     columns: int = 1  # of the first sweep
     budgeted: bool = False
     episodes: int = 0
@@ -93,9 +94,9 @@ def grid_size(source: GridAbstraction) -> Size:
     gaussian = GaussianBuilder.applies(layout)
     terms = GaussianBuilder(layout).terms if gaussian else sample_count(layout.settings)
     entries, each = count * min(terms, layout.states), PAIR_BYTES + 24 * (variants - 1)
-    return Size(
-        *outline, count, each, *costs, reach, entries, entries, 0.0, count * terms * seconds
-    )
+    size = Size(*outline, count, each, *costs, reach, entries, entries)
+    builder = terms * (1000 + 80 * source.actions) + 8 * len(layout.grid.shape) * layout.grid.cells
+    return replace(size, build_seconds=count * terms * seconds, builder_bytes=builder)
 
 
 def probed(source: GridAbstraction, size: Size) -> Size:

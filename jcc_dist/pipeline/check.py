@@ -27,8 +27,6 @@ def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
         size = size_of(prepared)
         plan = estimate.plan_for(size, nodes, stated)
         estimate.check_fits(size, nodes, plan)
-        if isinstance(prepared, PreparedGrid) and prepared.source.small:
-            prepared.abstraction.check()
     peak = estimate.memory(size, plan, nodes.actors)
     return found | {
         "kernel": prepared.kernel_name(),

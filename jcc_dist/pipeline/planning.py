@@ -37,7 +37,7 @@ def plan_job(prepared: Prepared, resources: Resources, stated: Counts) -> Plan:
                 size = refine(prepared, size)
         plan = plan_for(size, resources, stated)
         check_fits(size, resources, plan)
-        if isinstance(prepared, PreparedGrid):
+        if isinstance(prepared, PreparedGrid) and not prepared.source.small:
             prepared.abstraction.check()
     return plan
 

@@ -166,4 +166,6 @@ def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
         if alpha is not None and guarantee_of(job) == "bound":
             check_room(layout, alpha, error := error_bound(layout), highest=1.0)
         abstraction = GridAbstraction(layout, cost_step_for(layout), home() / "kernels")
+        if layout.small:  # a large grid is checked once it is known to fit
+            abstraction.check()
         return PreparedGrid(job, abstraction, error, resolution, proof)

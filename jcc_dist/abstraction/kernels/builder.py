@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jcc_dist.abstraction.cells import check_target_is_seen
 from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
 from jcc_dist.abstraction.kernels.noise import sample_count, sample_noise
 from jcc_dist.abstraction.kernels.sampled import SampledBuilder
@@ -37,10 +36,7 @@ class KernelPart(NamedTuple):
 
 def make_builder(layout: Layout) -> KernelBuilder:
     """The most exact way that applies, and of equals the fastest."""
-    exact = GaussianBuilder.applies(layout)
-    if exact or not layout.problem.world.ends_at_target:
-        check_target_is_seen(layout.problem, layout.cells)
-    if exact:
+    if GaussianBuilder.applies(layout):
         return GaussianBuilder(layout)
     kind = ShiftInvariantBuilder if ShiftInvariantBuilder.applies(layout) else SampledBuilder
     return kind(layout, *sample_noise(layout.problem, layout.settings))
