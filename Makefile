@@ -40,9 +40,12 @@ wheel: .venv/dev
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.sizes paper medium
+	$(BIN)/python -m benchmarks.gaussian rates
 
 bench-long: .venv/core
 	$(BIN)/python -m benchmarks.sizes paper medium fine
+	$(BIN)/python -m benchmarks.tiles
+	$(BIN)/python -m benchmarks.gaussian ways large budgets largest
 	$(BIN)/python -m benchmarks.guarantees
 	$(BIN)/python -m benchmarks.proof
 	$(BIN)/python -m benchmarks.sampling

@@ -71,8 +71,8 @@ def storm_reachability(model, cost_steps):
         if not pairs:
             builder.add_next_value(len(costs), s, 1.0)
             costs.append(0.0)
-    labels = stormpy.StateLabeling(n + 2)
-    for label, state in (("init", model.start), ("goal", n)):
+    labels, start = stormpy.StateLabeling(n + 2), int(model.start.states[0])
+    for label, state in (("init", start), ("goal", n)):
         labels.add_label(label)
         labels.add_label_to_state(label, state)
     rewards = {"cost": stormpy.SparseRewardModel(optional_state_action_reward_vector=costs)}
@@ -80,7 +80,7 @@ def storm_reachability(model, cost_steps):
     (question,) = stormpy.parse_properties(
         f'Pmax=? [F{{"cost"}}<={cost_steps},<={model.horizon} "goal"]'
     )
-    return lambda: stormpy.model_checking(mdp, question, only_initial_states=True).at(model.start)
+    return lambda: stormpy.model_checking(mdp, question, only_initial_states=True).at(start)
 
 
 @numba.njit(nogil=True, fastmath=True)

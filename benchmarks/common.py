@@ -18,6 +18,7 @@ SIZES = {
 
 # No benchmark touches the user's runs, or gains from a kernel that an earlier one cached.
 _home = tempfile.TemporaryDirectory(prefix="jcc-")
+HOME = Path(_home.name)
 os.environ["JCC_HOME"] = _home.name
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("RAY_ADDRESS", None)

@@ -66,7 +66,7 @@ def actors() -> list[psutil.Process]:
 
 def drive(run: Path) -> subprocess.Popen:
     """Solve or resume, and return when the driver has started up."""
-    task = ["solve", JOB, *SMALL, "--slabs", "2", "--out"]
+    task = ["solve", JOB, *SMALL, "--tiles", "2", "--out"]
     task = ["resume"] if (run / "run.json").exists() else task
     driver = start(*task, str(run), "--ray", "auto", "--json")
     driver.stderr.readline()

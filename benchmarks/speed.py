@@ -1,9 +1,12 @@
 """Ratios of speed, each pair measured in turns. Name sections to run only those."""
 
 import os
+import statistics
 import sys
 import tempfile
-from contextlib import closing
+import time
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from unittest.mock import patch
@@ -13,50 +16,72 @@ import psutil
 
 from benchmarks import baselines
 from benchmarks.common import heading, machine, race, row, slit
-from jcc_dist.abstraction.kernels.builder import join, split
-from jcc_dist.dp.presolve import presolve
+from jcc_dist.abstraction.kernels.builder import build_kernel, make_builder
+from jcc_dist.dp import stored
+from jcc_dist.dp.operator import Floor
+from jcc_dist.dp.presolve import operators_of, presolve
 from jcc_dist.dp.screen import no_screen
-from jcc_dist.dp.stage import ROW_BLOCK, Floor, Stage, update
+from jcc_dist.dp.stage import ROW_BLOCK, Stage, update
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.dp.vectors import blocks
-from jcc_dist.engine import slab
 from jcc_dist.engine.base import silent
-from jcc_dist.engine.local_engine import LocalEngine
-from jcc_dist.engine.plan import Plan, cut
-from jcc_dist.engine.slab import sweep_slab
+from jcc_dist.engine.cuts import Cuts
+from jcc_dist.engine.plan import Plan
+from jcc_dist.engine.slab import Task, sweep_slab
 from jcc_dist.engine.solver import Solver
 from jcc_dist.launch.connection import connect
 from jcc_dist.pipeline.prepare import prepare
+from jcc_dist.pipeline.session import Session
 from jcc_dist.runs.folder import Folder
 from jcc_dist.search import dual
 from jcc_dist.search.policy_set import PolicySet
 from jcc_dist.threads import Threads
-from tests.support import model_of
+from tests.support import session_of, whole_model
 
 THREADS = Threads()
 
 
-def sweep_to(top, found):
+def sweep_to(top, session):
     """Step 0's values for all λ up to `top`, with nothing stored."""
-    sweep = Sweep.lattice(found.model, top, 0.0, np.float32)
-    for _, value, _ in sweep_slab(found, sweep, cut(found, sweep, 1), 0, THREADS, None):
-        last = value
-    return last
+    model = session.model
+    sweep = Sweep.lattice(model, top, 0.0, np.float32)
+    task = Task(sweep, Cuts.of(model, sweep), None, model.horizon)
+
+    def last(member):
+        for _, value, _ in sweep_slab(member, task):
+            found = value
+        return found
+
+    return session.workers.on_tiles(last)[0]
 
 
-def useful_work(top, found):
-    return found.work(Sweep.lattice(found.model, top, 0.0, np.float32)).sum()
+def presolved_in(session):
+    return session.workers.engine.workers[0].presolved
+
+
+def presolve_again(session):
+    def work(member):
+        tile = member.worker.tile
+        presolve(session.model, tile, operators_of(tile), member, THREADS)
+
+    session.workers.on_tiles(work)
 
 
 def stage():
-    model, columns = model_of(slit("medium")), 451
-    found, choices, n = presolve(model, THREADS), model.choices[0], model.states
+    with session_of(slit("medium"), branches=1) as session:
+        one_stage(session)
+        screen(session)
+
+
+def one_stage(session):
+    model, columns, found = whole_model(session), 451, presolved_in(session)
+    quads, choices, n = found.operators[0].quads, model.choices[0], model.states
     following = blocks(columns, n, np.float32)
     following[:] = np.random.default_rng(0).random(following.shape)
-    floor = Floor(np.zeros(n, int), np.zeros(n, "f4"), found.floor(Sweep.safest(), 0).action)
+    floor = Floor(np.zeros(n, "i4"), np.zeros(n, "f4"), found.floor(Sweep.safest(), 0).action)
     outputs = np.empty((n, columns), "f4"), np.empty((n, columns), "u1")
     whole = Stage(
-        found.quads,
+        quads,
         choices,
         floor,
         True,
@@ -76,7 +101,7 @@ def stage():
 
     best = race(
         12,
-        stage=lambda: THREADS.share(partial(update, whole), len(found.quads.states), ROW_BLOCK),
+        stage=lambda: THREADS.share(partial(update, whole), len(quads.states), ROW_BLOCK),
         multiply=multiply,
     )
     rates = {"float32 matrix multiply": 3000**3 / best["multiply"], "ours": useful / best["stage"]}
@@ -85,33 +110,40 @@ def stage():
         share = rate / rates["float32 matrix multiply"]
         row(name, f"{rate / 1e9:.1f} billion", f"{share:.1%}")
 
-    def unscreened():
-        with patch.object(slab, "FEWEST_ACTIONS", np.inf):
-            sweep_to(45, found)
 
-    best = race(2, unscreened=unscreened, screened=partial(sweep_to, 45, found))
+def screen(session):
+    def unscreened():
+        with patch.object(stored, "FEWEST_ACTIONS", np.inf):
+            sweep_to(45, session)
+
+    best = race(2, unscreened=unscreened, screened=partial(sweep_to, 45, session))
     heading("All λ up to 45, medium", "sweep", "seconds", "times faster")
     for name, seconds in best.items():
         row(name, f"{seconds:.2f}", f"{best['unscreened'] / seconds:.1f}")
 
 
 def paper():
-    model = model_of(slit("paper"))
-    scipy_sweep, found = baselines.scipy_sweep(model, 226), presolve(model, THREADS)
-    difference = np.abs(scipy_sweep() - sweep_to(45, found)).max()
+    with session_of(slit("paper")) as session:
+        beside_baselines(session)
+
+
+def beside_baselines(session):
+    model = whole_model(session)
+    scipy_sweep = baselines.scipy_sweep(model, 226)
+    difference = np.abs(scipy_sweep() - sweep_to(45, session)).max()
     assert difference < 1e-4, difference
 
     def search():
+        presolve_again(session)
         with tempfile.TemporaryDirectory() as scratch:
-            plan, engine = Plan(1, 2, THREADS.count), LocalEngine(THREADS)
-            solver = Solver(engine, plan, presolve(model, THREADS), Folder(scratch), ["x0", "x1"])
-            return dual.at_alpha(PolicySet(solver, THREADS, classic=False, safest_ties=True), 0.6)
+            solver = Solver(session.workers, Folder(scratch), ["x0", "x1"])
+            return dual.at_alpha(PolicySet(solver, classic=False, safest_ties=True), 0.6)
 
     best = race(
         7,
         scipy=scipy_sweep,
-        sweep=lambda: sweep_to(45, found),
-        presolved=lambda: sweep_to(45, presolve(model, THREADS)),
+        sweep=lambda: sweep_to(45, session),
+        presolved=lambda: (presolve_again(session), sweep_to(45, session)),
         search=search,
     )
     heading("Paper size", "work", "seconds", "times faster than SciPy's sweep")
@@ -132,9 +164,8 @@ def paper():
 
 
 def kernel():
-    job = slit("medium")
-    builder, engine = prepare(job).builder, LocalEngine(THREADS)
-    layout, parts = builder.layout, split(builder, THREADS.count)
+    layout = prepare(slit("medium")).source
+    builder, parts = make_builder(layout), np.array_split(layout.sources, 8 * THREADS.count)
     kinds, moves = (
         (~layout.cells.live).reshape(layout.grid.shape),
         builder.fans.move / layout.grid.size,
@@ -144,7 +175,7 @@ def kernel():
     walk(cells[0][:1])
 
     def build():
-        return join(layout, engine.build(prepare(job).builder, parts))
+        return build_kernel(make_builder(layout), layout.sources, THREADS, lambda _: None)
 
     built, free = build(), []
     best = race(1, walk=lambda: free.extend(THREADS.map(walk, cells))) | race(3, build=build)
@@ -168,54 +199,38 @@ def pin_actors(count):
 
 
 def actors():
-    found = presolve(model_of(slit("medium")), THREADS)
-    halo = []
+    """Each pair takes turns. Starting the actors is left out, and so is loading compiled code."""
+    plans = {"one": Plan(1, 1, 1), "tiles": Plan(1, 1, 1, tiles=2), "slabs": Plan(2, 1, 1)}
+    job, turns = slit("medium"), []
+    with connect("local"):
+        for _ in range(5):
+            turns.append({name: on_ray(job, plan) for name, plan in plans.items()})
+    columns = "the sweep to λ = 45, stored", "kernel, search and simulation"
+    heading("Ray, medium: two one-core actors against one, median of five", "cut into", *columns)
+    for name in ("tiles", "slabs"):
+        ratios = np.array([np.divide(turn["one"], turn[name]) for turn in turns]).T
+        row(name, *(f"{statistics.median(r):.2f} ({r.min():.2f} to {r.max():.2f})" for r in ratios))
 
-    def solve_on(engine, plan, scratch, top=45):
-        sweep = Sweep.lattice(found.model, top, 1e-5, np.float32)
-        with tempfile.TemporaryDirectory(dir=scratch) as folder:
-            (branch,) = Solver(engine, plan, found, Folder(folder), ["x0", "x1"]).solve([sweep])
-        halo.append(
-            sum(report.halo_bytes for report in branch.reports) // (found.model.horizon - 1)
-        )
 
-    best = {}
-    plans = {"ray1": Plan(1, 1, 1), "ray2": Plan(2, 1, 1), "planned": Plan(1, 1, THREADS.count)}
-    with connect("local"), tempfile.TemporaryDirectory() as scratch:
-        from jcc_dist.engine.ray_engine import RayEngine
+def on_ray(job, plan):
+    from jcc_dist.engine.ray_engine import RayEngine
 
-        for _ in range(3):
-            turn = race(
-                1, local=partial(solve_on, LocalEngine(THREADS), Plan(1, 1, THREADS.count), scratch)
-            )
-            for name, plan in plans.items():
-                with closing(RayEngine()) as engine:
-                    engine.start(plan, Folder(scratch), silent)
-                    if plan.threads == 1:
-                        pin_actors(plan.slabs)
-                    solve_on(engine, plan, scratch, top=1)  # loads the compiled code
-                    turn |= race(1, **{name: partial(solve_on, engine, plan, scratch)})
-            best = {name: min(seconds, best.get(name, seconds)) for name, seconds in turn.items()}
-    heading(
-        "Ray, medium: all λ up to 45, stored",
-        "engine",
-        "seconds",
-        "against one core",
-        "against in process",
-    )
-    for key, name in {
-        "local": "in process",
-        "planned": "one actor with all cores, as planned for one node",
-        "ray1": "one actor of one core",
-        "ray2": "two actors of one core",
-    }.items():
-        ratios = (
-            f"{best['ray1'] / best[key]:.2f} times faster",
-            f"{best[key] / best['local']:.2f} times as long",
-        )
-        row(name, f"{best[key]:.2f}", *ratios)
-    whole = found.model.states * (round(45 / found.model.cost_step) + 1) * 4
-    print(f"\nHalo bytes for each step: {max(halo):,}, of {whole:,} in the values.")
+    def solve(job, folder):
+        prepared = prepare(job)
+        uncached = replace(prepared, abstraction=replace(prepared.abstraction, kernels=None))
+        session = Session(uncached, engine, plan, Folder(folder), silent)
+        session.search(session.policy_set("safe-optimal"))
+        return session
+
+    with tempfile.TemporaryDirectory() as scratch, closing(RayEngine()) as engine:
+        engine.start(plan, Folder(scratch), silent)
+        pin_actors(plan.workers)
+        solve(slit("paper", simulation__episodes=50_000), f"{scratch}/warm")
+        began = time.perf_counter()
+        session = solve(job, f"{scratch}/job")
+        solved = time.perf_counter()
+        session.solver.solve([Sweep.lattice(session.model, 45, 1e-5, np.float32)])
+        return time.perf_counter() - solved, solved - began
 
 
 def scaling():
@@ -225,12 +240,16 @@ def scaling():
         "150 steps": {"problem__horizon": 150},
         "10 times the states": {"grid__cell": 0.2 / 10**0.5},
     }
-    surveys = {
-        name: presolve(model_of(slit("paper", **changes)), THREADS)
-        for name, changes in variants.items()
+    with ExitStack() as stack:
+        sessions = {
+            name: stack.enter_context(session_of(slit("paper", **changes)))
+            for name, changes in variants.items()
+        }
+        best = race(3, **{name: partial(sweep_to, 45, each) for name, each in sessions.items()})
+    work = {
+        name: presolved_in(each).work(Sweep.lattice(each.model, 45, 0.0, np.float32)).sum()
+        for name, each in sessions.items()
     }
-    best = race(3, **{name: partial(sweep_to, 45, found) for name, found in surveys.items()})
-    work = {name: useful_work(45, found) for name, found in surveys.items()}
     heading(
         "Ten times the size: all λ up to 45", "job", "seconds", "times the time", "times the work"
     )

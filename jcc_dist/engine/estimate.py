@@ -14,7 +14,6 @@ from jcc_dist.errors import InputError
 from jcc_dist.runs.chunks import CACHED
 
 DRIVER_BYTES = 330e6  # Python and the libraries
-UPLOADER_BYTES = 230e6  # the process that talks to MLflow
 ACTOR_BYTES = 260e6
 RAY_BYTES = 60e6  # more for a driver on Ray
 EFFICIENCY = 0.42  # of the stage update, against a float32 matrix multiply
@@ -64,7 +63,7 @@ def memory(size: Size, plan: Plan, actors: bool) -> Memory:
     driver = DRIVER_BYTES + shared + 50 * size.episodes
     if actors:
         return Memory(driver + RAY_BYTES, ACTOR_BYTES + shared + worker)
-    return Memory(driver + UPLOADER_BYTES + worker + (plan.branches - 1) * sweep / size.stride, 0.0)
+    return Memory(driver + worker + (plan.branches - 1) * sweep / size.stride, 0.0)
 
 
 def disk(size: Size) -> float:

@@ -27,6 +27,7 @@ from tests.service.support import (
 HEAD, FIRST, SECOND = "10.77.0.1", "10.77.0.2", "10.77.0.3"
 # Ray gives a silent node up after about 7 s, instead of 30.
 WATCHFUL = {"RAY_health_check_timeout_ms": 2500, "RAY_health_check_failure_threshold": 2}
+TILES = "--tiles", 2, "--branches", 1
 # What Ray's autoscaler reads to decide which nodes to start.
 DEMAND = """
 import sys
@@ -67,7 +68,7 @@ class Site:
     def solve_despite(self, fault, out):
         """The summary of a solve in whose first sweep the fault happens."""
         ray = "--ray", self.started["ray_address"]
-        driver = self.head.start("solve", JOB, *PLAN, *ray, "--out", out, "--json")
+        driver = self.head.start("solve", JOB, *TILES, *ray, "--out", out, "--json")
         try:
             mid_sweep(out, driver)
             fault()
@@ -85,7 +86,7 @@ def site(shell, reference, tmp_path_factory):
 
 
 def nodes_of(summary):
-    """Those that ran the slabs of the first sweep."""
+    """Those that ran the tiles or slabs of the first sweep."""
     rows = pq.read_table(Path(summary["run"], "slabs.parquet")).to_pylist()
     return sorted(row["node"] for row in rows if row["branch"] == 1)
 
