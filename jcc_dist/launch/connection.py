@@ -85,7 +85,7 @@ def jobs_url(address: str) -> str:
     """Of the cluster at a Ray Client's address, such as ray://head:10001."""
     reach(address.removeprefix("ray://"))
     unset = dict.fromkeys(["RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"])  # they would override it
-    with loopback.environment({**_QUIET_DRIVER, **unset}), _own_handlers():
+    with loopback.environment({**_QUIET_DRIVER, **_using_users_token(), **unset}), _own_handlers():
         import ray
 
         try:  # as JobSubmissionClient does, which would then ask that URL without a time limit
@@ -99,6 +99,12 @@ def jobs_url(address: str) -> str:
             ) from error
 
 
+def _using_users_token() -> loopback.Changes:
+    """Earlier versions of Ray ignore a token that the user has named, unless told this too."""
+    named = os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH")
+    return {"RAY_AUTH_MODE": os.environ.get("RAY_AUTH_MODE", "token")} if named else {}
+
+
 def _told_loopback() -> bool:
     return loopback.LOOPBACK_RAY.items() <= os.environ.items()
 
@@ -106,7 +112,7 @@ def _told_loopback() -> bool:
 @contextmanager
 def _settings(token_file: Path | None, on_loopback: bool) -> Iterator[None]:
     """Ray reads some settings only once, and the caller may have imported it already."""
-    token = loopback.with_token(token_file) if token_file else {}
+    token = loopback.with_token(token_file) if token_file else _using_users_token()
     constants, read_token_again = _rays_internals()
     networked = constants.ENABLE_RAY_CLUSTER
     try:

@@ -75,9 +75,8 @@ class Client:
         if node := job.get("driver_node_id"):
             query = {"node_id": node, "filename": f"job-driver-{job_id}.log", "lines": lines}
             with suppress(JccError):
-                return self._call("GET", f"v0/logs/file?{urlencode(query)}").decode(
-                    errors="replace"
-                )
+                tail = self._call("GET", f"v0/logs/file?{urlencode(query)}")
+                return tail.decode(errors="replace")
         return self.log(job_id)
 
     def stop(self, job_id: str) -> None:

@@ -81,7 +81,7 @@ def test_only_an_interrupted_run_is_advised_to_resume(tmp_path, command):
     words = [sys.executable, "-c", INTERRUPTED, command, ROOT / "jobs/courier.toml"]
     done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
     advice = f" To finish the run: jcc resume '{tmp_path}/a run'" * (command == "solve")
-    assert (done.returncode, done.stderr) == (1, f"Interrupted.{advice}\n")
+    assert (done.returncode, done.stderr.strip()) == (1, f"Interrupted.{advice}")
 
 
 @pytest.fixture
@@ -109,7 +109,7 @@ def test_a_file_that_was_missing_is_looked_for_again(tmp_path, hide):
 
 def test_a_chunk_that_was_missing_is_looked_for_again(tmp_path, hide):
     arrays = BranchArrays(Folder.at(tmp_path))
-    arrays.create({"step": 1, "state": 2, "budget": 3}, np.float32, np.uint8, 3, {})
-    arrays.write(0, 0, np.ones((1, 2, 3), np.float32), np.ones((1, 2, 3), np.uint8))
+    arrays.create({"step": 1, "state": 2, "budget": 3}, np.float32, np.uint8, (2, 3), {})
+    arrays.write(0, range(2), 0, np.ones((1, 2, 3), np.float32), np.ones((1, 2, 3), np.uint8))
     hide(tmp_path / "value/c/0")
     assert arrays.values(0).sum() == 6

@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import chdir, suppress
 from dataclasses import dataclass, field, replace
+from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -17,6 +18,7 @@ import numpy as np
 import psutil
 import pytest
 
+from jcc_dist.launch.connection import TESTED_RAY
 from jcc_dist.launch.loopback import QUIET_MLFLOW
 
 JOB = Path(__file__).parent / "reservoir" / "reservoir.toml"
@@ -152,10 +154,28 @@ def tracing(log):
     return (*prefix, "-o", log) if works else ()
 
 
+def _without_probes(trace):
+    """An earlier Ray looks for a free port by binding to all addresses, and never listens there."""
+    kept, next_calls = [], {}
+    for line in reversed(trace.splitlines()):
+        if call := re.match(r"(\d+) +(\w+)\((\d+)", line):
+            thread, name, socket = call.groups()
+            is_probe = name == "bind" and '"0.0.0.0"' in line
+            is_probe &= next_calls.get((thread, socket)) != "listen"
+            next_calls[thread, socket] = name
+            if is_probe:
+                continue
+        kept.append(line)
+    return "\n".join(kept)
+
+
 def assert_loopback_only(log, at_least=1):
     if not Path(log).exists():
         pytest.skip("strace is not installed, or may not trace here")
-    found = re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', Path(log).read_text())
+    text = Path(log).read_text()
+    if not version("ray").startswith(TESTED_RAY):
+        text = _without_probes(text)
+    found = re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', text)
     addresses = {ipaddress.ip_address(text.removeprefix("::ffff:")) for text in found}
     assert len(found) >= at_least
     assert [address for address in addresses if not address.is_loopback] == []
