@@ -16,8 +16,9 @@ from jcc_dist.abstraction.choices import common_step
 from jcc_dist.abstraction.defaults.cost_step import sample_costs, steps_in_episode
 from jcc_dist.abstraction.defaults.moves import Moves, sample_moves
 from jcc_dist.abstraction.grid import make_grid
-from jcc_dist.abstraction.kernels.lattice import QUIET
 from jcc_dist.abstraction.kernels.noise import sample_count
+from jcc_dist.abstraction.kernels.separable import lattice_for
+from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.errors import InputError
 from jcc_dist.job.schema import ActionRule
@@ -45,7 +46,7 @@ class _Scales(NamedTuple):
     noise: Array  # (axes,) its deviation
     length: Array  # (axes,)
     effect: Array  # (inputs, axes) how far the next state travels as an input crosses its range
-    budgets: float  # of the first sweep
+    budgets: float  # the columns of the first sweep
 
 
 def with_sizes(problem: ContinuousProblem, settings: GridSettings) -> GridSettings:
@@ -57,15 +58,20 @@ def with_sizes(problem: ContinuousProblem, settings: GridSettings) -> GridSettin
         return whole
     width, trial = np.ptp(problem.world.bounds, axis=1), ActionRule(random=MOST_ACTIONS)
     actions = make_actions(problem, replace(settings, action_rule=settings.action_rule or trial))
-    scales, lattice = _scales(problem, settings, actions), _lattice(problem, actions)
+    scales, unit = _scales(problem, settings, actions), _unit(problem, actions)
     stated = None if settings.cell is None else make_grid(problem.world, settings.cell).size
     rule, count = settings.action_rule, len(actions)
 
     for scale in SCALES:
         wanted = np.clip(scale * scales.length, width / MOST_CELLS, width / FEWEST_CELLS)
-        size = np.where(lattice > wanted / 8, lattice, wanted) if stated is None else stated
+        if stated is not None:
+            size = stated
+        else:
+            aligned = [_aligned(problem, axis, length) for axis, length in enumerate(wanted)]
+            size = np.where(unit > wanted / 8, unit, aligned)
         if open_actions:
-            rule = _rule(problem, scales.effect / np.maximum(size, wanted), scale)
+            reach = np.maximum(wanted, unit if stated is None else stated)
+            rule = _rule(problem, scales.effect / reach, scale)
             count = rule.random or math.prod(rule.count or [])
         if (load := _load(problem, settings, scales, size, count)) <= min(1, scale / FINE) ** 3:
             break
@@ -76,10 +82,7 @@ def with_sizes(problem: ContinuousProblem, settings: GridSettings) -> GridSettin
             f"grid.cell is missing, and with {len(width)} axes no useful grid is quick to solve. "
             "Use `jcc train`, which needs no grid, or set grid.cell and see what `jcc check` says."
         )
-    cell = [
-        h if h == q else _aligned(problem, i, h) for i, (h, q) in enumerate(np.c_[size, lattice])
-    ]
-    return replace(settings, cell=[float(h) for h in cell], action_rule=rule)
+    return replace(settings, cell=size.tolist(), action_rule=rule)
 
 
 def _in_whole_units(problem: ContinuousProblem, settings: GridSettings) -> GridSettings | None:
@@ -89,7 +92,7 @@ def _in_whole_units(problem: ContinuousProblem, settings: GridSettings) -> GridS
         return None
     whole = replace(settings, action_rule=ActionRule(count=(high - low + 1).astype(int).tolist()))
     actions = make_actions(problem, whole)
-    scales, unit = _scales(problem, settings, actions), _lattice(problem, actions)
+    scales, unit = _scales(problem, settings, actions), _unit(problem, actions)
     exact = unit.all() and scales.noise.max() > 1e-9 * unit.min()
     if exact and _load(problem, settings, scales, unit, len(actions)) <= 1:
         return replace(whole, cell=unit.tolist())
@@ -122,7 +125,7 @@ def _effect(problem: ContinuousProblem, moves: Moves, actions: Array) -> Array:
 
 def _budgets(problem: ContinuousProblem, settings: GridSettings, actions: Array) -> float:
     if problem.spec.objective != "safe-optimal":
-        return 0.0
+        return 1.0 if problem.spec.objective == "safest" else 24.0  # a dozen λ, in float64
     grid = make_grid(
         problem.world, (np.ptp(problem.world.bounds, axis=1) / _sides(problem)).tolist()
     )
@@ -139,7 +142,7 @@ def _sides(problem: ContinuousProblem) -> int:
     return max(1, int(1e6 ** (1 / len(problem.world.bounds))))
 
 
-def _lattice(problem: ContinuousProblem, actions: Array) -> Array:
+def _unit(problem: ContinuousProblem, actions: Array) -> Array:
     """For each axis, the unit of which all moves are multiples, if the start is a centre; or 0."""
     x, low = np.tile(problem.start, (4096, 1)), problem.world.bounds[:, 0]
     moves = np.abs(sample_moves(problem, x, actions).ends - problem.start).reshape(-1, len(low))
@@ -180,29 +183,30 @@ def _load(
     """The largest share of any limit that such a grid takes."""
     shape, horizon = np.ceil(np.ptp(problem.world.bounds, axis=1) / size), problem.spec.horizon
     statuses = problem.task.automaton.size if problem.task else 1
+    values = shape.prod() * statuses * horizon * max(scales.budgets, 8)
+    if values > MOST_VALUES:
+        return values / MOST_VALUES
     pairs, noise = shape.prod() * actions * statuses, scales.noise / size
-    exact = problem.system.covariance is not None and not (
-        settings.samples or problem.world.segments
-    )
-    # Most budgets are pruned, and the passes without a budget axis count as a hundred more.
-    columns = 0.2 * scales.budgets + 100
-    if exact and (noise >= QUIET).all() and not np.triu(problem.covariance, 1).any():
-        # No kernel is stored. Each pair reads the corners of a box of smoothed values.
-        held, build, columns = 1.0, STEPPED, 2 * scales.budgets + 60
-        entries = 2 ** len(shape) + 20 * len(shape) / min(actions, 4)
-    elif exact:
-        entries = np.minimum(9 * noise + 2, shape).prod()
-        held, build = entries + PAIR_ENTRIES, EXACT * entries
+    grid, builds = make_grid(problem.world, size.tolist()), 1
+    if problem.timed or problem.world.changing:
+        builds = horizon
+    if lattice := lattice_for(Layout(problem, settings, grid, np.empty((actions, 0)))):
+        nodes, columns = float(lattice.nodes.prod()) * statuses, 2 * scales.budgets + 20
+        sums = (pairs * (lattice.taps.prod() + 20) + nodes * 20 * len(shape)) * columns
+        held, build = builds * pairs + 2 * nodes * scales.budgets, STEPPED
     else:
-        entries = min(np.minimum(5 * noise + 2, shape).prod(), sample_count(settings))
-        each = TRACED if problem.system.shift_invariant else STEPPED
-        held, build = entries + PAIR_ENTRIES, sample_count(settings) * each
-    builds = horizon if problem.timed or problem.world.changing else 1
-    values = shape.prod() * statuses * horizon * max(scales.budgets, 24)
-    seconds = (
-        pairs * (builds * build + SUMMED * horizon * (entries + 20) * columns) + STORED * values
-    )
-    return max(seconds / SECONDS, builds * pairs * held / MOST_ENTRIES, values / MOST_VALUES)
+        exact = problem.system.covariance is not None and not settings.samples
+        if exact and not problem.world.segments:
+            entries = np.minimum(9 * noise + 2, shape).prod()
+            build = EXACT * entries
+        else:
+            entries = min(np.minimum(5 * noise + 2, shape).prod(), sample_count(settings))
+            build = sample_count(settings) * (TRACED if problem.system.shift_invariant else STEPPED)
+        # Most budgets are pruned, and the passes without a budget axis count as a hundred more.
+        sums = pairs * (entries + 20) * (0.2 * scales.budgets + 100)
+        held = builds * pairs * (entries + PAIR_ENTRIES)
+    seconds = builds * pairs * build + SUMMED * horizon * sums + STORED * values
+    return max(seconds / SECONDS, held / MOST_ENTRIES)
 
 
 def _aligned(problem: ContinuousProblem, axis: int, size: float) -> float:
