@@ -42,3 +42,19 @@ def from_npz(content: bytes) -> dict[str, Array]:
 def unordered_sum(values: Array) -> int:
     """Of the numbers' bits, modulo 2⁶⁴: a checksum that parts of an array add up to."""
     return int(np.ascontiguousarray(values).view(f"u{values.itemsize}").sum(dtype=np.uint64))
+
+
+def as_keys(rows: Array) -> Array:
+    """Each row as one value, which sorts many times as fast as np.unique along an axis."""
+    return np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+
+
+def first_equal(values: Array) -> Array:
+    """For each value, the position of the first that equals it."""
+    _, first, which = np.unique(values, return_index=True, return_inverse=True)
+    return first[which]
+
+
+def alike_in(*respects: Array) -> Array:
+    """The same for values that are equal in all these arrays."""
+    return first_equal(as_keys(np.stack(respects, axis=1)))

@@ -38,6 +38,9 @@ def error_bound(layout: Layout) -> float:
         "needs h_x: give a lipschitz or density_lipschitz, and noise on every axis": h_x is None,
         "needs every cell wholly safe, unsafe or target: use boxes on the cells' edges": not whole,
         "does not cover angles that wrap round: remove periodic_states": grid.periodic.any(),
+        "does not cover a task": problem.task is not None,
+        "needs one start": problem.start_box is not None,
+        "needs dynamics and shapes that never change": problem.timed or problem.world.changing,
     }
     if broken := [fault for fault, found in faults.items() if found]:
         raise InputError(
@@ -46,7 +49,7 @@ def error_bound(layout: Layout) -> float:
     assert h_x is not None
     low, high = grid.boxes(np.flatnonzero(cells.unsafe < 1))
     volume, diameter = (high - low).prod(axis=1).sum(), np.linalg.norm(grid.size)
-    rounding = GaussianBuilder(layout).entries / UNIT  # of the stored weights
+    rounding = min(3 * GaussianBuilder(layout).terms, layout.states) / UNIT  # of the stored weights
     return float(problem.spec.horizon * (h_x * volume * diameter + rounding))
 
 

@@ -6,29 +6,62 @@ from functools import cached_property
 import numpy as np
 
 from jcc_dist.abstraction.actions import allowed_actions, make_actions
-from jcc_dist.abstraction.cells import Cells, classify_cells, classify_grid, points_of
+from jcc_dist.abstraction.cells import Cells, Scenery, classify_cells, classify_grid, points_of
 from jcc_dist.abstraction.costs import Pairs
+from jcc_dist.abstraction.entering import Mixtures, entering
 from jcc_dist.abstraction.grid import Grid, make_grid
 from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.abstraction.space import Space
-from jcc_dist.numeric import Array
+from jcc_dist.abstraction.statuses import Statuses
+from jcc_dist.errors import InputError
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.monitor import LOST, WON
 
 QUICKLY_CLASSIFIED = 2**20  # cells, with two axes; half as many for each further one
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A state is a status and a cell. Making a layout costs nothing until `cells` is used."""
+    """A state is a status and a cell. Making a layout costs nothing until `cells` is used.
+
+    Which cells act, and their points, follow from the shapes that never change. The kernel that
+    is built from a layout is that of the move from step k.
+    """
 
     problem: ContinuousProblem
     settings: GridSettings
     grid: Grid
     actions: Array
+    k: int = 0
+
+    def at(self, k: int) -> "Layout":
+        if k == self.k:
+            return self
+        later = replace(self, problem=self.problem.at(k), k=k)
+        vars(later).update(cells=self.cells, statuses=self.statuses)
+        return later
 
     @cached_property
     def cells(self) -> Cells:
-        return classify_grid(self.problem, self.grid, self._spread)
+        return classify_grid(Scenery.lasting(self.problem), self.grid, self._spread)
+
+    def cells_at(self, k: int) -> Cells:
+        if not (self.problem.world.changing or self.problem.world.regions_change):
+            return self.cells
+        return classify_grid(Scenery.at(self.problem, k), self.grid, self._spread)
+
+    @cached_property
+    def leaving(self) -> tuple[Scenery, Cells]:
+        """Where moves begin. A segment must not begin inside a shape, even one that is passing."""
+        if self.problem.world.changing and self.problem.world.segments:
+            return Scenery.at(self.problem, self.k), self.cells_at(self.k)
+        return Scenery.lasting(self.problem), self.cells
+
+    @cached_property
+    def landing(self) -> Cells:
+        """Where they end."""
+        return self.cells_at(self.k + 1)
 
     @property
     def small(self) -> bool:
@@ -36,11 +69,11 @@ class Layout:
         return self.grid.cells << max(0, len(self.grid.shape) - 2) <= QUICKLY_CLASSIFIED
 
     @cached_property
-    def statuses(self) -> list[str]:
+    def statuses(self) -> Statuses:
         """Failed episodes need states if they run on, and arrived ones if the place has a cost."""
-        failed = self.problem.spec.on_failure == "continue"
-        arrived = self.problem.world.ends_at_target and self.problem.defines("terminal_cost")
-        return ["running"] + ["failed"] * failed + ["arrived"] * arrived
+        problem, spec = self.problem, self.problem.spec
+        arrives = spec.goal != "stay-safe" and problem.defines("terminal_cost")
+        return Statuses(problem.task, spec.horizon, spec.on_failure == "continue", arrives)
 
     @property
     def space(self) -> Space:
@@ -50,20 +83,41 @@ class Layout:
     def states(self) -> int:
         return len(self.statuses) * self.grid.cells
 
-    def first_state(self, status: str) -> int:
-        """0 if episodes of that status simply end."""
-        return self.statuses.index(status) * self.grid.cells if status in self.statuses else 0
+    @cached_property
+    def bases(self) -> Array:
+        """For each outcome, what a builder adds to the cell in which it ends; or WON or LOST.
+
+        They lie two grids apart, so that a stencil's offset alone tells the outcome.
+        """
+        statuses = self.statuses
+        bases = 2 * self.grid.cells * np.arange(statuses.letters + 2)
+        if not statuses.keeps_failed:
+            bases[-2:] = bases[-2] if statuses.keeps_arrived else WON, LOST
+        if bases.max() + self.grid.cells >= 2**31:
+            raise InputError(
+                f"{self.grid.cells:,} cells are too many for a stored kernel with "
+                f"{statuses.letters:,} combinations of regions. Use a larger grid.cell."
+            )
+        return frozen(bases, np.int64)
+
+    @property
+    def ends(self) -> int:
+        """All that a builder adds up to is below this."""
+        return int(self.bases.max()) + self.grid.cells
 
     def acting(self, cells: slice = slice(None)) -> Array:
         """(statuses, cells): the states in which an action is taken."""
-        live = self.cells.live[cells]
-        by_status = {"running": live, "failed": np.ones_like(live), "arrived": np.zeros_like(live)}
-        return np.array([by_status[status] for status in self.statuses])
+        live, statuses = self.cells.live[cells], self.statuses
+        acting = np.zeros((len(statuses), len(live)), bool)
+        acting[: statuses.running] = live
+        if statuses.keeps_failed:
+            acting[statuses.failed] = True
+        return acting
 
     @property
     def sources(self) -> Array:
-        """The same by their numbers."""
-        return np.flatnonzero(self.acting())
+        """The cells in which any status acts."""
+        return np.flatnonzero(self.cells.live | self.statuses.keeps_failed)
 
     def points(self, states: Array) -> Array:
         return points_of(self.grid, self.cells, states % self.grid.cells)
@@ -77,12 +131,12 @@ class Layout:
         """Up to `count` cells that act, their pairs, and the share of all cells that do."""
         rng, total = np.random.default_rng(0), self.grid.cells
         if self.small:
-            acting = np.flatnonzero(self.acting().any(axis=0))
+            acting = self.sources
             chosen = np.sort(rng.permutation(acting)[:count])
             return chosen, self.pairs(chosen), len(acting) / total
         drawn = np.unique(rng.integers(total, size=min(max(count, 256), 4096)))
-        cells = classify_cells(self.problem, self.grid, self._spread, drawn)
-        acting = drawn[cells.live | ("failed" in self.statuses)]
+        cells = classify_cells(Scenery.lasting(self.problem), self.grid, self._spread, drawn)
+        acting = drawn[cells.live | self.statuses.keeps_failed]
         chosen = np.sort(rng.permutation(acting)[:count])
         points = points_of(self.grid, cells, chosen)
         allowed = allowed_actions(self.problem, self.grid, points, chosen, self.actions)
@@ -96,25 +150,9 @@ class Layout:
         settings = replace(self.settings, cell=grid.size.tolist(), spread=spread)
         return replace(self, settings=settings, grid=grid)
 
-    def entering(self) -> tuple[Array, Array]:
-        """Each cell's kind, and what entering a kind does: (statuses, kinds, statuses + 1).
-
-        Those are the shares of each next status, and then of meeting the goal at once. The rest
-        is failure. Kind 0 is out of bounds, and kind 1 is free.
-        """
-        cells, count = self.cells, len(self.statuses)
-        target = cells.target * self.problem.world.ends_at_target
-        marked = np.flatnonzero((cells.unsafe > 0) | (target > 0))
-        found, index = np.unique(cells.unsafe[marked] + 1j * target[marked], return_inverse=True)
-        kinds = np.ones(self.grid.cells, np.uint32)
-        kinds[marked] = index + 2
-        unsafe, arriving = np.r_[1.0, 0.0, found.real], np.r_[0.0, 0.0, found.imag]
-        shares = np.zeros((count, len(unsafe), count + 1))
-        shares[0, :, 0] = 1 - unsafe - arriving
-        shares[0, :, self.first_state("arrived") // self.grid.cells or count] = arriving
-        if failed := self.first_state("failed") // self.grid.cells:
-            shares[0, :, failed], shares[failed, :, failed] = unsafe, 1.0
-        return kinds, shares
+    @cached_property
+    def entering(self) -> tuple[Array, Mixtures]:
+        return entering(self.landing, self.statuses.letters, self.problem.world.ends_at_target)
 
     @property
     def _spread(self) -> Array:

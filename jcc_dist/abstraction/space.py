@@ -10,12 +10,17 @@ from jcc_dist.numeric import Array
 
 
 class Start(NamedTuple):
+    """The probability that is left over fails at once."""
+
     states: Array  # ascending
     weights: Array
+    won: float = 0.0  # the probability of meeting the goal at once, at no cost
 
     @classmethod
-    def at(cls, state: int) -> "Start":
-        return cls(np.array([state]), np.ones(1))
+    def of(cls, states: Array, weights: Array, won: float = 0.0) -> "Start":
+        """A state may be repeated."""
+        distinct, which = np.unique(states, return_inverse=True)
+        return cls(distinct, np.bincount(which, weights), won)
 
 
 @dataclass(frozen=True)

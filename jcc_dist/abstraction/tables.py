@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from jcc_dist.abstraction.choices import check_cost_step, common_step, make_choices, rounded
 from jcc_dist.abstraction.model import Tile
 from jcc_dist.abstraction.space import Space, Start
+from jcc_dist.abstraction.statuses import Statuses
 from jcc_dist.abstraction.stored import Kernel, StoredTransitions, Surcharges
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array, frozen
@@ -18,16 +20,24 @@ from jcc_dist.threads import Threads
 
 @dataclass(frozen=True)
 class TableAbstraction:
-    """With `on_failure = "continue"`, every state has a second copy for failed episodes."""
+    """Every state has a copy for each status.
+
+    A target or an unsafe state ends an episode by having no choices. A task ends one anywhere,
+    and so has a status for each way to end.
+    """
 
     problem: TableProblem
     cost_step: float
     exact = True
 
+    @cached_property
+    def statuses(self) -> Statuses:
+        spec, task = self.problem.spec, self.problem.task
+        return Statuses(task, spec.horizon, bool(task) or spec.on_failure == "continue", bool(task))
+
     @property
     def space(self) -> Space:
-        runs_on = self.problem.spec.on_failure == "continue"
-        return Space(1 + runs_on, (len(self.problem.table.states),))
+        return Space(len(self.statuses), (len(self.problem.table.states),))
 
     @property
     def actions(self) -> int:
@@ -35,7 +45,8 @@ class TableAbstraction:
 
     @property
     def start(self) -> Start:
-        return Start.at(int(self._entered(np.zeros(1, int), np.array([self.problem.start]))[0]))
+        named = np.flatnonzero(weights := self.problem.start_weights)
+        return Start.of(self._entered(0, np.zeros_like(named), named), weights[named])
 
     def row_work(self) -> Array:
         table = self.problem.table
@@ -45,35 +56,38 @@ class TableAbstraction:
         problem, table, space = self.problem, self.problem.table, self.space
         states = frozen(space.states_of(rows))
         status, named = np.divmod(states, space.cells)
-        events = np.where(status, FREE, problem.event_at(named))
-        goal = (events == TARGET) | ((events == FREE) & problem.safe_at_end(named) & (status == 0))
-        terminal = np.where(events == UNSAFE, 0.0, problem.terminal[named])
+        statuses, events = self.statuses, problem.event_at(named)
+        running, arrived = status < statuses.running, status == statuses.arrived
+        runs_on = (status == statuses.failed) & (problem.spec.on_failure == "continue")
+        accepting = statuses.accepting[status * running] & problem.safe_at_end(named)
+        goal = arrived | running & ((events == TARGET) | (events == FREE) & accepting)
+        terminal = problem.terminal[named] * (running & (events != UNSAFE) | arrived | runs_on)
+        acting = running & (events == FREE) | runs_on
 
         first_pair = np.searchsorted(table.state, np.arange(space.cells + 1))
-        state, pair = _ranges(first_pair[named], np.diff(first_pair)[named] * (events == FREE))
+        state, pair = _ranges(first_pair[named], np.diff(first_pair)[named] * acting)
         stencil, row = _ranges(table.first[pair], np.diff(table.first)[pair])
-        following = self._entered(status[state[stencil]], table.next_state[row])
-        following, surcharges = self._surcharged(following, row, pair[stencil])
-        kernel = Kernel(
-            frozen(np.searchsorted(stencil, np.arange(len(pair) + 1)), np.int64),
-            frozen(following - states[state[stencil]], np.int32),
-            frozen(table.probability[row], float),
-            frozen(np.zeros(len(pair))),
-        )
+        first = frozen(np.searchsorted(stencil, np.arange(len(pair) + 1)), np.int64)
+        weights = frozen(table.probability[row], float), frozen(np.zeros(len(pair)))
         moves = table.action[pair], np.arange(len(pair)), [table.cost[pair]]
         (choices,) = make_choices(len(states), state, *moves, self.cost_step)
+        steps, schedule = np.unique(statuses.schedule, return_inverse=True)
+        transitions = []
+        for k in steps.tolist():
+            following = self._entered(k + 1, status[state[stencil]], table.next_state[row])
+            following, surcharges = self._surcharged(following, row, pair[stencil])
+            kernel = Kernel(first, frozen(following - states[state[stencil]], np.int32), *weights)
+            transitions.append(StoredTransitions(states, kernel, choices, surcharges))
         ends = frozen(goal, float), frozen(terminal, float), np.diff(choices.first) == 0
-        transitions = [StoredTransitions(states, kernel, choices, surcharges)]
-        schedule = np.zeros(problem.spec.horizon, np.int64)
         return Tile(space, rows, *ends, np.zeros(0, int), transitions, schedule)
 
     def dead_end(self, state: int, k: int) -> str:
         raise AssertionError("a table's dead ends are refused when it is read")
 
-    def _entered(self, status: Array, named: Array) -> Array:
-        """The state in which an episode of that status is once it has come to a table's state."""
-        failed = (status > 0) | (self.problem.event_at(named) == UNSAFE)
-        return named + self.space.cells * (failed & (self.space.statuses > 1))
+    def _entered(self, k: int, status: Array, named: Array) -> Array:
+        """The state of an episode of that status once it has come to a table's state at step k."""
+        outcomes = self.statuses.outcomes(k, named, self.problem.event_at(named))
+        return named + self.space.cells * self.statuses.leads(k).clip(0)[status, outcomes]
 
     def _surcharged(self, following: Array, row: Array, pair: Array) -> tuple[Array, Surcharges]:
         """Outcomes that cost more than their pair does get numbers after the states'."""

@@ -48,12 +48,14 @@ def check(job: JobFile, changes: Set = None, tiles: Tiles = None, as_json: Json 
     else:
         display.say(f"{job} is valid.\n", "bold")
         size = "{states:,} states, {actions:,} actions, about {budgets:,} budgets"
+        task = "automaton states {states:,}, copies of the model {statuses:,}"
         plan = "tiles {tiles}, slabs {slabs}, branches {branches}, threads {threads}"
         memory = f"about {decimal(found['driver_bytes'])}"
         if found["worker_bytes"]:
             memory += f" for the driver, and {decimal(found['worker_bytes'])} for each worker"
         rows = [
             ["size", size.format_map(found)],
+            *([["task", task.format_map(found["automaton"])]] if "automaton" in found else []),
             ["kernel", found["kernel"]],
             *[["proof", found["proof"]]] * bool(found["proof"]),
             ["plan", plan.format_map(found["plan"])],

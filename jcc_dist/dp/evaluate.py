@@ -43,10 +43,10 @@ class Evaluation(NamedTuple):
     @classmethod
     def of(cls, model: Model, tiles: Sequence[tuple[Array, Array]]) -> "Evaluation":
         """From what `evaluate` gives on each tile."""
-        rows = np.empty((len(model.start.states), 10))
+        rows = np.empty((len(model.start.states) + 1, 10))
         for starts, moments in tiles:
             rows[starts] = moments
-        mean = (model.start.weights[:, None] * rows).sum(axis=0)
+        mean = (np.r_[model.start.weights, model.start.won][:, None] * rows).sum(axis=0)
         return cls(mean[:3], mean[3:6], mean[6:9], float(mean[9]))
 
 
@@ -65,7 +65,8 @@ def evaluate(
 ) -> tuple[Array, Array]:
     """Which of the model's starts are in this tile, and their rows of Evaluation's numbers.
 
-    `sweep` is None for a policy that has no budget: it then accepts every safe episode.
+    A last row is that of meeting the goal at once. `sweep` is None for a policy that has no
+    budget: it then accepts every safe episode.
     """
     model, bins = presolved.model, np.ones(presolved.model.horizon + 1, np.int64)
     starts = model.space.places(model.start.states, presolved.tile.rows)
@@ -82,8 +83,9 @@ def evaluate(
         _moments(presolved, np.array(group), bins, columns, actions, exchange, threads)
         for group in groups
     ]
-    rows = np.hstack([moments[starts[starts >= 0]] for moments in passes])
-    return np.flatnonzero(starts >= 0), rows if sweep else np.c_[rows[:, :3], rows[:, :3], rows]
+    rows = np.hstack([np.r_[moments[starts[starts >= 0]], won] for moments, won in passes])
+    held = np.r_[np.flatnonzero(starts >= 0), len(starts)]
+    return held, rows if sweep else np.c_[rows[:, :3], rows[:, :3], rows]
 
 
 def _moments(
@@ -94,8 +96,8 @@ def _moments(
     actions: Actions,
     exchange: Exchange,
     threads: Threads,
-) -> Array:
-    """At step 0, for the sets of safe episodes that cost at most `limits`.
+) -> tuple[Array, Array]:
+    """At step 0, of each state and of meeting the goal, for the safe episodes within `limits`.
 
     The set without a limit brings the cost of all episodes with it.
     """
@@ -136,4 +138,4 @@ def _moments(
             first = actions.unchanged_from(k, columns[: bins[k]], int(alike[k]))
         exchange.stepped(k + 1 - first)
         k = first - 1
-    return values
+    return values, ending(np.ones(1), np.zeros(1), bins[0])

@@ -84,12 +84,12 @@ def no_floor(states: int, action: Array) -> Floor:
 
 def operators_of(tile: Tile) -> list[Operator]:
     operators: list[Operator] = []
-    packed: dict[int, Quads] = {}  # steps that differ in their costs alone share these
+    packed: dict[tuple[int, int], Quads] = {}  # steps that differ in their costs alone share these
     for each in tile.transitions:
         if isinstance(each, SeparableTransitions):
             operators.append(SeparableOperator(each))
         elif isinstance(each, StoredTransitions):
-            if (key := id(each.choices.stencil)) not in packed:
+            if (key := (id(each.kernel), id(each.choices.stencil))) not in packed:
                 packed[key] = pack(tile.space, each)
             operators.append(StoredOperator(each, packed[key]))
     return operators

@@ -16,6 +16,7 @@ from jcc_dist.dp.operator import TINY
 from jcc_dist.dp.vectors import fma, lanes_for, lanes_of, load, prefetch, splat, store, zeros
 from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array, frozen
+from jcc_dist.problem.monitor import WON
 from jcc_dist.threads import Threads
 
 GRAIN = 2**22  # multiply-adds that are worth a thread
@@ -93,21 +94,21 @@ def _enter(
     stop: int,
 ) -> None:
     """The value of entering each cell of the window: a mixture of its states' values."""
-    statuses = len(window.shares)
-    cells, kind = len(values) // statuses, out.dtype.type
+    mixtures, leads = window.mixtures, window.leads[status]
+    cells, kind = len(values) // len(window.leads), out.dtype.type
     for n in range(start, stop):
-        shares, row = window.shares[status, window.kind[n]], out[n]
-        won, prize = kind(shares[statuses]), reward[first:]
-        for j in range(count):
-            row[j] = won * prize[j]
-        for following in range(statuses):
-            if shares[following]:
-                share = kind(shares[following])
+        row = out[n]
+        for j in range(len(row)):
+            row[j] = 0
+        for part in range(mixtures.first[window.kind[n]], mixtures.first[window.kind[n] + 1]):
+            following, share = leads[mixtures.outcome[part]], kind(mixtures.share[part])
+            if following == WON:
+                for j in range(count):
+                    row[j] += share * reward[first + j]
+            elif following >= 0:
                 there = values[following * cells + window.cell[n], first:]
                 for j in range(count):
                     row[j] += share * (there[j] if abs(there[j]) > 1e10 * TINY else kind(0))
-        for j in range(count, len(row)):
-            row[j] = 0
 
 
 @compiled

@@ -15,6 +15,7 @@ from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.space import Space
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.abstraction.tables import TableAbstraction
+from jcc_dist.abstraction.timeline import count_alike
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.threads import Threads
 
@@ -40,6 +41,9 @@ class Size:
     nodes: float = 0.0  # of the lattice of means, if no kernel is stored
     build_seconds: float = 0.0  # on one core
     builder_bytes: float = 0.0  # which every worker needs to build its rows
+    acting: int = 1  # statuses
+    traced: int = 1  # distinct steps, by their moves alone
+    kernels: int = 1  # distinct steps, by those and by the task
     columns: int = 1  # of the first sweep
     budgeted: bool = False
     episodes: int = 0
@@ -68,9 +72,11 @@ def table_size(source: TableAbstraction) -> Size:
     table, space, horizon = source.problem.table, source.space, source.problem.spec.horizon
     shifts, entries = rounded(table.outcome_cost, source.cost_step), len(table.next_state)
     costs = int(shifts.max(initial=0)), int(np.gcd.reduce(shifts)) or 1
-    entries *= space.statuses
-    pairs = len(table.state) * space.statuses
-    return Size(space, horizon, 8, pairs, PAIR_BYTES, *costs, 1.0, entries, 2.5 * entries)
+    acting = source.statuses.running + (source.problem.spec.on_failure == "continue")
+    entries, pairs = entries * acting, len(table.state) * acting
+    kernels = len(np.unique(source.statuses.schedule))
+    stored = PAIR_BYTES * kernels, *costs, 1.0, entries, 2.5 * entries * kernels
+    return Size(space, horizon, 8, pairs, *stored)
 
 
 def grid_size(source: GridAbstraction) -> Size:
@@ -84,19 +90,24 @@ def grid_size(source: GridAbstraction) -> Size:
     costs = int(shifts.max(initial=0)), int(np.gcd.reduce(shifts)) or 1
     variants = 1 + (len(tables) - 1) * (horizon - 1) / max(1, len(steps) - 1)
     count, (reach, seconds) = layout.grid.cells * share * source.actions, _moves(layout, pairs)
-    outline = layout.space, horizon, 4
+    outline, (dynamics, traced, kernels) = (layout.space, horizon, 4), count_alike(layout, pairs)
+    acting = layout.statuses.running + layout.statuses.keeps_failed
+    variants = max(variants, kernels)
     if (lattice := source.lattice) is not None:
-        each = len(lattice.nodes) * np.dtype(lattice.dtype).itemsize + 1.0
+        each = len(lattice.nodes) * np.dtype(lattice.dtype).itemsize * dynamics + 1.0
         each += 12 * variants * (len(tables[0]) > 1) + 2 * layout.problem.defines("allowed")
-        terms, building = count * float(lattice.taps.prod()), 2 * count * seconds
-        return Size(*outline, count, each, *costs, reach, terms, 0.0, lattice.size, building)
-    count *= 1 + ("failed" in layout.statuses)
+        each += 4 * (traced - 1) / source.actions  # the kinds of the cells
+        terms, building = count * float(lattice.taps.prod()), 2 * count * seconds * dynamics
+        return Size(
+            *outline, count, each, *costs, reach, terms * acting, 0.0, lattice.size, building
+        )
     gaussian = GaussianBuilder.applies(layout)
     terms = GaussianBuilder(layout).terms if gaussian else sample_count(layout.settings)
-    entries, each = count * min(terms, layout.states), PAIR_BYTES + 24 * (variants - 1)
-    size = Size(*outline, count, each, *costs, reach, entries, entries)
+    entries = count * acting * min(terms, layout.states)
+    each = PAIR_BYTES + 24 * (variants - 1) + 16 * (kernels - 1)
     builder = terms * (1000 + 80 * source.actions) + 8 * len(layout.grid.shape) * layout.grid.cells
-    return replace(size, build_seconds=count * terms * seconds, builder_bytes=builder)
+    work = entries, entries * kernels, 0.0, count * terms * seconds * traced, builder
+    return Size(*outline, count * acting, each, *costs, reach, *work, acting, traced, kernels)
 
 
 def probed(source: GridAbstraction, size: Size) -> Size:
@@ -125,7 +136,8 @@ def probed(source: GridAbstraction, size: Size) -> Size:
         entries += lengths.sum()
         distinct += lengths[~np.isin(own, keys[actions:])].sum()
     entries, distinct, seconds = np.array([entries, distinct, seconds]) * len(sources) / len(chosen)
-    return replace(size, entries=entries, distinct=distinct, build_seconds=seconds)
+    entries, distinct = entries * size.acting, distinct * size.acting * size.kernels
+    return replace(size, entries=entries, distinct=distinct, build_seconds=seconds * size.traced)
 
 
 def _probed_coarser(source: GridAbstraction, size: Size) -> Size:

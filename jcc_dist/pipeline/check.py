@@ -10,6 +10,7 @@ from jcc_dist.job.job import Job, file_of, guarantee_of
 from jcc_dist.messages import naming_source
 from jcc_dist.pipeline.planning import size_of
 from jcc_dist.pipeline.prepare import Prepared, PreparedGrid, prepare
+from jcc_dist.problem.task import Task
 
 
 def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
@@ -33,6 +34,7 @@ def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
         "proof": _proof_name(prepared),
         "states": size.space.states,
         "actions": prepared.abstraction.actions,
+        **({"automaton": _automaton_size(task)} if (task := prepared.problem.task) else {}),
         "budgets": size.columns,
         "plan": asdict(plan),
         "memory_bytes": round(peak.driver + plan.workers * peak.worker),
@@ -48,3 +50,7 @@ def _proof_name(prepared: Prepared) -> str | None:
         return None
     lipschitz = prepared.proof.enclosure.lipschitz
     return "by interval arithmetic" if lipschitz is None else f"assumes lipschitz = {lipschitz:g}"
+
+
+def _automaton_size(task: Task) -> dict[str, int]:
+    return {"states": task.automaton.size, "statuses": task.automaton.statuses}

@@ -21,6 +21,7 @@ from jcc_dist.job.job import alpha_of, file_of
 from jcc_dist.messages import naming_source
 from jcc_dist.numeric import Array
 from jcc_dist.pipeline.prepare import Prepared, PreparedGrid, PreparedTable
+from jcc_dist.problem.continuous.timing import most_kernels
 from jcc_dist.search.policy_set import CLASSIC_COLUMNS, reach_for
 from jcc_dist.threads import Threads
 
@@ -99,8 +100,9 @@ def _rough(source: GridAbstraction) -> GridAbstraction:
     actions = actions[np.unique(np.linspace(0, len(actions) - 1, ROUGH_ACTIONS).astype(int))]
     samples = ROUGH_SAMPLES if problem.system.shift_invariant else ROUGH_SAMPLES // 4
     cheap = 16 if problem.system.shift_invariant else 1
+    copies = min(most_kernels(problem), ROUGH_STEPS) * source.layout.statuses.running
     layout = source.layout.coarsened(
-        min(ROUGH_CELLS, cheap * ROUGH_MOVES // (samples * len(actions)))
+        min(ROUGH_CELLS, cheap * ROUGH_MOVES // (samples * len(actions))) // copies
     )
     spec = replace(problem.spec, horizon=min(problem.spec.horizon, ROUGH_STEPS))
     settings = replace(layout.settings, samples=samples)

@@ -14,7 +14,6 @@ from jcc_dist.abstraction.kernels import separable
 from jcc_dist.abstraction.kernels.builder import builder_name
 from jcc_dist.abstraction.layout import Layout, make_layout
 from jcc_dist.abstraction.tables import TableAbstraction, table_abstraction
-from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, alpha_of, file_of, guarantee_of
 from jcc_dist.messages import naming_source
 from jcc_dist.numeric import Array
@@ -63,12 +62,15 @@ class PreparedTable:
         check_reachable(alpha, highest, mend)
 
     def axes(self) -> dict[str, Array]:
-        runs_on = self.abstraction.space.statuses > 1
-        statuses = {"status": np.array(["running", "failed"])} if runs_on else {}
+        names = self.abstraction.statuses.names
+        statuses = {"status": np.array(names)} if len(names) > 1 else {}
         return statuses | {"state": np.array(self.problem.table.states)}
 
     def actions(self) -> Coordinates:
         return {"actions": (("action",), np.array(self.problem.table.actions))}
+
+    def long_names(self) -> dict[str, str]:
+        return {}
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class PreparedGrid:
         check_reachable(alpha, highest, f"Lower alpha, or try {means}.")
 
     def axes(self) -> dict[str, Array]:
-        grid, statuses = self.source.grid, self.source.statuses
+        grid, statuses = self.source.grid, self.source.statuses.names
         axes = {"status": np.array(statuses)} if len(statuses) > 1 else {}
         for i, count in enumerate(grid.shape):
             edges = np.minimum(grid.low[i] + grid.size[i] * np.arange(count + 1), grid.high[i])
@@ -121,28 +123,20 @@ class PreparedGrid:
         return axes
 
     def actions(self) -> Coordinates:
-        return {"actions": (("action", "input"), self.source.actions)}
+        names = np.array(self.problem.system.input_names, str)
+        inputs: Coordinates = {"input": (("input",), names)} if len(names) else {}
+        return {"actions": (("action", "input"), self.source.actions), **inputs}
+
+    def long_names(self) -> dict[str, str]:
+        return {f"x{i}": str(name) for i, name in enumerate(self.problem.system.state_names)}
 
 
 Prepared = PreparedTable | PreparedGrid
 
 
-def _refuse_unsupported(problem: ContinuousProblem | TableProblem) -> None:
-    used = {'goal = "task"': problem.task is not None}
-    if isinstance(problem, TableProblem):
-        used["a distribution as the start"] = problem.start_weights.max() < 1
-    else:
-        used["a distribution as the start"] = problem.start_box is not None
-        used["step(x, u, w, k)"] = problem.timed
-        used["a shape with steps or velocity"] = bool(problem.world.changing)
-    if feature := next((name for name in used if used[name]), None):
-        raise InputError(f"`jcc solve` does not support {feature}.")
-
-
 def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
     """A resumed run passes the defaults that it chose before."""
     problem, alpha = build_problem(job), alpha_of(job)
-    _refuse_unsupported(problem)
     if alpha is not None and guarantee_of(job) == "simulated":
         check_certifiable(alpha, job.simulation.episodes, job.simulation.confidence)
     with naming_source(file_of(job)):

@@ -109,7 +109,7 @@ def _store_branches(session: Session, members: Members) -> None:
         branch.arrays.folder.copy_to(folder / name)
         labels = axes | {column_name(branch.sweep): branch.sweep.axis}
         coordinates = {axis: ((axis,), values) for axis, values in labels.items()}
-        BranchArrays(folder / name).label(coordinates | prepared.actions())
+        BranchArrays(folder / name).label(coordinates | prepared.actions(), prepared.long_names())
 
 
 def _store_proof(session: Session, proved: Proved) -> None:
@@ -128,10 +128,9 @@ def _search_figures(
 ) -> tuple[Drawing, Drawing]:
     from jcc_dist.report import convergence, maps
 
-    members, starts = members_of(answer.mixture), session.model.start
-    start = int(starts.states[starts.weights.argmax()])
+    members = members_of(answer.mixture)
     shown = next(c for c, _, _ in reversed(members) if c.branch is branches_of(members)[0])
-    view = maps.View(session.prepared.source, shown.branch.arrays, shown.column, shown.lam, start)
+    view = maps.View(session.prepared.source, shown.branch.arrays, shown.column, shown.lam)
     on_grid = [(c.lam, policies.point(c).accepted) for c in policies.points]
     simulated = [(c.lam, rate) for c, rate in policies.simulated.items()]
     proved = [(c.lam, rate) for c, rate in session.proof.tried.items()] if session.proof else []

@@ -33,14 +33,15 @@ class _Perturbed:
         return self.policy.limits
 
     def decide(
-        self, k: int, x: Array, member: Array, spent: Array, failed: Array
+        self, k: int, x: Array, member: Array, spent: Array, failed: Array, *progress: Array
     ) -> tuple[Array, Array | None]:
+        known = spent, failed, *progress
         error = self.rng.uniform(-0.5, 0.5, (len(x), len(self.widths))) * self.widths
-        u, charge = self.policy.decide(k, x + error[:, : x.shape[1]], member, spent, failed)
+        u, charge = self.policy.decide(k, x + error[:, : x.shape[1]], member, *known)
         if self.widths[x.shape[1] :].any():
             u = self._with_error(k, x, u, error[:, x.shape[1] :])
         if self.problem.defines("allowed"):
-            own = self.policy.decide(k, x, member, spent, failed)[0]
+            own = self.policy.decide(k, x, member, *known)[0]
             u = np.where(self.problem.allowed(x, u)[:, None], u, own)
         return u, charge
 

@@ -33,13 +33,13 @@ def names_of(system: System) -> Arrays:
 
 
 def _of_table(problem: TableProblem, model: Model) -> dict[str, object]:
-    table = problem.table
+    table, running = problem.table, problem.task.automaton.statuses if problem.task else 1
     return {
         "states": table.states,
         "actions": table.actions,
         "axes": 0,
         "unsafe": problem.unsafe,
-        "failed_offset": model.states - len(table.states),
+        "failed_offset": running * len(table.states) * (problem.spec.on_failure == "continue"),
         **_outcomes(table, model.cost_step),
     }
 
@@ -64,7 +64,8 @@ def _of_grid(layout: Layout, model: Model, idle: Array) -> dict[str, object]:
     idle = idle[: grid.cells].reshape(grid.shape)
     if idle.any() and not idle.all():
         # A safe point in a cell that the grid gave up on acts as the nearest cell that it kept.
-        nearest[: grid.cells] = _nearest_kept(grid, idle).ravel()
+        running = nearest[: layout.statuses.running * grid.cells].reshape(-1, grid.cells)
+        running[:] = running[:, :1] + _nearest_kept(grid, idle).ravel()
     return {
         **grid._asdict(),
         "actions": layout.actions,
@@ -72,7 +73,7 @@ def _of_grid(layout: Layout, model: Model, idle: Array) -> dict[str, object]:
         **names_of(layout.problem.system),
         "nearest": nearest,
         "unsafe": (layout.cells.unsafe == 1) & ~layout.cells.cut,
-        "failed_offset": layout.first_state("failed"),
+        "failed_offset": max(layout.statuses.failed, 0) * grid.cells,
     }
 
 

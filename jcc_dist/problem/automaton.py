@@ -15,7 +15,7 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.job.formula import Formula
 from jcc_dist.messages import counted
-from jcc_dist.numeric import Array
+from jcc_dist.numeric import Array, as_keys
 from jcc_dist.problem.monitor import BEGIN, LOST, WON
 from jcc_dist.problem.progression import Progressed, progress
 
@@ -35,6 +35,11 @@ class Automaton:
         """Its states, with WON and LOST if they occur."""
         return len(np.unique(self.table))
 
+    @cached_property
+    def settles(self) -> Array:
+        """For each letter, whether reading it always ends the episode."""
+        return np.asarray((self.table < 0).all(axis=0))
+
     def regions_in(self, letter: int) -> list[str]:
         return [name for bit, name in enumerate(self.regions) if letter >> bit & 1]
 
@@ -53,9 +58,11 @@ class Automaton:
             now = np.asarray(leads[:n, :n][now].any(axis=0))
         return np.array(rows), seen.get(now.tobytes(), 0)
 
-    def _row(self, k: int) -> int:
-        rows, again = self._possible
-        return k if k < len(rows) else again + (k - again) % (len(rows) - again)
+    @cached_property
+    def phases(self) -> Array:
+        """For steps 0 to N, the first step at which the same states are possible."""
+        (rows, again), steps = self._possible, np.arange(self.horizon + 1)
+        return np.where(steps < len(rows), steps, again + (steps - again) % (len(rows) - again))
 
     @cached_property
     def status(self) -> Array:
@@ -82,7 +89,7 @@ class Automaton:
 
     def occupants(self, k: int) -> Array:
         """The state that each status stands for at step k."""
-        return self._occupants[self._row(k)]
+        return self._occupants[self.phases[k]]
 
     def transitions(self, k: int) -> Array:
         """(statuses, letters): what reading x_k leads to, as a status, WON or LOST.
@@ -111,7 +118,7 @@ class Automaton:
     def can_be_met(self) -> bool:
         """Whether some sequence of letters meets the task within the horizon."""
         acting = self._possible[0][: self.horizon].any(axis=0)
-        last = self._possible[0][self._row(self.horizon)]
+        last = self._possible[0][self.phases[-1]]
         return bool((self.table[np.r_[acting, True]] == WON).any() or self.accepting[last].any())
 
 
@@ -174,15 +181,10 @@ def _can_reach(found: Progressed, wanted: Array) -> Array:
 
 def _equivalent(table: Array, kind: Array) -> Array:
     """Moore's algorithm: split the kinds of state until no letter tells two of a block apart."""
-    table = table[:, np.unique(_as_keys(table.T), return_index=True)[1]]
+    table = table[:, np.unique(as_keys(table.T), return_index=True)[1]]
     block = np.unique(kind, return_inverse=True)[1].astype(np.int16)
     while True:
-        finer = np.unique(_as_keys(np.c_[block, block[table]]), return_inverse=True)[1]
+        finer = np.unique(as_keys(np.c_[block, block[table]]), return_inverse=True)[1]
         if finer.max() == block.max():
             return block
         block = finer.astype(np.int16)
-
-
-def _as_keys(rows: Array) -> Array:
-    """Each row as one value, which sorts many times as fast as np.unique along an axis."""
-    return np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()

@@ -17,10 +17,12 @@ class Monitor:
 
     def read(self, k: int, x: Any, progress: Any) -> Any:
         """What `progress` becomes with the states x, at step k."""
+        return self.arrays["task_table"][progress, self.columns(k, x)]
+
+    def columns(self, k: int, x: Any) -> Any:
+        """Each state's column of the table. Only an unsafe state can have a letter with none."""
         known = self.arrays["task_letters"]
-        # Only an unsafe state can have a letter that the table lacks.
-        column = np.searchsorted(known, self.letters(k, x)).clip(max=len(known) - 1)
-        return self.arrays["task_table"][progress, column]
+        return np.searchsorted(known, self.letters(k, x)).clip(max=len(known) - 1)
 
     def letters(self, k: int, x: Any) -> Any:
         """For each state, a number whose bit i is set if region i holds it at step k."""

@@ -1,6 +1,7 @@
 """The value and the policy: over a plane through the start, or over state and step."""
 
 import math
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,12 @@ from jcc_dist.policy.simulation import Episodes, Policy
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.continuous.system import input_labels, state_labels
 from jcc_dist.problem.tables.problem import TableProblem
-from jcc_dist.report import literal, new_figure
+from jcc_dist.report import literal, new_figure, progress
 from jcc_dist.report.trajectories import busiest
 from jcc_dist.report.world import draw_world, plane_points, plane_size
 from jcc_dist.runs.arrays import BranchArrays
 
-MOST_INPUTS, MOST_STEPS, POINTS = 3, 40, 80
+MOST_INPUTS, MOST_STEPS, MOST_STAGES, POINTS = 3, 40, 4, 80
 
 
 class View(NamedTuple):
@@ -29,7 +30,6 @@ class View(NamedTuple):
     arrays: BranchArrays
     column: int
     lam: float
-    start: int
 
     def at(self, steps: Array, states: Array) -> tuple[Array, Array]:
         """Values and actions, (states, steps)."""
@@ -53,22 +53,32 @@ class View(NamedTuple):
         )
 
 
+class _Row(NamedTuple):
+    """Of panels."""
+
+    fields: list[Array]  # the value, if there is one, and then the inputs
+    step: int = 0  # that a plane shows
+    status: str = ""
+
+
 def draw(view: View, episodes: Episodes) -> Figure:
     if isinstance(view.source, TableProblem):
-        return _table(view, view.source, busiest(episodes))
+        return _table(view, view.source, episodes)
     layout, problem = view.source, view.source.problem
-    grid, flat = layout.grid, len(layout.grid.shape) > 1
-    home = np.unravel_index(view.start % grid.cells, grid.shape)
+    grid, flat, task = layout.grid, len(layout.grid.shape) > 1, problem.task
+    home = np.unravel_index(grid.locate(problem.start[None])[0], grid.shape)
     plane = np.ix_(*map(np.arange, grid.shape[:2]))
-    cells = np.ravel_multi_index((*plane, *home[2:]), grid.shape).T
-    value, action = view.at(np.zeros(1, int) if flat else _steps(problem), cells.ravel())
-    acting = action < len(layout.actions)
-    inputs = np.where(acting[..., None], layout.actions[action * acting], np.nan)
-    fields = [np.where(acting, value, np.nan), *np.moveaxis(inputs, -1, 0)]
+    cells, rows = np.ravel_multi_index((*plane, *home[2:]), grid.shape).T, []
+    for step, status in progress.stages(task, episodes, MOST_STAGES) if task else [(0, 0)]:
+        steps = np.array([step]) if flat else _steps(problem)
+        value, action = view.at(steps, status * grid.cells + cells.ravel())
+        acting = action < len(layout.actions)
+        inputs = np.where(acting[..., None], layout.actions[action * acting], np.nan)
+        fields = [np.where(acting, value, np.nan), *np.moveaxis(inputs, -1, 0)]
+        fields = [field.reshape(cells.shape) if flat else field for field in fields]
+        rows.append(_Row(fields, step, progress.name_of(task, status) if task else ""))
     extent = np.c_[grid.low, grid.low + grid.size * grid.shape][:2]
-    return _fields(
-        problem, [f.reshape(cells.shape) if flat else f for f in fields], extent, view.title
-    )
+    return _fields(problem, rows, extent, view.title)
 
 
 def draw_learned(problem: ContinuousProblem, policy: Policy) -> Figure:
@@ -79,7 +89,7 @@ def draw_learned(problem: ContinuousProblem, policy: Policy) -> Figure:
         [policy.decide(k, x, *rows)[0] for k in ([0] if flat else _steps(problem))], axis=-1
     )
     fields = [u[:, i].reshape(POINTS, -1) for i in range(u.shape[1])]
-    return _fields(problem, fields, problem.world.bounds[:2], None)
+    return _fields(problem, [_Row(fields)], problem.world.bounds[:2], None)
 
 
 def _steps(problem: ContinuousProblem | TableProblem) -> Array:
@@ -88,9 +98,9 @@ def _steps(problem: ContinuousProblem | TableProblem) -> Array:
 
 
 def _fields(
-    problem: ContinuousProblem, fields: list[Array], extent: Array, value: str | None
+    problem: ContinuousProblem, rows: list[_Row], extent: Array, value: str | None
 ) -> Figure:
-    """The value, if it has a title, and then the inputs."""
+    """`value` is the title of the first field, if that is a value."""
     system, flat = problem.system, len(extent) > 1
     looks: list[tuple[str, Any]] = [(value, {"cmap": "viridis"})] if value else []
     for i, (low, high) in enumerate(system.inputs[:MOST_INPUTS]):
@@ -99,23 +109,39 @@ def _fields(
             (literal(input_labels(system)[i]), {"cmap": colours, "vmin": low, "vmax": high})
         )
     width, height = plane_size(problem, 3.4) if flat else (3.4, 2.8)
-    figure, panels = new_figure((width + 0.8) * len(looks), height + 0.6, 1, len(looks))
+    size = (width + 0.8) * len(looks), (height + 0.6) * len(rows)
+    figure, panels = new_figure(*size, len(rows), len(looks))
     box = extent.ravel() if flat else (-0.5, problem.spec.horizon - 0.5, *extent[0])
-    for ax, field, (title, look) in zip(panels, fields, looks, strict=False):
+    for ax, (row, (i, (title, look))) in zip(panels, product(rows, enumerate(looks)), strict=True):
         image = ax.imshow(
-            field, extent=box, origin="lower", aspect="auto", interpolation="nearest", **look
+            row.fields[i],
+            extent=box,
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+            **look,
         )
         if flat:
-            draw_world(ax, problem)
+            draw_world(ax, problem, [row.step])
         else:
             ax.set(xlabel="step", ylabel=literal(state_labels(system, 1)[0]))
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.set_title(title + (", step 0" if flat else ", nothing spent"), loc="left", fontsize=10)
+        title += f", step {row.step}" if flat else ", nothing spent"
+        ax.set_title(f"{row.status}\n{title}".strip(), loc="left", fontsize=10)
         figure.colorbar(image, shrink=0.8)
     return figure
 
 
-def _table(view: View, problem: TableProblem, states: Array) -> Figure:
+def _table(view: View, problem: TableProblem, episodes: Episodes) -> Figure:
+    count, visited = len(problem.table.states), episodes.states
+    if task := problem.task:
+        visited = visited + count * progress.statuses_of(task, episodes)
+    statuses, named = np.divmod(states := busiest(visited), count)
+    labels = [literal(problem.table.states[s]) for s in named]
+    if task and statuses.any():
+        labels = [
+            f"{s} ({progress.name_of(task, q)})" for s, q in zip(labels, statuses, strict=True)
+        ]
     value, action = view.at(_steps(problem), states)
     acting = action < len(problem.table.actions)
     used, index = np.unique(action, return_inverse=True)
@@ -132,7 +158,7 @@ def _table(view: View, problem: TableProblem, states: Array) -> Figure:
     every = -(-count // 12)
     figure.colorbar(image).set_ticks(range(0, len(names), every), labels=names[::every])
     for ax, title in ((left, view.title), (right, "action")):
-        ax.set_yticks(range(len(states)), [literal(problem.table.states[s]) for s in states])
+        ax.set_yticks(range(len(states)), labels)
         ax.set_title(f"{title}, nothing spent", loc="left", fontsize=10)
         ax.set_xlabel("step")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -33,6 +33,15 @@ def commonest(statuses: Array, episodes: Episodes, most: int = len(COLOURS)) -> 
     return sorted(seen[np.argsort(-counts, kind="stable")[:most]].tolist())
 
 
+def stages(task: Task, episodes: Episodes, most: int) -> list[tuple[int, int]]:
+    """The commonest statuses, each after the step at which episodes tend to enter it."""
+    statuses, found = statuses_of(task, episodes), []
+    for status in commonest(statuses, episodes, most):
+        within = statuses[:, :-1] == status
+        found.append((int(np.median(within.argmax(axis=1)[within.any(axis=1)])), status))
+    return sorted(found)
+
+
 def colours_of(statuses: Array, episodes: Episodes) -> dict[int, str]:
     return dict(zip(commonest(statuses, episodes), COLOURS, strict=False))
 

@@ -1,6 +1,6 @@
 """Simulated episodes: over the world, over time, or as a table's occupancy."""
 
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from jcc_dist.job.schema import Shape
 from jcc_dist.numeric import Array
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.shapes import changes, placed
+from jcc_dist.problem.continuous.shapes import placed
 from jcc_dist.problem.continuous.system import state_labels
 from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.report import SAFE, UNSAFE, literal, new_figure, progress
@@ -56,8 +56,7 @@ def draw_plane(ax: Any, problem: ContinuousProblem, episodes: Episodes) -> None:
     steps = range(0, last + 1, -(-last // MOST_MOMENTS))
     draw_world(ax, problem, steps)
     _paths(ax, problem, episodes, episodes.states[:, :, :2], _turns(problem)[:2])
-    world = problem.world
-    if any(map(changes, chain(world.changing, *world.regions.values()))):
+    if problem.world.changing or problem.world.regions_change:
         for k in steps[1:]:  # where a typical episode was, to set beside the shapes
             if len(x := episodes.states[episodes.steps[: len(episodes.states)] >= k, k, :2]):
                 typical = x[abs(x - np.median(x, axis=0)).sum(axis=1).argmin()]
@@ -80,9 +79,9 @@ def add_legend(ax: Any) -> None:
     )
 
 
-def busiest(episodes: Episodes) -> Array:
+def busiest(visited: Array) -> Array:
     """A table's most visited states, in the order in which episodes tend to meet them."""
-    states, first, counts = np.unique(episodes.states.T, return_index=True, return_counts=True)
+    states, first, counts = np.unique(visited.T, return_index=True, return_counts=True)
     kept = np.argsort(-counts, kind="stable")[:MOST_STATES]
     return states[kept[np.argsort(first[kept])]]
 
@@ -181,7 +180,7 @@ def _band(
 
 
 def _occupancy(name: str, problem: TableProblem, episodes: Episodes) -> Figure:
-    states = busiest(episodes)
+    states = busiest(episodes.states)
     task, height = problem.task, 1.6 + 0.25 * len(states)
     figure, (ax, *below) = new_figure(8, height + 2.5, 2) if task else new_figure(6.5, height)
     shares = (episodes.states == states[:, None, None]).mean(axis=1)

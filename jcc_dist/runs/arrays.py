@@ -184,7 +184,11 @@ class BranchArrays:
                 if (name := _chunk_name(array, index)) not in present:
                     raise DamagedError.of(self.folder / name, missing=True)
 
-    def label(self, coordinates: Mapping[str, tuple[tuple[str, ...], Array]]) -> None:
+    def label(
+        self,
+        coordinates: Mapping[str, tuple[tuple[str, ...], Array]],
+        long_names: Mapping[str, str] | None = None,
+    ) -> None:
         """Add named arrays with their axes' names, and the index from which xarray opens fast."""
         group = zarr.open_group(self._store(), mode="r+")
         for name, (dimensions, data) in coordinates.items():
@@ -195,6 +199,9 @@ class BranchArrays:
                 shape=data.shape,
                 dtype=held,
                 dimension_names=dimensions,
+                attributes={"long_name": long_names[name]}
+                if long_names and name in long_names
+                else {},
                 compressors=codecs,
                 config={"write_empty_chunks": True},
             )[...] = data

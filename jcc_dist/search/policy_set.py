@@ -124,8 +124,12 @@ class PolicySet:
     def lattice_duals(self, alpha: float) -> Array:
         """dual(λ) for each λ of the safe-optimal sweep, read off its values."""
         branch, start = self.candidates[0].branch, self.model.start
-        values = branch.arrays.lazy_values[0][start.states[:, None], np.arange(branch.sweep.width)]
-        return branch.sweep.axis * alpha - (start.weights[:, None] * values).sum(axis=0)
+        duals = branch.sweep.axis * alpha - start.won * branch.sweep.axis.clip(0)
+        columns, values = np.arange(branch.sweep.width), branch.arrays.lazy_values[0]
+        for first in range(0, len(start.states), 1024):  # a start may cover the whole grid
+            some = slice(first, first + 1024)
+            duals -= start.weights[some] @ values[start.states[some, None], columns]
+        return duals
 
     def _dtype(self, lam: float) -> Any:
         """A large λ leaves float32 too few digits for the costs."""

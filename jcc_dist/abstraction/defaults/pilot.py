@@ -64,6 +64,8 @@ def typical_episode(problem: ContinuousProblem, actions: Array, noise: Array) ->
     world, horizon = problem.world, problem.spec.horizon
     if problem.task or len(world.bounds) not in NODES:
         return None
+    if problem.task:  # it would find the cheapest way to stay safe, and do nothing else
+        return None
     low, high = world.bounds.T
     mesh, rng = _Mesh(low, high, NODES[len(low)]), np.random.default_rng(0)
     actions = _by_cost(problem, actions, rng)

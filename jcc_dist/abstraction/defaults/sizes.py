@@ -7,6 +7,7 @@ counted with fixed rates, so every machine chooses alike.
 
 import math
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from jcc_dist.job.schema import ActionRule
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.continuous.system import input_ranges
+from jcc_dist.problem.continuous.timing import most_kernels
 
 SECONDS = 40.0  # of one core, for the kernel and the first sweep; the search may double it
 MOST_ENTRIES, MOST_VALUES = 8e7, 5e8  # about 1 GiB of memory, and 2 of disk
@@ -47,6 +49,7 @@ class _Scales(NamedTuple):
     length: Array  # (axes,)
     effect: Array  # (inputs, axes) how far the next state travels as an input crosses its range
     budgets: float  # the columns of the first sweep
+    kernels: int  # steps that may differ
 
 
 def with_sizes(problem: ContinuousProblem, settings: GridSettings) -> GridSettings:
@@ -106,9 +109,8 @@ def _scales(problem: ContinuousProblem, settings: GridSettings, actions: Array) 
     noise = moves.noise()
     length = np.hypot(noise, moves.length(0.5, problem.world) / 8)
     length = np.where(length > 0, np.minimum(length, (high - low) / 24), high - low)
-    return _Scales(
-        noise, length, _effect(problem, moves, actions), _budgets(problem, settings, actions)
-    )
+    work = _budgets(problem, settings, actions), most_kernels(problem)
+    return _Scales(noise, length, _effect(problem, moves, actions), *work)
 
 
 def _effect(problem: ContinuousProblem, moves: Moves, actions: Array) -> Array:
@@ -182,14 +184,12 @@ def _load(
 ) -> float:
     """The largest share of any limit that such a grid takes."""
     shape, horizon = np.ceil(np.ptp(problem.world.bounds, axis=1) / size), problem.spec.horizon
-    statuses = problem.task.automaton.size if problem.task else 1
+    statuses = problem.task.automaton.statuses if problem.task else 1
     values = shape.prod() * statuses * horizon * max(scales.budgets, 8)
     if values > MOST_VALUES:
         return values / MOST_VALUES
     pairs, noise = shape.prod() * actions * statuses, scales.noise / size
-    grid, builds = make_grid(problem.world, size.tolist()), 1
-    if problem.timed or problem.world.changing:
-        builds = horizon
+    grid, builds = make_grid(problem.world, size.tolist()), scales.kernels
     if lattice := lattice_for(Layout(problem, settings, grid, np.empty((actions, 0)))):
         nodes, columns = float(lattice.nodes.prod()) * statuses, 2 * scales.budgets + 20
         sums = (pairs * (lattice.taps.prod() + 20) + nodes * 20 * len(shape)) * columns
@@ -213,7 +213,8 @@ def _aligned(problem: ContinuousProblem, axis: int, size: float) -> float:
     """A size a little above that, which divides the bounds and as many boxes' edges as it can."""
     world = problem.world
     low, high = world.bounds[axis]
-    boxes = [shape.box for shape in (*world.target, *world.unsafe, *world.safe) if shape.box]
+    shapes = chain(world.target, world.unsafe, world.safe, *world.regions.values())
+    boxes = [shape.box for shape in shapes if shape.box]
     edges = [edge for box in boxes if axis < len(box) for edge in box[axis] if low < edge < high]
     most = max(1, round((high - low) / size))
 

@@ -19,11 +19,20 @@ from jcc_dist.threads import Threads
 
 class KernelBuilder(Protocol):
     layout: Layout
-    entries: int  # the most that one stencil can have
-    batch: int  # how many sources to trace at a time
+
+    @property
+    def entries(self) -> int:
+        """The most that one stencil can have."""
+
+    @property
+    def batch(self) -> int:
+        """How many sources to trace at a time."""
 
     def build(self, sources: Array) -> Kernel:
-        """One stencil for each source and action, in that order."""
+        """One stencil for each of these cells and each action, in that order.
+
+        Its entries are outcomes, as in `Layout.bases`. With one status, those are the states.
+        """
 
     def evidence(self, sources: Array) -> list[Any] | None:
         """All that their stencils depend on, beside the layout; None if some is out of sight."""

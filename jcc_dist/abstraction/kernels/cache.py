@@ -4,6 +4,7 @@ import contextlib
 import uuid
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,11 @@ def key_of(builder: KernelBuilder, sources: Array) -> str | None:
         return None
     layout, world = builder.layout, builder.layout.problem.world
     kind = type(builder).__name__
-    settings = kind, layout.statuses, world.segments, world.ends_at_target, layout.actions
+    settings = kind, layout.bases, world.segments, world.ends_at_target, layout.actions
+    regions: list[Any] = []
+    if task := layout.problem.task:
+        shapes = world.region_geometry(task.automaton.regions, layout.k + 1)
+        regions += [*shapes, task.automaton.letters, task.automaton.settles]
     return digest(
         [
             source_digest(KernelBuilder.__module__),
@@ -29,8 +34,11 @@ def key_of(builder: KernelBuilder, sources: Array) -> str | None:
             sources,
             layout.settings.spread_on(len(world.bounds)),
             *layout.grid,
-            *layout.cells,
-            *world.geometry,
+            *layout.leaving[1],
+            *layout.landing,
+            *world.passing_geometry,
+            *world.following.geometry,
+            *regions,
             *evidence,
         ]
     )

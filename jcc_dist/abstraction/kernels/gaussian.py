@@ -6,13 +6,14 @@ Gauss–Legendre nodes within each cell. An axis with a `spread` adds a uniform 
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from jcc_dist.abstraction.cells import Cells
+from jcc_dist.abstraction.entering import OUTSIDE, Mixtures
 from jcc_dist.abstraction.grid import EDGE, Grid
 from jcc_dist.abstraction.kernels.normal import normal_cdf, spread_cdf
-from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, tally
+from jcc_dist.abstraction.kernels.stencils import blank, tally
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import compiled, inlined
@@ -34,8 +35,19 @@ class GaussianBuilder:
         pieces = 2 * REACH / self.piece * np.where(self.spread > 0, 3, 1)  # cells that share a z
         nodes = np.where(self.piece < np.inf, len(NODES) * (cells + pieces), cells)
         self.terms = int(min(nodes.prod(), 1e18))
-        self.entries = min(3 * self.terms, layout.states)
-        self.batch = max(1, 2**22 // (self.entries * len(layout.actions)))
+
+    @cached_property
+    def entries(self) -> int:
+        return min(self._outcomes * self.terms, self.layout.ends)
+
+    @property
+    def batch(self) -> int:
+        return max(1, 2**22 // (self.entries * len(self.layout.actions)))
+
+    @cached_property
+    def _outcomes(self) -> int:
+        """The most that one cell has."""
+        return int(np.diff(self.layout.entering[1].first).max())
 
     @classmethod
     def applies(cls, layout: Layout) -> bool:
@@ -50,12 +62,10 @@ class GaussianBuilder:
         layout = self.layout
         state = np.repeat(sources, len(layout.actions))
         out = blank(len(state), self.entries)
-        statuses = layout.first_state("failed"), layout.first_state("arrived")
         noise = frozen(self.factor), frozen(self.piece), frozen(self.spread), self.terms
-        goal = layout.problem.world.ends_at_target, layout.states
-        _build_rows(
-            out, state, self._means(sources), layout.grid, layout.cells, *noise, *statuses, *goal
-        )
+        ends = layout.bases, layout.ends, self._outcomes
+        kinds, mixtures = layout.entering
+        _build_rows(out, state, self._means(sources), layout.grid, kinds, mixtures, *noise, *ends)
         return out
 
     def evidence(self, sources: Array) -> list[Array]:
@@ -89,20 +99,20 @@ def _build_rows(
     states: Array,
     means: Array,
     grid: Grid,
-    cells: Cells,
+    kinds: Array,
+    mixtures: Mixtures,
     factor: Array,
     piece: Array,
     spread: Array,
     terms: int,
-    failed: int,
-    arrived: int,
-    ends_at_target: bool,
-    state_count: int,
+    bases: Array,
+    ends: int,
+    most_outcomes: int,
 ) -> None:
-    axes, sums = means.shape[1], np.zeros(state_count)
+    axes, sums = means.shape[1], np.zeros(ends)
     # A term is a mean for the remaining axes, then a mass, a cell, and 1 if out of bounds.
     now, following = np.empty((terms, axes + 3)), np.empty((terms, axes + 3))
-    outcomes, mass = np.empty(3 * terms, np.int32), np.empty(3 * terms)
+    outcomes, mass = np.empty(most_outcomes * terms, np.int32), np.empty(most_outcomes * terms)
     for row, state in enumerate(states):
         for axis in range(axes):
             now[0, axis] = means[row, axis]
@@ -114,16 +124,17 @@ def _build_rows(
                     now[term], axis, grid, factor, piece[axis], spread[axis], following, made
                 )
             now, following, count = following, now, made
-        for term in range(count):
-            weight, cell = now[term, axes], int(now[term, axes + 1])
-            lost = now[term, axes + 2] > 0 or state >= len(cells.live)
-            unsafe = 1.0 if lost else cells.unsafe[cell]
-            target = cells.target[cell] if ends_at_target and not lost else 0.0
-            outcomes[term], mass[term] = cell, weight * (1 - unsafe - target)
-            outcomes[count + term] = cell + arrived if arrived else WIN
-            outcomes[2 * count + term] = cell + failed if failed else FAIL
-            mass[count + term], mass[2 * count + term] = weight * target, weight * unsafe
-        tally(out, row, state, outcomes[: 3 * count], mass[: 3 * count], sums)
+        made = 0
+        for nth in range(most_outcomes):  # outermost, so that a stencil's cells stay in order
+            for term in range(count):
+                cell = int(now[term, axes + 1])
+                kind = OUTSIDE if now[term, axes + 2] > 0 else np.int64(kinds[cell])
+                part = mixtures.first[kind] + nth
+                if part < mixtures.first[kind + 1]:
+                    base = bases[mixtures.outcome[part]]
+                    outcomes[made] = base if base < 0 else base + cell
+                    mass[made], made = now[term, axes] * mixtures.share[part], made + 1
+        tally(out, row, state, outcomes[:made], mass[:made], sums)
 
 
 @inlined

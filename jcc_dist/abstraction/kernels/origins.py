@@ -5,9 +5,9 @@ Sample i starts at the same place in every cell, so a row depends on its cell an
 
 import numpy as np
 
+from jcc_dist.abstraction.cells import points_of
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.numeric import Array
-from jcc_dist.problem.specification import FREE
 
 
 def origin_offsets(layout: Layout, samples: int) -> Array:
@@ -29,19 +29,18 @@ def origin_offsets(layout: Layout, samples: int) -> Array:
     return offsets * width
 
 
-def origins_of(layout: Layout, states: Array, offsets: Array) -> Array:
-    """(states, offsets, axes): points spread evenly over the free part of each state's cell."""
-    points, world = layout.points(states), layout.problem.world
-    spread = offsets.any(axis=0)
+def origins_of(layout: Layout, sources: Array, offsets: Array) -> Array:
+    """(sources, offsets, axes): points spread evenly over the free part of each cell."""
+    scenery, cells = layout.leaving
+    points, spread = points_of(layout.grid, cells, sources), offsets.any(axis=0)
     if not spread.any():
         return points[:, None]
-    cells = states % layout.grid.cells
-    low, high = layout.grid.boxes(cells)
+    low, high = layout.grid.boxes(sources)
     anywhere = ((low + high) / 2)[:, None] + offsets * (high - low)[:, None]
     origins = np.where(spread, anywhere, points[:, None])
-    for row in np.flatnonzero(~layout.cells.whole[cells] & (states == cells)):
+    for row in np.flatnonzero(~cells.whole[sources] & cells.live[sources]):
         # With segments, only the part on the point's side of a wall belongs to the state.
-        seen = world.travel(np.tile(points[row], (len(offsets), 1)), origins[row])[1]
-        free = origins[row, seen == FREE]
+        seen = scenery.world.travel(np.tile(points[row], (len(offsets), 1)), origins[row])[1]
+        free = origins[row, scenery.goes_on(origins[row], seen)]
         origins[row] = np.resize(free if len(free) else points[row], offsets.shape)
     return origins

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jcc_dist.abstraction.cells import points_of
 from jcc_dist.abstraction.kernels.origins import origin_offsets, origins_of
-from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, tally_all
+from jcc_dist.abstraction.kernels.stencils import blank, tally_all
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.numeric import Array, frozen
-from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
+from jcc_dist.problem.specification import FREE, UNSAFE
 
 BATCH = 2**16  # rows for one call of the system: small enough to stay in the cache
 
@@ -18,7 +19,7 @@ class SampledBuilder:
     def __init__(self, layout: Layout, noise: Array, weights: Array) -> None:
         self.layout, self.noise, self.weights = layout, noise, frozen(weights)
         self.offsets = origin_offsets(layout, len(noise))
-        self.entries = min(len(noise), layout.states)
+        self.entries = min(len(noise), layout.ends)
         self.batch = max(1, 16 * BATCH // (len(noise) * len(layout.actions)))
 
     def build(self, sources: Array) -> Kernel:
@@ -35,7 +36,7 @@ class SampledBuilder:
             met = self._outcomes(state[rows].repeat(samples), *moves)
             outcomes[rows] = met.reshape(-1, samples)
         out = blank(len(state), self.entries)
-        tally_all(out, state, outcomes, self.weights[None], np.zeros(self.layout.states))
+        tally_all(out, state, outcomes, self.weights[None], np.zeros(self.layout.ends))
         return out
 
     def evidence(self, sources: Array) -> list[Any] | None:
@@ -53,18 +54,15 @@ class SampledBuilder:
     def _outcomes(self, state: Array, x: Array, u: Array, w: Array) -> Array:
         layout, world = self.layout, self.layout.problem.world
         if len(self.offsets) > 1 and layout.problem.defines("allowed"):
-            x = np.where(layout.problem.allowed(x, u)[:, None], x, layout.points(state))
+            usual = points_of(layout.grid, layout.leaving[1], state)
+            x = np.where(layout.problem.allowed(x, u)[:, None], x, usual)
         end, events = layout.problem.move(x, u, w)
         cell = layout.grid.locate(end)
         if world.segments:
             # The grid moves each landing to its cell's point, which must not be behind a wall.
-            doubt = np.flatnonzero((events == FREE) & layout.cells.cut[cell])
-            hidden = world.travel(end[doubt], layout.points(cell[doubt]))[1] == UNSAFE
+            doubt = np.flatnonzero((events == FREE) & layout.landing.cut[cell])
+            points = points_of(layout.grid, layout.landing, cell[doubt])
+            hidden = world.following.snapshot.travel(end[doubt], points)[1] == UNSAFE
             events[doubt[hidden]] = UNSAFE
-        events[state >= layout.grid.cells] = UNSAFE
-        failed, arrived = layout.first_state("failed"), layout.first_state("arrived")
-        return np.select(
-            [events == UNSAFE, events == TARGET],
-            [cell + failed if failed else FAIL, cell + arrived if arrived else WIN],
-            cell,
-        )
+        base = layout.bases[layout.statuses.outcomes(layout.k + 1, end, events)]
+        return np.where(base < 0, base, base + cell)

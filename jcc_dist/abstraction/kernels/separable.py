@@ -14,6 +14,7 @@ import numpy as np
 
 from jcc_dist.abstraction.choices import rounded
 from jcc_dist.abstraction.costs import Pairs
+from jcc_dist.abstraction.entering import OUTSIDE, Mixtures
 from jcc_dist.abstraction.kernels.lattice import (
     REACH,
     Band,
@@ -25,6 +26,7 @@ from jcc_dist.abstraction.kernels.lattice import (
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.space import Space
 from jcc_dist.numeric import Array, frozen
+from jcc_dist.problem.continuous.timing import most_kernels
 from jcc_dist.threads import Threads
 
 NAME = "Gaussian smoothing, with no stored matrix"
@@ -50,7 +52,14 @@ class Window(NamedTuple):
     shape: tuple[int, ...]
     cell: Array  # for each place in the box; the nearest one, out of bounds
     kind: Array
-    shares: Array  # (statuses, kinds, statuses + 1) of each next status, then of the goal at once
+    mixtures: Mixtures
+    leads: Array  # (statuses, outcomes), see Statuses
+
+    def at(self, layout: Layout) -> "Window":
+        """The same box for the move of another step."""
+        kinds, mixtures = layout.entering
+        kind = np.where(self.kind == OUTSIDE, OUTSIDE, kinds[self.cell])
+        return self._replace(kind=frozen(kind, np.uint32), mixtures=mixtures)
 
 
 class SeparableTransitions(NamedTuple):
@@ -123,6 +132,7 @@ def lattice_for(layout: Layout) -> Lattice | None:
     reached = np.minimum(2 * REACH * deviations / grid.size + 1, grid.shape).prod()
     entries = float(reached) * grid.cells * len(layout.actions)
     large = entries > (FASTER_FROM if lattice.smooth.any() else SMALLER_FROM)
+    large |= entries * most_kernels(problem) * layout.statuses.running > SMALLER_FROM
     return lattice if large or settings.matrix_free else None
 
 
@@ -140,7 +150,7 @@ def separable_parts(
     for axis, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
         band, box = None, range(low, high + 2)
         if lattice.smooth[axis]:
-            band, window = make_band(lattice, axis, box, outside="failed" in layout.statuses)
+            band, window = make_band(lattice, axis, box, outside=layout.statuses.keeps_failed)
         else:
             box = window = _quiet_window(lattice, axis, box)
         bands.append(band)
@@ -192,6 +202,7 @@ def _window(layout: Layout, windows: Sequence[range]) -> Window:
         outside.insert(0, (index != inside) & ~periodic)
         stride *= count
     cell = reduce(np.add.outer, steps).ravel()
-    kinds, shares = layout.entering()
-    kind = np.where(reduce(np.logical_or.outer, outside).ravel(), 0, kinds[cell])
-    return Window(tuple(map(len, windows)), frozen(cell), frozen(kind, np.uint32), frozen(shares))
+    (kinds, mixtures), leads = layout.entering, layout.statuses.leads(layout.k + 1)
+    kind = np.where(reduce(np.logical_or.outer, outside).ravel(), OUTSIDE, kinds[cell])
+    box = tuple(map(len, windows)), frozen(cell), frozen(kind, np.uint32)
+    return Window(*box, mixtures, frozen(leads, np.int64))

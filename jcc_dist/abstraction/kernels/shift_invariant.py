@@ -2,25 +2,23 @@
 
 An action's moves make a fan, and those that reach one cell from a centre make a bundle. A fan
 that touches nothing has its open-space stencil. In a plane world `visibility` then settles whole
-bundles, and single moves; only what is left is traced exactly.
+bundles, and single moves; only what is left, or comes near a shape that changes, is traced exactly.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.abstraction.cells import Cells
-from jcc_dist.abstraction.grid import EDGE, Grid, locate
+from jcc_dist.abstraction.grid import EDGE
 from jcc_dist.abstraction.kernels.origins import origin_offsets, origins_of
+from jcc_dist.abstraction.kernels.scene import DOUBTFUL, Scene, follow, make_scene, near_passing
 from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, copy_stencil, tally, tally_all
 from jcc_dist.abstraction.kernels.visibility import (
     LEVELS,
     UNSURE,
     WEDGES,
-    Outline,
     Sectors,
     classify,
-    outline_of,
     polar,
     scan,
     sectors,
@@ -29,7 +27,7 @@ from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import compiled, inlined, read_only
 from jcc_dist.numeric import Array, frozen
-from jcc_dist.problem.continuous.geometry import Geometry, near_boundary, point_event, segment_event
+from jcc_dist.problem.continuous.geometry import near_boundary
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 
 
@@ -40,6 +38,8 @@ class Fans(NamedTuple):
     moves: Array  # (bundles + 1,) each bundle's range of moves
     offset: Array  # (bundles,)
     total: Array  # (bundles,) the weight of its moves
+    least: Array  # (bundles, axes) a box round its moves
+    most: Array
     move: Array  # (moves, axes)
     weight: Array  # (moves,)
     origin: Array  # (moves,) which of the cell's origins each starts from
@@ -50,37 +50,21 @@ class Fans(NamedTuple):
     in_the_open: Kernel
 
 
-class Scene(NamedTuple):
-    world: Geometry
-    grid: Grid
-    cells: Cells
-    point: Array  # (cells, axes)
-    outline: Outline
-    segments: bool
-    plane: bool
-    half: Array  # (axes,) how far from a whole cell's point its moves may start
-
-
 class ShiftInvariantBuilder:
     def __init__(self, layout: Layout, noise: Array, weights: Array) -> None:
-        world, self.entries = layout.problem.world, min(len(noise), layout.states)
-        self.layout = layout
+        self.layout, self.entries = layout, min(len(noise), layout.ends)
         self.batch = max(1, 2**23 // (len(noise) * len(layout.actions)))
         self.offsets = origin_offsets(layout, len(noise))
         self.fans = _fans(layout, noise, weights, self.offsets * layout.grid.size)
-        plane = world.segments and len(world.bounds) == 2
-        outline = outline_of(world.geometry) if plane else Outline(*[frozen(np.empty((0, 0)))] * 3)
-        cells = layout.cells, frozen(layout.points(np.arange(layout.grid.cells)))
-        half = frozen(np.abs(self.offsets).max(axis=0) * layout.grid.size)
-        self.scene = Scene(
-            world.geometry, layout.grid, *cells, outline, world.segments, plane, half
-        )
+        self.scene = make_scene(layout, np.abs(self.offsets).max(axis=0) * layout.grid.size)
 
     @staticmethod
     def applies(layout: Layout) -> bool:
         world = layout.problem.world
         plain = world.is_safe is None and not (world.segments and world.periodic.any())
-        return layout.problem.system.shift_invariant and plain and len(layout.statuses) == 1
+        statuses = layout.statuses  # it does not find where a move that is cut short ends
+        plain &= not (statuses.keeps_failed or (statuses.keeps_arrived and world.ends_at_target))
+        return layout.problem.system.shift_invariant and plain
 
     def build(self, sources: Array) -> Kernel:
         out = blank(len(sources) * len(self.layout.actions), self.entries)
@@ -115,9 +99,10 @@ def _fans(layout: Layout, noise: Array, weights: Array, origins: Array) -> Fans:
     wedge, length = polar(move[:, [0, -1]])
     total = np.add.reduceat(weight.ravel(), starts)
     bundles = np.searchsorted(moves, fans), low, high, moves, offset.ravel()[starts], total
+    extremes = np.minimum.reduceat(move, starts), np.maximum.reduceat(move, starts)
     return Fans._make(
         [
-            *map(frozen, (*bundles, move, weight.ravel(), origin, wedge, length)),
+            *map(frozen, (*bundles, *extremes, move, weight.ravel(), origin, wedge, length)),
             sectors(wedge, length, fans),
             sectors(wedge, length, moves),
             Kernel(*map(frozen, in_the_open)),
@@ -129,7 +114,7 @@ def _fans(layout: Layout, noise: Array, weights: Array, origins: Array) -> Fans:
 def _build_rows(out: Kernel, sources: Array, origins: Array, scene: Scene, fans: Fans) -> None:
     actions, axes = fans.low.shape
     samples, reach = len(fans.move) // actions, 0.0
-    sums, scratch = np.zeros(len(scene.cells.live)), np.empty((2, axes))
+    sums, scratch = np.zeros(scene.ends), np.empty((2, axes))
     outcomes, mass = np.empty(samples, np.int32), np.empty(samples)
     seen, visibility = np.empty((4, 2, WEDGES)), np.empty((LEVELS, 3, WEDGES), np.float32)
     for a in range(actions):
@@ -161,28 +146,33 @@ def _stencil(
     mass: Array,
     sums: Array,
 ) -> None:
-    cells, centred, count = scene.cells, scene.cells.centred[s], 0
-    if centred and _in_the_open(scene, s, fans, a, visibility, scratch):
+    centred, count, crossed = scene.cells.centred[s], 0, False
+    if len(scene.passing) and near_passing(scene, s, fans.low[a], fans.high[a]):
+        for b in range(fans.bundles[a], fans.bundles[a + 1]):
+            crossed = crossed or near_passing(scene, s, fans.least[b], fans.most[b])
+    if centred and not crossed and _in_the_open(scene, s, fans, a, visibility, scratch):
         copy_stencil(out, row, fans.in_the_open, a)
         return
-    fatal = scene.plane and _classify(visibility, fans.fan_sectors, a) == UNSAFE
+    fatal = scene.plane and not crossed and _classify(visibility, fans.fan_sectors, a) == UNSAFE
     for b in range(fans.bundles[a], 0 if fatal else fans.bundles[a + 1]):
-        event = _classify(visibility, fans.bundle_sectors, b) if scene.plane else UNSURE
+        seen = scene.plane and not (crossed and near_passing(scene, s, fans.least[b], fans.most[b]))
+        event = _classify(visibility, fans.bundle_sectors, b) if seen else UNSURE
         cell = s + fans.offset[b]
-        plain = centred and 0 <= cell < len(cells.cut) and not cells.cut[cell]
+        plain = centred and 0 <= cell < len(scene.base) and scene.base[cell] != DOUBTFUL
+        end = cell + scene.base[cell] if plain else FAIL
         if event == TARGET or (event == FREE and plain):
-            outcomes[count], mass[count] = WIN if event == TARGET else cell, fans.total[b]
+            outcomes[count], mass[count] = WIN if event == TARGET else end, fans.total[b]
             count += 1
         elif event != UNSAFE:
             for i in range(fans.moves[b], fans.moves[b + 1]):
-                if scene.plane:
+                if seen:
                     w, length = fans.wedge[i], fans.length[i]
                     event = classify(visibility, 0, w, w, length, length)
                 if event == FREE and plain:
-                    outcomes[count] = cell
+                    outcomes[count] = end
                 else:
                     x = origins[fans.origin[i]]
-                    outcomes[count] = _follow(scene, x, fans.move[i], event, scratch[0])
+                    outcomes[count] = follow(scene, x, fans.move[i], event, scratch[0])
                 mass[count], count = fans.weight[i], count + 1
     tally(out, row, s, outcomes[:count], read_only(mass[:count]), sums)
 
@@ -203,32 +193,9 @@ def _in_the_open(scene: Scene, s: int, fans: Fans, a: int, visibility: Array, bo
             box[0, axis], box[1, axis] = x + fans.low[a, axis], x + fans.high[a, axis] + slack
             if box[0, axis] < scene.grid.low[axis] or box[1, axis] > scene.grid.high[axis]:
                 return False
-        if near_boundary(scene.world, read_only(box[0]), read_only(box[1]), True):
+        if near_boundary(scene.lasting, read_only(box[0]), read_only(box[1]), True):
             return False
     for b in range(fans.bundles[a], fans.bundles[a + 1]):
-        if scene.cells.cut[s + fans.offset[b]]:
+        if scene.base[s + fans.offset[b]]:
             return False
     return True
-
-
-@inlined
-def _follow(scene: Scene, x: Array, move: Array, event: int, scratch: Array) -> int:
-    """The outcome of one move from x, given what `visibility` says of it."""
-    grid, world = scene.grid, scene.world
-    if event in (FREE, UNSURE):
-        for axis in range(len(x)):
-            scratch[axis] = x[axis] + move[axis]
-            if grid.periodic[axis]:
-                turn = grid.high[axis] - grid.low[axis]
-                scratch[axis] = grid.low[axis] + (scratch[axis] - grid.low[axis]) % turn
-    end = read_only(scratch)
-    if event == UNSURE:
-        event = segment_event(world, x, end)[0] if scene.segments else point_event(world, end)
-    if event != FREE:
-        return WIN if event == TARGET else FAIL
-    cell = locate(grid, end)
-    # The grid moves each landing to its cell's point, which must not be behind a wall.
-    doubt = scene.segments and scene.cells.cut[cell]
-    if doubt and segment_event(world, end, scene.point[cell])[0] == UNSAFE:
-        return FAIL
-    return cell

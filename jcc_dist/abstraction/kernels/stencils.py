@@ -9,8 +9,9 @@ import numpy as np
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen
+from jcc_dist.problem.monitor import LOST, WON
 
-FAIL, WIN = -1, -2  # outcomes that are not states
+FAIL, WIN = LOST, WON  # outcomes that are not states
 UNIT = 2.0**24
 
 

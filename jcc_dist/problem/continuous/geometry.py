@@ -184,6 +184,16 @@ def point_event(g: Geometry, p: Array) -> int:
 
 
 @inlined
+def point_letter(regions: Geometry, p: Array) -> int:
+    """Bit i is set if the point lies in a shape of role i."""
+    letter = 0
+    for i in range(len(regions.kind)):
+        if contains(regions, i, p, p, 0.0):
+            letter |= 1 << regions.role[i]
+    return letter
+
+
+@inlined
 def segment_event(g: Geometry, p: Array, q: Array) -> tuple[int, float]:
     """What the segment from a free point p to q touches first, and at what fraction."""
     fail = win = NEVER

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -68,6 +69,7 @@ class World:
     ends_at_target: bool = True  # else the target matters at the last step alone
     regions: Mapping[str, Sequence[Shape]] = field(default_factory=dict)  # a task's
     k: int = 0
+    paused: bool = False  # whether moves take no time, so that they see step k's shapes alone
 
     @cached_property
     def changing(self) -> list[Shape]:
@@ -80,7 +82,27 @@ class World:
     @cached_property
     def following(self) -> "World":
         """The world in which a move from this one ends."""
-        return self.at(self.k + 1)
+        return self if self.paused else self.at(self.k + 1)
+
+    @cached_property
+    def regions_change(self) -> bool:
+        return any(map(changes, chain(*self.regions.values())))
+
+    @cached_property
+    def snapshot(self) -> "World":
+        """For lines that are no moves, such as from a state to its cell's point."""
+        return replace(self, paused=True) if self.changing else self
+
+    def region_geometry(self, names: Sequence[str], k: int) -> Geometry:
+        """Their shapes at step k, with no map. A shape's role is its region's position."""
+        shapes = [
+            (i, copy)
+            for i, name in enumerate(names)
+            for shape in self.regions[name]
+            if is_there(shape, k)
+            for copy in self.copies([placed(shape, k)])
+        ]
+        return World(self.bounds, self.periodic).pack(shapes)
 
     @cached_property
     def still(self) -> "World":
@@ -172,7 +194,7 @@ class World:
 
     def _passing(self, begin: float, duration: float) -> Geometry:
         """For a part of the move. A shape is in the way if it is there at both steps."""
-        if not self.changing:
+        if self.paused or not self.changing:
             return self.geometry
         target = self.target if self.ends_at_target else ()
         return self._pack(target, (self.k, self.k + 1), begin, duration)

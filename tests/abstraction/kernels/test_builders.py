@@ -29,6 +29,12 @@ FENCE = [
     {"ball": {"center": [5, 5], "radius": 3}},
     {"box": [[0, 4], [6, 10]]},
 ]
+PASSING = [
+    {"ball": {"center": [2, 5], "radius": 0.9}, "velocity": [2.2, 0.4]},
+    {"polygon": [[6, 1], [8, 1.5], [7, 3]], "steps": [1, 4]},
+    {"box": [[5, 7], [7, 7.1]], "velocity": [0, -1.3]},
+    {"box": [[1, 3], [8, 9]], "steps": [0, 0]},
+]
 SHIFTING = {
     "boxes": lambda: coarse(),
     "balls": lambda: coarse("balls", grid__cell=[0.45, 0.7]),
@@ -38,6 +44,15 @@ SHIFTING = {
     "points": lambda: coarse("balls", world__collisions="point"),
     "thin wall": lambda: coarse(world__unsafe=[{"box": [[3.1, 3.11], [0, 8]]}]),
     "stay safe": lambda: coarse("zigzag", problem__goal="stay-safe"),
+    "passing": lambda: coarse(world__unsafe=PASSING, world__robot_radius=0.1),
+    "passing points": lambda: coarse(world__unsafe=PASSING, world__collisions="point"),
+    "moving target": lambda: coarse(world__target=PASSING[:2]),
+    "moving fence": lambda: coarse(world__safe=[*FENCE[:2], PASSING[0]], world__unsafe=None),
+    "regions": lambda: coarse(
+        problem__goal="task",
+        problem__task="F (a & F b) & F target",
+        world__regions={"a": PASSING[:2], "b": FENCE[1]},
+    ),
     "cube": lambda: walk_job(
         Walk(3, shift_invariant=True),
         CUBE | {"collisions": "segment"},
@@ -60,7 +75,7 @@ def layout_of(job):
 
 def rows_of(builder, sources):
     layout = builder.layout
-    return dense_rows(builder.build(sources), sources.repeat(len(layout.actions)), layout.states)
+    return dense_rows(builder.build(sources), sources.repeat(len(layout.actions)), layout.ends)
 
 
 @pytest.mark.parametrize("origin", ["point", "cell"])
