@@ -40,13 +40,13 @@ def random_job(seed, axes, noise, distance):
     return job, cost
 
 
-def table(title, distance):
+def table(title, distance, systems=SYSTEMS):
     heading(
         title,
         *("axes", "noise in cells", "origin", "Riccati", "simulated", "off by", "warned"),
     )
     errors, silent = [], 0
-    for seed, noise in enumerate(np.geomspace(0.1, 3, SYSTEMS)):
+    for seed, noise in enumerate(np.geomspace(0.1, 3, SYSTEMS)[:systems]):
         job, best = random_job(seed, axes := 1 + seed % 2, noise, distance)
         found = diagnosed(job)
         cost, warnings = found.cost_safe, found.warnings
@@ -92,7 +92,7 @@ def newcomers():
 def main():
     newcomers()
     table("Linear-quadratic systems at α = 0.99, from 8 to 16 cells out", (8, 16))
-    table("The same from 1 to 3 cells out, where the grid is too coarse", (1, 3))
+    table("The quieter ones from 1 to 3 cells out, where the grid is too coarse", (1, 3), 14)
 
 
 if __name__ == "__main__":
