@@ -33,6 +33,13 @@ _VIEW = {
         "groupByKeys": [{"mode": "tag", "groupByData": GROUP}],
     },
     "groupsExpanded": {f"tag.{GROUP}": True},  # the runs of earlier versions, which have no group
+    # The defaults, without which the page of an earlier MLflow fails.
+    "runsExpanded": {},
+    "runsPinned": [],
+    "runsHidden": [],
+    "runsVisibilityMap": {},
+    "runsHiddenMode": "FIRST_10_RUNS",
+    "autoRefreshEnabled": True,
 }
 
 

@@ -7,6 +7,7 @@ import zipfile
 
 import pytest
 
+from jcc_dist.engine.plan import Counts
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.launch import connection, mlflow_uri
 from jcc_dist.launch.connection import TESTED_RAY
@@ -47,7 +48,7 @@ def test_jobs_and_lists_multiply_up_to_a_limit():
 def test_a_parcel_holds_the_inputs_and_an_absolute_output(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (submission,) = batch.submissions(
-        batch.variants([JOB], ["name=../a b"], []), "out", None, None, False
+        batch.variants([JOB], ["name=../a b"], []), "out", Counts(), False
     )
     archive = zipfile.ZipFile(io.BytesIO(submission.archive))
     assert "job/inputs/code/weather.py" in archive.namelist()
@@ -105,7 +106,7 @@ THEIRS = "https://ann:secret@mlflow.example"
 def test_a_submitters_credentials_go_to_their_own_mlflow_alone(clusters, uri, token):
     names = "MLFLOW_TRACKING_URI", "MLFLOW_TRACKING_TOKEN", "MLFLOW_EXPERIMENT_NAME"
     with environment(dict(zip(names, (THEIRS, "t0ken", "mine"), strict=True))):
-        (sent,) = batch.submissions(batch.variants([TABLE], [], []), None, None, None, False)
+        (sent,) = batch.submissions(batch.variants([TABLE], [], []), None, Counts(), False)
     order = json.loads(zipfile.ZipFile(io.BytesIO(sent.archive)).read("order.json"))
     with environment(dict(zip(names, (clusters, None, None), strict=True))):
         mlflow_uri.adopt(order["tracking"])

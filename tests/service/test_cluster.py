@@ -13,6 +13,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 import psutil
 import pytest
 
+from jcc_dist.engine.plan import Counts
 from jcc_dist.errors import InputError
 from jcc_dist.service import batch, jobs
 from jcc_dist.service.client import Client
@@ -145,7 +146,7 @@ def test_a_job_that_is_cancelled_in_the_queue_has_a_run_to_resume(cluster, clien
     (turns,) = (cluster.shell.home / ".cluster").glob("*-turns")
     with lock_file(turns / "queue", patience=10):
         (sent,) = jobs.send(
-            client, batch.submissions(batch.variants([TABLE], [], []), None, None, None, False)
+            client, batch.submissions(batch.variants([TABLE], [], []), None, Counts(), False)
         )
         assert sent.status == "PENDING"
         assert jobs.cancel(client, sent.id).status == "STOPPED"
