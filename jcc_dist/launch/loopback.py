@@ -2,6 +2,7 @@
 
 import os
 import site
+import socket
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -53,6 +54,17 @@ def with_home(folder: Path) -> Changes:
 def close_client_port(parameters: Any, head: bool) -> None:
     """A hook for `ray start`, which has no flag to do without the Ray Client's port 10001."""
     parameters.ray_client_server_port = None
+
+
+def free_port(preferred: int, host: str = LOOPBACK) -> int:
+    """The preferred port if it is free, and otherwise any that is."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # as servers do
+        try:
+            probe.bind((host, preferred))
+        except OSError:
+            probe.bind((host, 0))
+        return int(probe.getsockname()[1])
 
 
 def changed(changes: Changes) -> dict[str, str]:

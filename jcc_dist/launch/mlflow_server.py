@@ -1,6 +1,5 @@
 """An MLflow server on loopback, for `jcc ui` and `jcc cluster up`."""
 
-import socket
 import subprocess
 import tempfile
 from contextlib import suppress
@@ -13,17 +12,6 @@ from jcc_dist.launch.supervisor import Server
 from jcc_dist.runs.folder import home
 
 USUAL_PORT = 5000
-
-
-def free_port(preferred: int, host: str = loopback.LOOPBACK) -> int:
-    """The preferred port if it is free, and otherwise any that is."""
-    with socket.socket() as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # as servers do
-        try:
-            probe.bind((host, preferred))
-        except OSError:
-            probe.bind((host, 0))
-        return int(probe.getsockname()[1])
 
 
 class MlflowServer(Server):

@@ -17,7 +17,8 @@ _LONGEST_TEMP = 22  # 81 characters are added, and a socket's path may have 103
 # With Ray's own settings, a node behind a dead link is given up only after a minute.
 _DEFAULTS = {"RAY_health_check_period_ms": "1000", "RAY_health_check_timeout_ms": "5000"}
 # Left to the system, so that several nodes can share a machine.
-_ANY_PORTS = ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
+_ANY_PORTS = ["--min-worker-port=0", "--max-worker-port=0"]
+_AGENT_PORTS = range(20_000, 30_000)  # below those that the system hands out meanwhile
 
 
 class Node(Server):
@@ -46,7 +47,9 @@ class Node(Server):
             "RAY_API_SERVER_ADDRESS": None,
             **changes,
         }
-        start = ["start", "--block", f"--temp-dir={self.folder}", *_ANY_PORTS, *options]
+        # Given port 0 for its agent, an earlier Ray looks for jobs' logs at the wrong port.
+        agent = f"--dashboard-agent-listen-port={loopback.free_port(secrets.choice(_AGENT_PORTS))}"
+        start = ["start", "--block", f"--temp-dir={self.folder}", *_ANY_PORTS, agent, *options]
         command = loopback.python("ray.scripts.scripts", *start)
         super().__init__("Ray", command, settings, self.folder / "ray.log", self.folder)
 

@@ -12,7 +12,8 @@ from jcc_dist.errors import InputError, JccError
 from jcc_dist.launch import loopback
 from jcc_dist.launch.connection import TOKEN_MEND, reach
 from jcc_dist.launch.discovery import LocalCluster, record_file, users_token
-from jcc_dist.launch.mlflow_server import USUAL_PORT, MlflowServer, free_port
+from jcc_dist.launch.loopback import free_port
+from jcc_dist.launch.mlflow_server import USUAL_PORT, MlflowServer
 from jcc_dist.launch.mlflow_uri import embedded_uri, is_deferred
 from jcc_dist.launch.ray_node import JOBS_PORT, RAY_PORT, Node, head_options
 from jcc_dist.launch.supervisor import Server

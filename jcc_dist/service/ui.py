@@ -5,7 +5,8 @@ from contextlib import suppress
 
 from jcc_dist.errors import InputError
 from jcc_dist.launch import mlflow_uri
-from jcc_dist.launch.mlflow_server import USUAL_PORT, MlflowServer, free_port
+from jcc_dist.launch.loopback import free_port
+from jcc_dist.launch.mlflow_server import USUAL_PORT, MlflowServer
 from jcc_dist.launch.mlflow_view import runs_page
 from jcc_dist.tracking.tracker import catch_up
 

@@ -9,7 +9,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
 
-from jcc_dist.launch.mlflow_server import free_port
+from jcc_dist.launch.loopback import free_port
 from tests.service.support import until
 
 

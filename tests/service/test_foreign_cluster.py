@@ -6,7 +6,7 @@ import pytest
 
 from jcc_dist.errors import JccError
 from jcc_dist.launch import loopback
-from jcc_dist.launch.mlflow_server import free_port
+from jcc_dist.launch.loopback import free_port
 from jcc_dist.launch.ray_node import Node, head_options
 from jcc_dist.service.client import Client
 from tests.service.network import require_namespaces

@@ -9,7 +9,7 @@ import pytest
 
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.launch.connection import connect
-from jcc_dist.launch.mlflow_server import free_port
+from jcc_dist.launch.loopback import free_port
 from tests.service.s3 import s3_server
 from tests.service.support import (
     JOB,
