@@ -9,6 +9,7 @@ deadline such as F[0,50] costs one status and not fifty.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
@@ -111,7 +112,7 @@ class Automaton:
                     ways[to] = ways.get(state, []) + [" & ".join(inside)] * bool(inside)
         firsts = np.unique(self.status, return_index=True)[1].tolist()
         return [
-            f"{status}: " + (f"after {', '.join(way)}" if (way := ways.get(state)) else "begun")
+            f"{status}: " + (f"after {_told(way)}" if (way := ways.get(state)) else "begun")
             for status, state in enumerate(firsts)
         ]
 
@@ -164,6 +165,11 @@ def check_can_be_met(automaton: Automaton, formula: Formula) -> None:
     except InputError:  # too large without the horizon to cut its windows short
         reason = f"Check it for a contradiction, and that it fits {counted(horizon, 'step')}."
     raise InputError(f"problem.task can never be met, whatever the system does. {reason}")
+
+
+def _told(way: list[str]) -> str:
+    runs = [(name, len(list(visits))) for name, visits in groupby(way)]
+    return ", ".join(name if count == 1 else f"{name} × {count}" for name, count in runs)
 
 
 def _can_reach(found: Progressed, wanted: Array) -> Array:

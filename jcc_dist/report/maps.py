@@ -136,6 +136,7 @@ def _table(view: View, problem: TableProblem, episodes: Episodes) -> Figure:
     count, visited = len(problem.table.states), episodes.states
     if task := problem.task:
         visited = visited + count * progress.statuses_of(task, episodes)
+        visited = visited.T[progress.acting(episodes).T]
     statuses, named = np.divmod(states := busiest(visited), count)
     labels = [literal(problem.table.states[s]) for s in named]
     if task and statuses.any():

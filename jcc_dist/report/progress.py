@@ -15,7 +15,7 @@ COLOURS = ("#555555", "#0072B2", "#E69F00", "#CC79A7", "#56B4E9", "#6A51A3", "#8
 
 
 def statuses_of(task: Task, episodes: Episodes) -> Array:
-    """(recorded, horizon + 1). Once the outcome is settled, the status stays as it was."""
+    """(recorded, steps). Once the outcome is settled, the status stays as it was."""
     progress, found = np.full(len(episodes.states), BEGIN), []
     going = np.ones(len(progress), bool)
     for k in range(episodes.states.shape[1]):
@@ -26,10 +26,15 @@ def statuses_of(task: Task, episodes: Episodes) -> Array:
     return np.array(found).T
 
 
+def acting(episodes: Episodes) -> Array:
+    """(recorded, steps): where an action is taken, and step 0 in any case."""
+    recorded, steps = episodes.states.shape[:2]
+    return np.arange(steps) < episodes.steps[:recorded, None].clip(1)
+
+
 def commonest(statuses: Array, episodes: Episodes, most: int = len(COLOURS)) -> list[int]:
     """Those in which episodes take the most steps, in ascending order."""
-    acting = np.arange(statuses.shape[1]) < episodes.steps[: len(statuses), None].clip(1)
-    seen, counts = np.unique(statuses[acting], return_counts=True)
+    seen, counts = np.unique(statuses[acting(episodes)], return_counts=True)
     return sorted(seen[np.argsort(-counts, kind="stable")[:most]].tolist())
 
 
@@ -37,7 +42,7 @@ def stages(task: Task, episodes: Episodes, most: int) -> list[tuple[int, int]]:
     """The commonest statuses, each after the step at which episodes tend to enter it."""
     statuses, found = statuses_of(task, episodes), []
     for status in commonest(statuses, episodes, most):
-        within = statuses[:, :-1] == status
+        within = (statuses == status) & acting(episodes)
         found.append((int(np.median(within.argmax(axis=1)[within.any(axis=1)])), status))
     return sorted(found)
 

@@ -34,12 +34,13 @@ def draw(name: str, problem: ContinuousProblem | TableProblem, episodes: Episode
         return _occupancy(name, problem, episodes)
     world, axes = problem.world, len(problem.start)
     spatial = world.ends_at_target or world.unsafe or world.regions or world.raster is not None
+    rows, legend = min(axes, MOST_AXES), 0.8 * bool(problem.task)
     if axes == 2 or (axes > 2 and spatial):
         width, height = plane_size(problem, 5.5)
-        figure, panels = new_figure(width, height + 0.5 + 0.6 * bool(problem.task))
+        figure, panels = new_figure(width, height + 0.5 + legend)
         draw_plane(panels[0], problem, episodes)
     else:
-        figure, panels = new_figure(6.5, 1.8 + 1.5 * min(axes, MOST_AXES), min(axes, MOST_AXES))
+        figure, panels = new_figure(6.5, 1.8 + 1.5 * rows + legend, rows)
         for axis, panel in enumerate(panels):
             _over_time(panel, problem, episodes, axis)
     panels[0].set_title(f"{literal(name)}: {episodes.safe.mean():.1%} safe", loc="left")
@@ -52,8 +53,8 @@ def draw(name: str, problem: ContinuousProblem | TableProblem, episodes: Episode
 
 
 def draw_plane(ax: Any, problem: ContinuousProblem, episodes: Episodes) -> None:
-    last = max(1, int(np.quantile(episodes.steps, 0.9)))
-    steps = range(0, last + 1, -(-last // MOST_MOMENTS))
+    last = min(int(np.quantile(episodes.steps, 0.9)), episodes.states.shape[1] - 1)
+    steps = range(0, last + 1, max(1, -(-last // MOST_MOMENTS)))
     draw_world(ax, problem, steps)
     _paths(ax, problem, episodes, episodes.states[:, :, :2], _turns(problem)[:2])
     if problem.world.changing or problem.world.regions_change:

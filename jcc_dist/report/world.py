@@ -110,7 +110,14 @@ def _draw_named(
             ax.add_patch(_patch(copy, world.bounds, linestyle="--" if when else "-", **look))
             seen = extents(copy, world.bounds)[:2].clip(*world.bounds[:2].T[:, :, None])
             if np.diff(seen).all():
-                write_on(ax, seen.mean(axis=1), f"{literal(name)}\n{when}".strip())
+                write_on(ax, _label_place(seen, world.bounds), f"{literal(name)}\n{when}".strip())
+
+
+def _label_place(box: Array, bounds: Array) -> tuple[float, float]:
+    """In the middle or, for a box that is too thin to hold a line, just above."""
+    line, (x, y) = 0.03 * np.ptp(bounds[1]), box.mean(axis=1)
+    thin = np.ptp(box[1]) < 2 * line and box[1, 1] + line < bounds[1, 1]
+    return x, box[1, 1] + line / 2 if thin else y
 
 
 def extents(shape: Shape, bounds: Array, cut: bool = True) -> Array:

@@ -106,6 +106,8 @@ def _refuse_dead_ends(problem: TableProblem) -> None:
         name = table.states[states[met := idle[states].argmax()]]
         if failed[met]:
             mend = 'With on_failure = "continue" a failed episode runs on from there: give it rows.'
+        elif problem.task:
+            mend = "The task can still be open there: give it rows, if only to stay where it is."
         else:
             mend = "Give it rows, or list it in world.unsafe"
             mend += " or world.target." if spec.goal == "reach-avoid" else "."
