@@ -3,6 +3,7 @@
 python -m benchmarks.latency [COMMIT]
 """
 
+import json
 import os
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from benchmarks.common import heading, machine, race, row
 from tests.support import ROOT
 
 FIRST_RELEASE = "bb9142e"
-COMMAND = "-m", "jcc_dist", "solve", "jobs/slit.toml", "--set", "problem.alpha=0.9"
+COMMAND = "-m", "jcc_dist", "solve", "jobs/slit.toml", "--set", "problem.alpha=0.9", "--json"
 
 
 def checkout(folder, commit=None):
@@ -29,9 +30,11 @@ def checkout(folder, commit=None):
 
 def solve(folder, **variables):
     settings = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
-    settings |= {"JCC_HOME": str(folder / "runs"), **variables}
+    # The uploader does not look in the working folder, and would be the installed version's.
+    settings |= {"PYTHONPATH": str(folder), "JCC_HOME": str(folder / "runs"), **variables}
     command = sys.executable, *COMMAND
-    subprocess.run(command, cwd=folder, env=settings, check=True, capture_output=True)
+    done = subprocess.run(command, cwd=folder, env=settings, check=True, capture_output=True)
+    assert variables or json.loads(done.stdout)["mlflow_run_id"], "the run was not tracked"
 
 
 def main(commit=FIRST_RELEASE):
