@@ -6,16 +6,14 @@ The starts and costs are ours.
 
 import sys
 import time
-from pathlib import Path
 
 import jcc_dist as jcc
 from benchmarks import interval_mdp
 from benchmarks.common import heading, machine, row
 from jcc_dist.messages import proved_figure
 from jcc_dist.pipeline.prepare import prepare
-from tests.support import changed
+from tests.support import changed, example
 
-CASES = Path(__file__).parent / "cases"
 GRIDS = {  # cell sizes
     "coarse": [("carpark", 0.5), ("robot", 0.5)],
     "fine": [("carpark", 0.05), ("robot", 0.1), ("rooms", 2.1 / 63)],
@@ -23,9 +21,7 @@ GRIDS = {  # cell sizes
 
 
 def case(name, cell, **changes):
-    job = changed(
-        jcc.load_job(CASES / f"{name}.toml"), grid__cell=cell, problem__guarantee="proved"
-    )
+    job = example(name, grid__cell=cell, problem__guarantee="proved")
     actions = {"grid__actions": {"count": [11, 11]}} if name == "robot" else {}
     return changed(job, **actions | changes)
 

@@ -57,13 +57,18 @@ def memory(size: Size, plan: Plan, actors: bool) -> Memory:
     proof = 0.0
     if size.proof_points:  # in float64, with all of a branch's columns on one slab
         model += size.image_bytes / tiles
-        lattice = PROOF_LATTICES * size.proof_points * size.window(tiles)
-        proof = 8 * size.columns * (PROOF_VALUES * space.states / tiles + lattice)
+        points = size.proof_points * size.window(tiles)
+        proof = size.columns * proof_bytes(space.states / tiles, points)
     worker = model + max(sweep, evaluation, proof) + policy
     driver = DRIVER_BYTES + shared + 50 * size.episodes
     if actors:
         return Memory(driver + RAY_BYTES, ACTOR_BYTES + shared + worker)
     return Memory(driver + worker + (plan.branches - 1) * sweep / size.stride, 0.0)
+
+
+def proof_bytes(states: float, points: float) -> float:
+    """For each column of a pass."""
+    return 8 * (PROOF_VALUES * states + PROOF_LATTICES * points)
 
 
 def disk(size: Size) -> float:

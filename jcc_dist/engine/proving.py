@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.abstraction.charges import VARIES, tile_charges
+from jcc_dist.abstraction.model import Tile
 from jcc_dist.dp.evaluate import tolerance
 from jcc_dist.dp.sweep import Sweep
+from jcc_dist.engine.estimate import proof_bytes
+from jcc_dist.engine.plan import COPIES, check_columns_fit
 from jcc_dist.engine.slab import Steps, store_steps
 from jcc_dist.engine.solver import Branch, Solver
 from jcc_dist.engine.worker import Member, Report, Worker
@@ -54,6 +57,8 @@ class Prover:
     def accepted(self, branch: Branch) -> Array:
         """For each of the branch's columns, a lower bound on its policy's acceptance."""
         sweep, model = branch.sweep, self.solver.model
+        each = proof_bytes(model.states, self.setting.points) / COPIES
+        check_columns_fit(sweep.width, each, self.solver.workers.engine.resources())
         limits = np.full(sweep.width, np.inf)
         if branch.budgeted:
             # The limit is a tolerance below λ, and the controller's counter is a rounded sum.
@@ -154,7 +159,9 @@ class _Choosing:
         if (key := (int(self.tile.schedule[k]), status)) not in self._costs:
             costs = self.tile.transitions[key[0]].costs(own, self.presolved.model.actions)
             self._costs = {key: costs}
-        chosen = np.where(self.tile.idle[own], -1, step.choose(field, self._costs[key]))[:, None]
+        chosen = np.where(_idle(self.tile, status, step), -1, step.choose(field, self._costs[key]))[
+            :, None
+        ]
         running = step.follow(field, chosen, np.zeros_like(chosen))
         np.copyto(self.actions[own], chosen[:, 0], casting="unsafe", where=running[:, 0] > 0)
         return running
@@ -182,7 +189,7 @@ class _Following:
     def bound(self, k: int, status: int, step: Step, field: Field) -> Array:
         own = _states(status, step)
         action = self.stored.at(k, self.columns[self.lowest[k] :])[own].astype(np.int32)
-        action[self.tile.idle[own]] = -1  # the controller then borrows another cell's
+        action[_idle(self.tile, status, step)] = -1
         if not self.stride:
             return step.follow(field, action, np.zeros_like(action))
         table = self._shifts(int(self.charges.schedule[k]))
@@ -204,3 +211,8 @@ class _Following:
 
 def _states(status: int, step: Step) -> slice:
     return slice(status * step.cells, (status + 1) * step.cells)
+
+
+def _idle(tile: Tile, status: int, step: Step) -> Array:
+    """The cells in which the controller has no action, or borrows that of another cell."""
+    return np.asarray(tile.idle[_states(status, step)] | tile.idle[_states(0, step)])

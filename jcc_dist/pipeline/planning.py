@@ -17,7 +17,7 @@ from jcc_dist.engine.size import Size, grid_size, probed, table_size
 from jcc_dist.engine.worker import Member
 from jcc_dist.engine.workers import Workers
 from jcc_dist.errors import InputError
-from jcc_dist.job.job import alpha_of, file_of
+from jcc_dist.job.job import alpha_of, file_of, guarantee_of
 from jcc_dist.messages import naming_source
 from jcc_dist.numeric import Array
 from jcc_dist.pipeline.prepare import Prepared, PreparedGrid, PreparedTable
@@ -63,11 +63,17 @@ def _largest_size(prepared: Prepared) -> Size:
     if budgeted := columns is None:
         most = size.halo * size.horizon + prepared.largest_terminal() / source.cost_step
         lam = prepared.highest_budget if job.problem.lam is None else job.problem.lam
+        lam = np.inf if _beyond_all_costs(prepared) else lam
         columns = round(min(most, lam / source.cost_step)) + 2
     size = replace(size, episodes=job.simulation.episodes, all_values=job.storage.values == "all")
     if isinstance(prepared, PreparedGrid) and (proof := prepared.proof):
         size = replace(size, proof_points=proof.points, image_bytes=proof.image_bytes)
     return replace(size, columns=columns, budgeted=budgeted)
+
+
+def _beyond_all_costs(prepared: Prepared) -> bool:
+    """Whether the search is likely to end at a λ above any episode's cost."""
+    return guarantee_of(prepared.job) == "proved" and (alpha_of(prepared.job) or 0) > 0.99
 
 
 def _with_probed_kernel(prepared: Prepared, size: Size) -> Size:
@@ -77,7 +83,7 @@ def _with_probed_kernel(prepared: Prepared, size: Size) -> Size:
 def _with_likely_columns(prepared: Prepared, size: Size) -> Size:
     """With the budget axis as long as the safest policy of a rough model suggests."""
     alpha, table = alpha_of(prepared.job), isinstance(prepared, PreparedTable)
-    if alpha is None or not (size.budgeted or table):
+    if alpha is None or not (size.budgeted or table) or _beyond_all_costs(prepared):
         return size
     rough = _rough(prepared.abstraction) if isinstance(prepared, PreparedGrid) else None
     try:

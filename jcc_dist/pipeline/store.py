@@ -130,7 +130,8 @@ def _search_figures(
 
     members = members_of(answer.mixture)
     shown = next(c for c, _, _ in reversed(members) if c.branch is branches_of(members)[0])
-    view = maps.View(session.prepared.source, shown.branch.arrays, shown.column, shown.lam)
+    policy = shown.branch.arrays, shown.column, shown.lam
+    view = maps.View(session.prepared.source, *policy, proved=bool(session.proof))
     on_grid = [(c.lam, policies.point(c).accepted) for c in policies.points]
     simulated = [(c.lam, rate) for c, rate in policies.simulated.items()]
     proved = [(c.lam, rate) for c, rate in session.proof.tried.items()] if session.proof else []

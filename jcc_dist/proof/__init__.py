@@ -1,1 +1,1 @@
-"""Bounds on a controller's probability that hold on the continuous system: see docs/proof.md."""
+"""Bounds on a controller's probability that hold on the continuous system: see docs/theorem.md."""

@@ -1,13 +1,12 @@
 """What to change when α is above the highest that can be proved."""
 
-import math
 from statistics import NormalDist
 
 from jcc_dist.errors import UnreachableError
 from jcc_dist.messages import rounded_down
 from jcc_dist.proof.setting import Setting
 
-MOST_DIVISIONS = 20
+DIVISIONS = (2, 4, 5, 8, 10, 16, 20)  # whole, so that shapes stay on the cells' edges, and round
 OTHERWISE = 'or use guarantee = "simulated"'
 
 
@@ -29,9 +28,10 @@ def finer_cells(setting: Setting, alpha: float, proved: float, on_grid: float) -
     # In deviations of a normal distribution, the bound falls short in proportion to the cells.
     aim, low, high = (_probit(p) for p in (alpha, proved, on_grid))
     hopeful = on_grid > alpha and high > aim
-    # A whole number, so that shapes which end on the cells' edges still do.
-    parts = math.ceil(1.1 * (high - low) / (high - aim)) if hopeful else 2
-    sizes = [f"{size:.12g}" for size in lattice.grid.size / min(max(parts, 2), MOST_DIVISIONS)]
+    needed = 1.1 * (high - low) / (high - aim) if hopeful else 2
+    grid, parts = lattice.grid, next((n for n in DIVISIONS if n >= needed), DIVISIONS[-1])
+    axes = zip(grid.size / parts, grid.periodic, strict=True)
+    sizes = [f"{size:.{3 if periodic else 12}g}" for size, periodic in axes]
     cell = sizes[0] if len(set(sizes)) == 1 else f"[{', '.join(sizes)}]"
     if hopeful:
         return (

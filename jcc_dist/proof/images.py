@@ -1,6 +1,7 @@
 """The image of a cell: a box that holds f(x, u) for every x in it. It is never sampled."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,12 @@ from jcc_dist.proof.intervals import EPS, Interval
 from jcc_dist.proof.lattice import Lattice
 from jcc_dist.proof.start import Start, start_in
 from jcc_dist.proof.tracing import trace
+
+Share = Callable[[Callable[[int, int], None], int, int], None]  # as Threads.share
+
+
+def alone(work: Callable[[int, int], None], size: int, _: int) -> None:
+    work(0, size)
 
 
 @dataclass(frozen=True)
@@ -65,23 +72,29 @@ class Images(NamedTuple):
     reach: Array  # the first and the last row of the lattice that they touch
 
 
-def make_images(enclosure: Enclosure, actions: Array, lattice: Lattice, rows: range) -> Images:
+def make_images(
+    enclosure: Enclosure, actions: Array, lattice: Lattice, rows: range, share: Share
+) -> Images:
     ranges = boxes.of_rows(boxes.covers(lattice.grid), rows)
     box, axes = boxes.product(ranges), len(ranges)
     problem, start = enclosure.problem, start_in(enclosure.problem, lattice.grid, rows)
     inner = boxes.product(boxes.of_rows(boxes.interiors(lattice.grid), rows))
     distinct: list[dict[tuple[tuple[int, ...], bytes], int]] = [{} for _ in range(axes)]
-    number = np.empty((len(actions), axes), np.int64)
-    for action, u in enumerate(actions):
-        image = enclosure(box, u)
-        if problem.defines("allowed"):  # a forbidden action fails
-            allowed = _surely_allowed(problem, inner, start, u)
-            image[0] = Interval(np.where(allowed, image[0].low, np.nan), image[0].high)
-        for axis, side in enumerate(image):
-            ends = _on_lattice(side, lattice, axis)
-            key = ends.shape, ends.tobytes()
-            number[action, axis] = distinct[axis].setdefault(key, len(distinct[axis]))
+    number, lock = np.empty((len(actions), axes), np.int64), threading.Lock()
 
+    def enclose(first: int, stop: int) -> None:
+        for action, u in enumerate(actions[first:stop], first):
+            image = enclosure(box, u)
+            if problem.defines("allowed"):  # a forbidden action fails
+                allowed = _surely_allowed(problem, inner, start, u)
+                image[0] = Interval(np.where(allowed, image[0].low, np.nan), image[0].high)
+            for axis, side in enumerate(image):
+                ends = _on_lattice(side, lattice, axis)
+                key = ends.shape, ends.tobytes()
+                with lock:
+                    number[action, axis] = distinct[axis].setdefault(key, len(distinct[axis]))
+
+    share(enclose, len(actions), 1)
     shapes = np.array(
         [np.broadcast_shapes((1,) * axes + (2,), *(s for s, _ in side))[:-1] for side in distinct]
     )

@@ -45,7 +45,8 @@ class Lattice:
     @cached_property
     def rounding(self) -> float:
         """Exceeds the floating-point error of one step's weights, sums and positions."""
-        terms = sum(np.diff(weights.indptr).max() + 8 for weights in self.weights)
+        band = 2 * TAIL * self.deviation / self.grid.size + 2
+        terms = np.sum(np.where(self.grid.periodic, band, np.minimum(band, self.grid.shape)) + 8)
         ends = self.grid.low, self.grid.high, self.origin, self.origin + self.spacing * self.shape
         positions = np.abs(ends).max(axis=0) / np.minimum(self.deviation, self.grid.size)
         return float(32 * EPS * (terms + positions.sum()))

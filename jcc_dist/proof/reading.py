@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.jit import compiled, inlined
-from jcc_dist.numeric import Array
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.proof.images import Images
 
 CLEARLY = 1e-14  # above the rounding of an interpolation, so that skipping changes no choice
@@ -45,6 +45,14 @@ def make_work(field: Field) -> Work:
     entry, counts, upper = np.zeros((3, axes), np.int64)
     scratch = np.empty(points, np.int64), np.empty(max(points, 4096)), np.empty(columns)
     return Work(entry, counts, np.zeros((axes, 2)), upper, corners, *scratch)
+
+
+def peaks_of(field: Field) -> Array:
+    """For each box of the lattice, by its lowest corner: the highest value at any corner."""
+    peaks = field.values
+    for stride in field.strides:
+        peaks = np.maximum(peaks[:-stride], peaks[stride:])
+    return frozen(peaks)
 
 
 @inlined
@@ -116,17 +124,21 @@ def _least(field: Field, images: Images, action: int, column: int, run: int, wor
 
 
 @inlined
-def _at_corner(field: Field, images: Images, action: int, work: Work) -> float:
-    """The interpolant at one corner of the image, which is no less than its least value."""
+def _below(
+    field: Field, peaks: Array, images: Images, action: int, work: Work, level: float
+) -> bool:
+    """Whether the interpolant is below the level at one corner of the image."""
     axes, block, start = len(field.shape), work.block, -images.reach[0] * field.strides[0]
     for axis in range(axes):
         entry = np.uint64(images.first[action, axis] + work.entry[axis])
         at = np.float64(images.ends[entry, np.uint64(work.upper[axis])])
         if not 0 <= at <= field.shape[axis] - 1:
-            return field.unknown
+            return field.unknown < level
         first = min(int(at), field.shape[axis] - 2)
         work.part[axis, 0] = at - first
         start += first * field.strides[axis]
+    if peaks[np.uint64(start)] < level:
+        return True
     size, t = 1 << (axes - 1), work.part[0, 0]
     for i in range(size):
         place = start + work.corners[i]
@@ -136,7 +148,7 @@ def _at_corner(field: Field, images: Images, action: int, work: Work) -> float:
         size, t = size >> 1, work.part[axis, 0]
         for i in range(size):
             block[i] += t * (block[np.uint64(i + size)] - block[i])
-    return block[0]
+    return bool(block[0] < level)
 
 
 @inlined
@@ -152,12 +164,19 @@ def _note_corner(work: Work) -> None:
 
 @compiled
 def choose(
-    field: Field, images: Images, penalty: Array, work: Work, policy: Array, start: int, stop: int
+    field: Field,
+    peaks: Array,
+    images: Images,
+    penalty: Array,
+    work: Work,
+    policy: Array,
+    start: int,
+    stop: int,
 ) -> None:
     """For each cell, the action whose least value less its penalty is highest; -1 if none.
 
     `penalty` is (cells or 1, actions), and infinite where an action is forbidden. The field has
-    one column, and `beyond` is `unknown`.
+    one column, and `beyond` is `unknown`. `peaks` is from `peaks_of`.
     """
     hint = 0
     for cell in range(start, stop):
@@ -169,7 +188,7 @@ def choose(
             price = penalty[row, action]
             if turn == hint or price == np.inf:
                 continue
-            if chosen >= 0 and _at_corner(field, images, action, work) - price < best - CLEARLY:
+            if chosen >= 0 and _below(field, peaks, images, action, work, best + price - CLEARLY):
                 continue
             _least(field, images, action, 0, 1, work)
             score = work.least[0] - price

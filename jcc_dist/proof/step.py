@@ -10,13 +10,11 @@ the probability of success from below or, if `upper`, from above. Each step back
 and `Landing` then turns `running` into the values of an episode that lands there.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.proof import reading
-from jcc_dist.proof.images import make_images
+from jcc_dist.proof.images import Share, alone, make_images
 from jcc_dist.proof.lattice import smooth
 from jcc_dist.proof.reading import Field
 from jcc_dist.proof.setting import Setting
@@ -24,17 +22,13 @@ from jcc_dist.proof.setting import Setting
 TIE = 1e-12  # the most probability that a step gives up for a cheaper action
 GRAIN = 256
 
-Share = Callable[[Callable[[int, int], None], int, int], None]  # as Threads.share
-
-
-def alone(work: Callable[[int, int], None], size: int, _: int) -> None:
-    work(0, size)
-
 
 class Step:
     def __init__(self, setting: Setting, rows: range, k: int, share: Share = alone) -> None:
         self.lattice, self.share = setting.lattice, share
-        self.images = make_images(setting.enclosure.at(k), setting.actions, self.lattice, rows)
+        self.images = make_images(
+            setting.enclosure.at(k), setting.actions, self.lattice, rows, share
+        )
         self.cells = int(self.images.shape.prod())
         first, last = self.images.reach
         weights = self.lattice.weights[0][first : last + 1]
@@ -67,11 +61,11 @@ class Step:
         """
         allowed, policy = np.isfinite(costs), np.empty(self.cells, np.int32)
         largest = np.max(np.abs(costs), axis=1, where=allowed, initial=1e-200, keepdims=True)
-        penalty = frozen(costs * (TIE / 2 / largest), float)
+        penalty, peaks = frozen(costs * (TIE / 2 / largest), float), reading.peaks_of(field)
 
         def part(start: int, stop: int) -> None:
             work = reading.make_work(field)
-            reading.choose(field, self.images, penalty, work, policy, start, stop)
+            reading.choose(field, peaks, self.images, penalty, work, policy, start, stop)
 
         self.share(part, self.cells, GRAIN)
         return policy

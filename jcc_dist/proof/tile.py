@@ -7,11 +7,12 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.proof import boxes
+from jcc_dist.proof.images import Share, alone
 from jcc_dist.proof.landing import Landing
 from jcc_dist.proof.reading import Field
 from jcc_dist.proof.setting import Setting
 from jcc_dist.proof.start import start_in
-from jcc_dist.proof.step import Share, Step, alone
+from jcc_dist.proof.step import Step
 
 # Gives the tile's messages, (rows, ...), and gets those of the rows that it needs.
 Trade = Callable[[Array, range], Array]

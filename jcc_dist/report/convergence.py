@@ -32,7 +32,7 @@ def draw(
             if finite[-1][0] > 30 * (middle := finite[len(finite) // 2][0]) > 0:
                 left.set_xscale("symlog", linthresh=middle)
     if proved and alpha is not None and alpha > 0.999:
-        left.set_xscale("symlog", linthresh=min(lam for lam, _ in proved if lam > 0))
+        left.set_xscale("log", nonpositive="mask")
         left.set_yscale("logit")
         left.set_ylim(0.5, 1 - (1 - alpha) / 100)
         left.minorticks_off()

@@ -30,6 +30,7 @@ class View(NamedTuple):
     arrays: BranchArrays
     column: int
     lam: float
+    proved: bool = False
 
     def at(self, steps: Array, states: Array) -> tuple[Array, Array]:
         """Values and actions, (states, steps)."""
@@ -46,11 +47,9 @@ class View(NamedTuple):
 
     @property
     def title(self) -> str:
-        return (
-            "highest probability of safety"
-            if self.lam == math.inf
-            else f"value at λ = {self.lam:.4g}"
-        )
+        if self.lam < math.inf:
+            return f"value at λ = {self.lam:.4g}"
+        return "proved probability of safety" if self.proved else "highest probability of safety"
 
 
 class _Row(NamedTuple):

@@ -80,7 +80,7 @@ class Bracketing:
         while (top := next((c for c in tops if reaches(c, aim)), None)) is None:
             last, hopeful = policies.candidates[-1].lam, reaches(policies.safest, aim)
             furthest = (self.furthest if hopeful else FURTHEST_IN_VAIN) * policies.scale
-            growth = 2.0 if last < FURTHEST * policies.scale else 8.0
+            growth = 8.0 if furthest > 10 * FURTHEST * policies.scale else 2.0
             lams = [last * growth**i for i in range(1, min(4, policies.breadth) + 1)]
             lams = [lam for lam in lams if lam <= 2 * furthest and self._affordable(lam)]
             if not lams:

@@ -70,6 +70,8 @@ class Proof:
         bracketing = Bracketing(policies, self, alpha, max(FURTHEST, 10 / (1 - alpha)))
         mixture = bracketing.mixture_for(_aim(alpha))
         assert mixture is not None  # the safest policy reaches the aim
+        if self._accepted_by(mixture) < alpha:
+            raise JccError(f"The search ended on a policy that is not proved at α = {alpha:.10g}.")
         answer = answer_of(policies, mixture)
         policies.record(*answer, proved=self._accepted_by(mixture))
         return answer

@@ -9,6 +9,7 @@ from jcc_dist.proof import boxes
 from jcc_dist.proof.events import possible_events
 from jcc_dist.proof.lattice import Lattice
 from jcc_dist.proof.setting import Setting
+from jcc_dist.proof.start import start_in, start_on_rims
 from tests.proof.passes import Drift, bounds, points_in_cells, reference, setting_of
 
 LINE = {"bounds": [[-2, 2]]}
@@ -259,3 +260,16 @@ def test_the_chosen_actions_make_the_bound_highest(axes):
     assert best == pytest.approx(np.max(each, axis=0), abs=1e-11)
     x = points_in_cells(setting.lattice.grid, rng, 200)
     assert (best[setting.lattice.grid.locate(x)] <= reference(setting, policy, x, parts=1)).all()
+
+
+def test_a_start_box_has_the_weights_of_its_cells():
+    system, bounds = Drift(lambda x, u: x, 0.1, periodic_states=[0]), [[0, 4]] * 3
+    box = [[3.5, 5.25], [-1, 1.5], [2, 2]]  # across the seam; partly outside; one coordinate
+    setting = setting_of(system, {"bounds": bounds}, 1.0, start={"box": box})
+    problem, grid = setting.problem, setting.lattice.grid
+    start, weights = start_in(problem, grid, range(4)), np.zeros(grid.cells)
+    weights[start.cells] = start.weights.ravel()
+    shares = np.array([1, 0.25, 0, 0.5]) / 1.75, np.array([1, 0.5, 0, 0]) / 2.5, [0, 0, 1, 0]
+    exact = np.einsum("i,j,k->ijk", *shares).ravel()
+    assert (weights <= exact).all()
+    assert (exact - weights).sum() <= start_on_rims(problem, grid) < 1e-8

@@ -106,6 +106,9 @@ def walk(problem, policy):
 
 
 STAY = {"goal": "stay-safe", "world": {"unsafe": [], "target": [{"box": [[0.11, 1.6]]}]}}
+MOVING = {"box": [[0.5, 0.61]], "velocity": [-0.25], "steps": [1, 3]}
+REGIONS = {"far": [{"box": [[0.31, 1]], "velocity": [-0.1]}], "near": [{"box": [[-1, -0.31]]}]}
+TASK = {"goal": "task", "world": {"target": [], "unsafe": [], "regions": REGIONS}}
 JOBS = {
     "safe-optimal": boat(),
     "classic": boat(objective="classic"),
@@ -115,6 +118,11 @@ JOBS = {
     "tolls": boat(Tolled, alpha=0.3),
     "tolls, running on": boat(Tolled, alpha=0.3, on_failure="continue", ties="cheapest"),
     "tolls, safest": boat(Tolled, objective="safest", on_failure="continue"),
+    "tides": boat(Tidal, alpha=0.6),
+    "a moving rock": boat(world={"unsafe": [MOVING]}, alpha=0.6, objective="classic"),
+    "an uncertain start": boat(start={"box": [[-2.1, 0.1]]}, objective="safest"),
+    "a task": boat(**TASK, task="F (far & F[0,3] near)", alpha=0.4, on_failure="continue"),
+    "a task to the end": boat(**TASK, task="G (far -> X !far) & F far", objective="safest"),
     "a fixed λ": boat(Tolled, alpha=None, **{"lambda": 5.6}),
 }
 

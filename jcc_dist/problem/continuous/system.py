@@ -39,7 +39,7 @@ class System(SystemObject):
     """
 
     lipschitz: float | None = None
-    """A Lipschitz constant of that f in x, from which `guarantee = "bound"` derives h_x."""
+    """A Lipschitz constant of that f in x, for `guarantee = "bound"` and `"proved"`."""
 
     density_lipschitz: float | None = None
     """The paper's h_x itself: a Lipschitz constant of the transition density in x."""
