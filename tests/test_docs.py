@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import pytest
 
 import jcc_dist as jcc
@@ -176,7 +177,8 @@ def objects(tmp_path_factory):
     job = jcc.load_job(ROOT / "jobs/courier.toml")
     run = jcc.solve(job, out=tmp_path_factory.mktemp("docs") / "run")
     env = Environment(jcc.load_job(ROOT / "jobs/slit.toml"), lam=1.0)
-    return run.summary | {"job": job, "run": run, "controller": run.controller(), "env": env}
+    named = {"job": job, "run": run, "controller": run.controller(), "env": env}
+    return run.summary | named | {"np": np, "jcc": jcc}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
