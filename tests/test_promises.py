@@ -57,21 +57,21 @@ METHODS = {
 COMMANDS = {
     "": "--debug --version",
     "cancel": "--address --json",
-    "check": "--set --json",
+    "check": "--set --tiles --json",
     "cluster": "",
     "cluster down": "",
     "cluster up": "--host --join --cpus --json",
     "export": "",
     "init": "",
     "logs": "--address",
-    "pareto": "--set --ray --slabs --out --json",
+    "pareto": "--set --ray --tiles --slabs --out --json",
     "resume": "--ray --json",
     "runs": "--json",
     "show": "--json",
     "simulate": "--episodes --seed --json",
-    "solve": "--set --ray --slabs --branches --out --json",
+    "solve": "--set --ray --tiles --slabs --branches --out --json",
     "status": "--address --json",
-    "submit": "--address --wait --train --each --set --slabs --branches --out --json",
+    "submit": "--address --wait --train --each --set --tiles --slabs --branches --out --json",
     "train": "--set --ray --out --json",
     "ui": "--port",
 }
@@ -81,6 +81,7 @@ KEYS = {
     "world": "bounds target unsafe regions safe collisions map robot_radius",
     "grid": "cell cost_step actions origin samples seed",
     "simulation": "episodes confidence",
+    "storage": "values",
     "rl": "updates seeds seed schedule",
 }
 PARAMETERS = {

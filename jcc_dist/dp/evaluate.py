@@ -79,11 +79,10 @@ def evaluate(
         limits = [np.nextafter(lam - near, -np.inf), lam + near, np.inf]
         together = 80 * model.states * bins[-1] <= TOGETHER
         groups = [limits] if together else [[limit] for limit in limits]
-    passes = [
-        _moments(presolved, np.array(group), bins, columns, actions, exchange, threads)
-        for group in groups
-    ]
-    rows = np.hstack([np.r_[moments[starts[starts >= 0]], won] for moments, won in passes])
+    own = starts[starts >= 0]
+    reached = _reached(presolved, bins, columns, actions, exchange)
+    inputs = bins, columns, actions, reached, own, exchange, threads
+    rows = np.hstack([_moments(presolved, np.array(group), *inputs) for group in groups])
     held = np.r_[np.flatnonzero(starts >= 0), len(starts)]
     return held, rows if sweep else np.c_[rows[:, :3], rows[:, :3], rows]
 
@@ -104,8 +103,10 @@ def _moments(
     model, tile = presolved.model, presolved.tile
     step, channels = model.stride * model.cost_step, 3 * len(limits) + int(limits[-1] == np.inf)
 
-    def ending(goal: Array, terminal: Array, count: int) -> Array:
-        rows = zeros((len(goal), count, channels), float)
+    def ending(goal: Array, terminal: Array, count: int, out: Array | None = None) -> Array:
+        """`out` is all zero."""
+        shape = len(goal), count, channels
+        rows = zeros(shape, float) if out is None else out.reshape(shape)
         if terminal.any():
             spent = np.arange(count) * step + terminal[:, None]
         else:
@@ -121,10 +122,13 @@ def _moments(
         return rows.reshape(len(goal), count * channels)
 
     idle, alike = np.flatnonzero(tile.idle), first_alike(tile.schedule, bins[:-1], bins[1:])
-    values, k = ending(tile.goal, tile.terminal, bins[-1]), model.horizon - 1
+    following, turn, k = Following(model.space, range(0), float), 0, model.horizon - 1
+    values = following.buffer("values 0", len(tile.goal), bins[-1] * channels)
+    ending(tile.goal, tile.terminal, bins[-1], values)
     while k >= 0:
-        following, ahead = Following.of(model.space, exchange.trade(values), values), values
-        values = zeros((len(tile.goal), bins[k] * channels), float)
+        ahead, turn = values, 1 - turn
+        following.pieces, following.columns = exchange.trade(ahead), range(ahead.shape[1])
+        values = following.buffer(f"values {turn}", len(tile.goal), bins[k] * channels)
         values[idle] = ending(tile.goal[idle], tile.terminal[idle], bins[k])
         taken = actions.at(k, columns[: bins[k]])
         reward = ending(np.ones(1), np.zeros(1), bins[k + 1])[0]

@@ -1,12 +1,13 @@
 """The values of the following step, as far as a worker holds them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jcc_dist.abstraction.space import Space
-from jcc_dist.dp.vectors import blocks, put, zeros
+from jcc_dist.dp.vectors import lanes_for, put, zeros
 from jcc_dist.numeric import Array
 
 
@@ -41,7 +42,7 @@ class Following:
     def __init__(self, space: Space, columns: range, dtype: Any) -> None:
         self.space, self.columns, self.dtype = space, columns, dtype
         self.pieces: Sequence[Piece] = ()
-        self._blocked: Array | None = None
+        self._buffers: dict[str, Array] = {}
 
     @classmethod
     def of(cls, space: Space, pieces: Sequence[Piece], like: Array) -> "Following":
@@ -49,19 +50,27 @@ class Following:
         following.pieces = pieces
         return following
 
+    def buffer(self, name: str, *shape: int) -> Array:
+        """The same memory at every step, since fresh pages cost as much as a pass over them."""
+        size = math.prod(shape)
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers.pop(name, None)
+            self._buffers[name] = zeros((size,), self.dtype)
+        return self._buffers[name][:size].reshape(shape)
+
     def held(self) -> list[slice]:
         """The states that have values."""
         spans = dict.fromkeys(piece.rows for piece in self.pieces)
         return [states for rows in spans for states in self._states(rows)]
 
     def whole(self, spare: int = 0) -> Array:
-        """(states and `spare` more, columns)."""
+        """(states and `spare` more, columns). The next call overwrites it."""
         shape = self.space.states + spare, len(self.columns)
         if len(self.pieces) == 1 and not spare:
             values = self.pieces[0].values
             if values.size == shape[0] * shape[1] and values.flags.c_contiguous:
                 return values.reshape(shape)
-        whole = zeros(shape, self.dtype)
+        whole = self.buffer("whole", *shape)
         for piece in self.pieces:
             first = piece.columns.start - self.columns.start
             for states, values in zip(self._states(piece.rows), piece.values, strict=True):
@@ -70,12 +79,13 @@ class Following:
 
     def blocked(self, spare: int = 0) -> Array:
         """(blocks, states and `spare` more, lanes). The next call overwrites it."""
-        if self._blocked is None or self._blocked.shape[1] < self.space.states + spare:
-            self._blocked = blocks(len(self.columns), self.space.states + spare, self.dtype)
+        lanes = lanes_for(self.dtype)
+        shape = -(-len(self.columns) // lanes), self.space.states + spare, lanes
+        blocked = self.buffer("blocked", *shape)
         for piece in self.pieces:
             for states, values in zip(self._states(piece.rows), piece.values, strict=True):
-                put(self._blocked[:, states], piece.columns.start - self.columns.start, values)
-        return self._blocked
+                put(blocked[:, states], piece.columns.start - self.columns.start, values)
+        return blocked
 
     def _states(self, rows: range) -> list[slice]:
         cells, firsts = self.space.cells_of(rows), range(0, self.space.states, self.space.cells)

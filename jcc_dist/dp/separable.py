@@ -11,7 +11,7 @@ from jcc_dist.dp import reading
 from jcc_dist.dp.following import Following
 from jcc_dist.dp.operator import Moments, Update
 from jcc_dist.dp.smoothing import smoothed
-from jcc_dist.dp.vectors import lanes_for, zeros
+from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.numeric import Array, frozen, unordered_sum
 from jcc_dist.threads import Threads
 
@@ -86,10 +86,10 @@ class SeparableOperator:
     ) -> Iterator[reading.Reading]:
         """One for each status that acts. They share one array, so each ends with the next."""
         transitions, values = self.transitions, following.whole()
-        lattice = zeros((transitions.nodes, pitch), values.dtype)
+        lattice = following.buffer("lattice", transitions.nodes, pitch)
         costs = transitions.cost, self._order, transitions.cost_step
         for status in np.flatnonzero(transitions.acting.any(axis=1)).tolist():
-            smoothed(transitions, status, values, reward, columns, lattice, threads)
+            smoothed(transitions, status, following, values, reward, columns, lattice, threads)
             yield reading.Reading(transitions.means, self._states(status, states), *costs, lattice)
 
     def _share(self, work: Callable[[int, int], None], reads: int, threads: Threads) -> None:

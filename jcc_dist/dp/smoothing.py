@@ -12,9 +12,10 @@ import numpy as np
 
 from jcc_dist.abstraction.kernels.lattice import Band
 from jcc_dist.abstraction.kernels.separable import SeparableTransitions, Window
+from jcc_dist.dp.following import Following
 from jcc_dist.dp.operator import TINY
-from jcc_dist.dp.vectors import fma, lanes_for, lanes_of, load, prefetch, splat, store, zeros
-from jcc_dist.jit import compiled
+from jcc_dist.dp.vectors import fma, lanes_for, lanes_of, load, splat, store
+from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.monitor import WON
 from jcc_dist.threads import Threads
@@ -25,6 +26,7 @@ GRAIN = 2**22  # multiply-adds that are worth a thread
 def smoothed(
     transitions: SeparableTransitions,
     status: int,
+    following: Following,
     values: Array,
     reward: Array,
     columns: range,
@@ -35,14 +37,15 @@ def smoothed(
     window, lanes = transitions.window, lanes_for(values.dtype)
     width = lanes if len(columns) >= lanes else 1
     bands = [b and b._replace(weight=b.weight.astype(values.dtype)) for b in transitions.bands]
-    buffers = [zeros((_most_nodes(window.shape, bands) * width,), values.dtype) for _ in range(2)]
+    buffers = [following.buffer(name, _most_nodes(window.shape, bands) * width) for name in "ab"]
     for first in columns[::width]:
         count = min(width, columns.stop - first)
         entered = buffers[0][: len(window.cell) * width].reshape(-1, width)
         inputs = window, status, frozen(values), frozen(reward), first, count, entered
         threads.share(partial(_enter, *inputs), len(entered), GRAIN // (8 * width))
         found = smooth(entered.reshape(*window.shape, width), bands, buffers, threads)
-        out[:, first : first + count] = found.reshape(-1, width)[:, :count]
+        copy = partial(_copy, found.reshape(-1, width)[:, :count], out[:, first : first + count])
+        threads.share(copy, len(out), GRAIN // (8 * width))
 
 
 def smooth(
@@ -58,27 +61,20 @@ def smooth(
         before, _, after = source.shape
         values = there[: math.prod(shape)].reshape(shape)
         out = values.reshape(before, band.nodes, after)
-        if after >= lanes:
-            _multiply(band, source, out, threads)
-        else:  # vectors need a long last axis
-            turned = np.zeros((1, source.shape[1], max(before * after, lanes)), values.dtype)
-            turned[0, :, : before * after] = source.swapaxes(0, 1).reshape(turned.shape[1], -1)
-            found = np.empty((1, band.nodes, turned.shape[2]), values.dtype)
-            _multiply(band, turned, found, threads)
-            out[:] = found[0, :, : before * after].reshape(-1, before, after).swapaxes(0, 1)
+        strips = before * -(-after // lanes) if after >= lanes else -(-before * after // lanes)
+        grain = 1 + GRAIN // (4 * lanes * int(band.taps.sum()) + 1)
+        threads.share(partial(_product, band, source, out), strips, grain)
         here, there = there, here
     return values
+
+
+def _copy(source: Array, out: Array, start: int, stop: int) -> None:
+    out[start:stop] = source[start:stop]
 
 
 def _most_nodes(shape: tuple[int, ...], bands: Sequence[Band | None]) -> int:
     sides = [band.nodes if band else side for band, side in zip(bands, shape, strict=True)]
     return max(math.prod((*sides[:done], *shape[done:])) for done in range(len(shape) + 1))
-
-
-def _multiply(band: Band, source: Array, out: Array, threads: Threads) -> None:
-    lanes = lanes_for(source.dtype)
-    strips, each = len(source) * -(-source.shape[2] // lanes), 4 * lanes * int(band.taps.sum())
-    threads.share(partial(_product, band, source, out), strips, 1 + GRAIN // (each + 1))
 
 
 @compiled
@@ -113,24 +109,44 @@ def _enter(
 
 @compiled
 def _product(band: Band, source: Array, out: Array, start: int, stop: int) -> None:
-    """out[i] = band @ source[i], for strips one vector wide. The last overlaps its neighbour."""
-    lanes, (cells, after), nodes = lanes_of(source), source.shape[1:], out.shape[1]
-    strips = -(-after // lanes)
+    """out[i] = band @ source[i], for strips one vector wide."""
+    lanes, (before, cells, after), nodes = lanes_of(source), source.shape, out.shape[1]
+    if after >= lanes:
+        strips = -(-after // lanes)
+        for strip in range(start, stop):
+            i, column = strip // strips, min(strip % strips * lanes, after - lanes)  # may overlap
+            _strip(band, source, i * cells * after + column, out, i * nodes * after + column, after)
+        return
+    # The last axis is too short for a vector, so each lane takes a line along the smoothed one.
+    turned, found = np.zeros((1, cells, lanes), out.dtype), np.empty((1, nodes, lanes), out.dtype)
     for strip in range(start, stop):
-        i, column = strip // strips, min(strip % strips * lanes, after - lanes)
-        for group in range(len(band.first)):
-            at, weight = (i * cells + band.first[group]) * after + column, band.weight[group]
-            a = b = c = d = splat(0.0, load(source, at))
-            for tap in range(band.taps[group]):
-                w, v = weight[tap], load(source, at)
-                a, b, c, d = fma(w[0], v, a), fma(w[1], v, b), fma(w[2], v, c), fma(w[3], v, d)
-                at += after
-            prefetch(source, at + lanes)
-            at, left = (i * nodes + 4 * group) * after + column, nodes - 4 * group
-            store(out, at, a)
-            if left > 1:
-                store(out, at + after, b)
-            if left > 2:
-                store(out, at + 2 * after, c)
-            if left > 3:
-                store(out, at + 3 * after, d)
+        lines = range(strip * lanes, min((strip + 1) * lanes, before * after))
+        for lane, line in enumerate(lines):
+            along = source[line // after, :, line % after]
+            for cell in range(cells):
+                turned[0, cell, lane] = along[cell]
+        _strip(band, turned, 0, found, 0, lanes)
+        for lane, line in enumerate(lines):
+            along = out[line // after, :, line % after]
+            for node in range(nodes):
+                along[node] = found[0, node, lane]
+
+
+@inlined
+def _strip(band: Band, source: Array, origin: int, out: Array, place: int, pitch: int) -> None:
+    """Four nodes at a time, so that each loaded vector feeds four sums in registers."""
+    for group in range(len(band.first)):
+        at, weight = origin + band.first[group] * pitch, band.weight[group]
+        a = b = c = d = splat(0.0, load(source, at))
+        for tap in range(band.taps[group]):
+            w, v = weight[tap], load(source, at)
+            a, b, c, d = fma(w[0], v, a), fma(w[1], v, b), fma(w[2], v, c), fma(w[3], v, d)
+            at += pitch
+        at, left = place + 4 * group * pitch, band.nodes - 4 * group
+        store(out, at, a)
+        if left > 1:
+            store(out, at + pitch, b)
+        if left > 2:
+            store(out, at + 2 * pitch, c)
+        if left > 3:
+            store(out, at + 3 * pitch, d)

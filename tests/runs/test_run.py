@@ -56,7 +56,7 @@ def test_the_summary_has_every_promised_key(slit):
     summary = slit.summary
     assert " ".join(summary) == (
         "run mlflow_run_id mlflow_tracking_uri objective alpha guarantee lambda value gap grid "
-        "simulated seconds"
+        "simulated proved seconds"
     )
     assert set(summary["grid"]) == STATISTICS
     assert set(summary["simulated"]) == STATISTICS | {"episodes", "safety_low", "safety_high"}
