@@ -42,6 +42,7 @@ class Following:
     def __init__(self, space: Space, columns: range, dtype: Any) -> None:
         self.space, self.columns, self.dtype = space, columns, dtype
         self.pieces: Sequence[Piece] = ()
+        self._whole: Array | None = None
         self._buffers: dict[str, Array] = {}
 
     @classmethod
@@ -70,7 +71,9 @@ class Following:
             values = self.pieces[0].values
             if values.size == shape[0] * shape[1] and values.flags.c_contiguous:
                 return values.reshape(shape)
-        whole = self.buffer("whole", *shape)
+        if self._whole is None or self._whole.shape != shape:  # or other pages would be touched
+            self._whole = zeros(shape, self.dtype)
+        whole = self._whole
         for piece in self.pieces:
             first = piece.columns.start - self.columns.start
             for states, values in zip(self._states(piece.rows), piece.values, strict=True):
