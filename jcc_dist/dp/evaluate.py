@@ -5,20 +5,22 @@ this gathers, so no sum depends on the tiles. Budgets that are spent share one l
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from jcc_dist.abstraction.model import Model
 from jcc_dist.dp.following import Exchange, Following, first_alike, settled
-from jcc_dist.dp.operator import TINY, Moments
+from jcc_dist.dp.operator import NEVER, TINY, Moments
 from jcc_dist.dp.presolve import Presolve
+from jcc_dist.dp.stored import StoredOperator
 from jcc_dist.dp.sweep import SLACK, Sweep
 from jcc_dist.dp.vectors import zeros
 from jcc_dist.numeric import Array
 from jcc_dist.threads import Threads
 
 MASS, COST, ROUNDED = range(3)
+LONG = 256  # steps, beyond which it pays more to skip steps that are alike than unreached states
 TOGETHER = 2**28  # bytes up to which one pass carries all three sets
 
 
@@ -87,16 +89,42 @@ def evaluate(
     return held, rows if sweep else np.c_[rows[:, :3], rows[:, :3], rows]
 
 
+def _reached(
+    presolved: Presolve, bins: Array, columns: Array, actions: Actions, exchange: Exchange
+) -> list[Array]:
+    """For each step and state, the range of bins that episodes can be in; nothing if all are.
+
+    Most are not, and need no moments. This goes forward, but takes only maxima, in any order.
+    """
+    model, tile, operators = presolved.model, presolved.tile, presolved.operators
+    if model.exact or model.horizon > LONG or not isinstance(operators[0], StoredOperator):
+        return []
+    marks, found = np.zeros((len(tile.goal), 2), np.int32), []
+    starts = model.space.places(model.start.states, tile.rows)
+    marks[starts[starts >= 0]] = NEVER, 1
+    for k in range(model.horizon):
+        found.append(np.c_[NEVER - marks[:, 0], marks[:, 1]].astype(np.int32))
+        if k + 1 < model.horizon:
+            following = zeros((model.states, 2), np.int32)
+            operator = cast(StoredOperator, presolved.operator(k))
+            taken, last = actions.at(k, columns[: bins[k]]), int(bins[k + 1]) - 1
+            operator.mark_successors(taken, found[k], model.stride, last, following)
+            marks = exchange.largest(following)
+    return found
+
+
 def _moments(
     presolved: Presolve,
     limits: Array,
     bins: Array,
     columns: Array,
     actions: Actions,
+    reached: Sequence[Array],
+    starts: Array,
     exchange: Exchange,
     threads: Threads,
-) -> tuple[Array, Array]:
-    """At step 0, of each state and of meeting the goal, for the safe episodes within `limits`.
+) -> Array:
+    """At step 0, of the `starts` and of meeting the goal, for the safe episodes within `limits`.
 
     The set without a limit brings the cost of all episodes with it.
     """
@@ -133,13 +161,14 @@ def _moments(
         taken = actions.at(k, columns[: bins[k]])
         reward = ending(np.ones(1), np.zeros(1), bins[k + 1])[0]
         layout = model.stride, step, channels, int(bins[k + 1]) - 1
-        moments = Moments(taken, *layout, reward, values)
+        wanted = reached[k] if reached else np.array([[0, bins[k]]], np.int32)
+        moments = Moments(taken, wanted, *layout, reward, values)
         presolved.operator(k).expect(following, moments, threads)
         if k % 64 == 63:
             values[np.abs(values) < TINY**8] = 0
         first = k
-        if settled(exchange, k - alike[k], values, ahead):
+        if not reached and settled(exchange, k - alike[k], values, ahead):
             first = actions.unchanged_from(k, columns[: bins[k]], int(alike[k]))
         exchange.stepped(k + 1 - first)
         k = first - 1
-    return values, ending(np.ones(1), np.zeros(1), bins[0])
+    return np.r_[values[starts], ending(np.ones(1), np.zeros(1), bins[0])]

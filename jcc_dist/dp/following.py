@@ -32,6 +32,9 @@ class Exchange(Protocol):
         With slabs, `has` and `wants` are the columns of each. Without, they are all columns.
         """
 
+    def largest(self, values: Array) -> Array:
+        """Of all tiles' `values`, which are over all states and not negative, for its own."""
+
     def stepped(self, steps: int) -> None:
         """So many more steps are done."""
 

@@ -42,6 +42,7 @@ class Moments(NamedTuple):
     """
 
     actions: Array  # (states, bins)
+    wanted: Array  # (states or 1, 2) the range of bins to compute
     stride: int  # cost steps from one bin to the next
     step: float  # the same as a cost
     channels: int

@@ -106,16 +106,19 @@ def presolve(
     del steps
     found: list[Safest] = []
     following, schedule = Following(model.space, range(1), float), np.empty(model.horizon, np.int64)
-    k = model.horizon - 1
+    k, inputs = model.horizon - 1, tuple[object, ...]()
     while k >= 0:
         operator, ahead, before = operators[tile.schedule[k]], value, least
         following.pieces = exchange.trade(ahead)
         value, action = _single_step(model, operator, following, ahead, lam, threads)
         same = settled(exchange, k - alike[k], value, ahead)
         if before is not None:
-            least = before.copy()
-            successors = Following.of(model.space, exchange.trade(before), before)
-            operator.least(successors, least[:, 0], threads)
+            pieces = exchange.trade(before)
+            # They soon stop changing, and the same inputs need not be gone through again.
+            inputs, last = (tile.schedule[k], *(piece.values.tobytes() for piece in pieces)), inputs
+            if inputs != last:
+                least = before.copy()
+                operator.least(Following.of(model.space, pieces, before), least[:, 0], threads)
             same = same and np.array_equal(least, before)
         first = int(alike[k]) if same else k
         schedule[first : k + 1] = len(found)

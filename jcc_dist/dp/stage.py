@@ -20,7 +20,17 @@ from jcc_dist.abstraction.stored import Choices
 from jcc_dist.dp.operator import TINY, Floor
 from jcc_dist.dp.quads import Quads
 from jcc_dist.dp.screen import Screen
-from jcc_dist.dp.vectors import fma, keep_best, lanes_of, load, prefetch, rivals, splat, store
+from jcc_dist.dp.vectors import (
+    fma,
+    keep_best,
+    lanes_of,
+    load,
+    prefetch,
+    quad_sums,
+    rivals,
+    splat,
+    store,
+)
 from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array
 
@@ -78,6 +88,40 @@ def update(stage: Stage, start: int, stop: int) -> None:
     actions = np.empty(most + 1, np.int32)
     for quad in range(start, stop, ROW_BLOCK):
         _update_rows(stage, work, quad, min(ROW_BLOCK, stop - quad), actions)
+
+
+@compiled
+def update_single(
+    quads: Quads,
+    choices: Choices,
+    following: Array,
+    reward: float,
+    value: Array,
+    policy: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """The same for one λ. With one column, the vector is that of a quad's four states."""
+    best, chosen = np.empty(4), np.empty(4, np.int64)
+    for quad in range(start, stop):
+        for m in range(4):
+            best[m], chosen[m] = -np.inf, -1
+        for move in range(quads.moves[quad], quads.moves[quad + 1]):
+            stencil = quads.stencil[move]
+            first, end = quads.first[stencil], quads.first[stencil + 1]
+            sums = quad_sums(quads.weight, quads.offset, following, quads.origin[quad], first, end)
+            for m in range(4):
+                pair = quads.pairs[move, m]
+                if pair >= 0:
+                    total = sums[m] + quads.win[stencil, m] * reward - choices.cost[pair]
+                    cheaper = choices.rank[pair] < choices.rank[chosen[m]]
+                    if (total > best[m]) | ((total == best[m]) & cheaper):
+                        best[m], chosen[m] = total, pair
+        for m in range(4):
+            if chosen[m] >= 0:
+                s = quads.states[quad, m]
+                value[s, 0] = best[m] if abs(best[m]) > TINY else 0.0
+                policy[s, 0] = choices.action[chosen[m]]
 
 
 @inlined

@@ -14,7 +14,7 @@ from jcc_dist.dp.operator import NEVER, Moments, Update
 from jcc_dist.dp.quads import Quads
 from jcc_dist.dp.screen import make_screen, no_screen
 from jcc_dist.dp.vectors import lanes_of, put
-from jcc_dist.jit import compiled
+from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen, unordered_sum
 from jcc_dist.threads import Threads
 
@@ -30,6 +30,14 @@ class StoredOperator:
 
     def maximise(self, following: Following, update: Update, threads: Threads) -> None:
         choices, surcharges = self.transitions.choices, self.transitions.surcharges
+        if update.single:
+            column = following.whole(len(surcharges.state))
+            if len(surcharges.state):
+                column[following.space.states :] = self._surcharged(column[surcharges.state], 0)
+            inputs = self.quads, choices, frozen(column[:, 0]), float(update.reward[0])
+            work = partial(stage.update_single, *inputs, update.value, update.policy)
+            threads.share(work, len(self.quads.states), stage.ROW_BLOCK)
+            return
         values = following.blocked(len(surcharges.state))
         screen = no_screen(values)
         if len(surcharges.state):
@@ -40,10 +48,10 @@ class StoredOperator:
             screen = make_screen(values, following.held(), update.reward, valid, *rounding)
         if update.stride > 1:
             choices = choices._replace(shift=frozen(choices.shift // np.int32(update.stride)))
-        inputs = self.quads, choices, update.floor, update.stride > 0, update.reward, values, screen
+        known = self.quads, choices, update.floor, update.stride > 0, update.reward, values, screen
         for first in range(update.low, update.high, MOST_COLUMNS):
             span = first, min(first + MOST_COLUMNS, update.high)
-            part = stage.Stage(*inputs, *span, update.value, update.policy, update.first)
+            part = stage.Stage(*known, *span, update.value, update.policy, update.first)
             threads.share(partial(stage.update, part), len(self.quads.states), stage.ROW_BLOCK)
 
     def expect(self, following: Following, moments: Moments, threads: Threads) -> None:
@@ -53,6 +61,13 @@ class StoredOperator:
             source[following.space.states :] = self._surcharged_moments(source, moments)
         work = partial(_expect, frozen(states), kernel, choices, frozen(source), moments)
         threads.share(work, len(states), 256)
+
+    def mark_successors(
+        self, actions: Array, bins: Array, stride: int, last: int, marks: Array
+    ) -> None:
+        """Widen each successor's range of bins, which `marks` holds as (NEVER − first, end)."""
+        states, kernel, choices, _ = self.transitions
+        _mark(frozen(states), kernel, choices, actions, bins, stride, last, marks)
 
     def least(self, following: Following, least: Array, threads: Threads) -> None:
         states, kernel, choices, surcharges = self.transitions
@@ -110,22 +125,53 @@ def _expect(
 ) -> None:
     row = np.empty(m.out.shape[1] + lanes_of(m.out))
     for s in range(start, stop):
-        first, end = choices.first[s], choices.first[s + 1]
-        bins = (0, 0)
-        while first < end and bins[1] < m.actions.shape[1]:
-            bins = bins[1], run_end(m.actions[s], bins[1])
-            pair, above, action = first, end, m.actions[s, bins[0]]
-            while above - pair > 1:
-                middle = (pair + above) // 2
-                pair, above = (pair, middle) if choices.action[middle] > action else (middle, above)
-            if choices.action[pair] != action:
-                raise ValueError("the policy takes an action that the model does not have")
+        low, high = m.wanted[s % len(m.wanted), 0], m.wanted[s % len(m.wanted), 1]
+        if choices.first[s] == choices.first[s + 1]:
+            continue
+        bins = (0, int(low))
+        while bins[1] < high:
+            bins = bins[1], run_end(m.actions[s, :high], bins[1])
+            pair = _pair(choices, s, m.actions[s, bins[0]])
             stencil, cost, shift = choices.stencil[pair], choices.cost[pair], choices.shift[pair]
             a, b, win = kernel.first[stencil], kernel.first[stencil + 1], kernel.win[stencil]
             offsets, weights = kernel.offset[a:b], kernel.weight[a:b]
             expect_run(m, source, states[s], offsets, weights, win, cost, shift, bins, row)
-        for at in range(m.out.shape[1] if first < end else 0):
+        for at in range(low * m.channels, high * m.channels):
             m.out[s, at] = row[at]
+
+
+@compiled
+def _mark(
+    states: Array,
+    kernel: Kernel,
+    choices: Choices,
+    actions: Array,
+    bins: Array,
+    stride: int,
+    last: int,
+    marks: Array,
+) -> None:
+    for s in range(len(states)):
+        end = int(bins[s, 0])
+        while end < bins[s, 1] and choices.first[s] < choices.first[s + 1]:
+            first, end = end, run_end(actions[s, : bins[s, 1]], end)
+            pair = _pair(choices, s, actions[s, first])
+            shift, stencil = choices.shift[pair] // stride, choices.stencil[pair]
+            low, high = NEVER - min(first + shift, last), min(end + shift, last + 1)
+            for entry in range(kernel.first[stencil], kernel.first[stencil + 1]):
+                to = np.uint64(states[s] + kernel.offset[entry])
+                marks[to, 0], marks[to, 1] = max(marks[to, 0], low), max(marks[to, 1], high)
+
+
+@inlined
+def _pair(choices: Choices, s: int, action: int) -> int:
+    pair, above = choices.first[s], choices.first[s + 1]
+    while above - pair > 1:
+        middle = (pair + above) // 2
+        pair, above = (pair, middle) if choices.action[middle] > action else (middle, above)
+    if choices.action[pair] != action:
+        raise ValueError("the policy takes an action that the model does not have")
+    return pair
 
 
 @compiled

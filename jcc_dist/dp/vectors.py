@@ -193,3 +193,50 @@ def keep_best(_: Any, best: Any, ranks: Any, index: Any, vector: Any, rank: Any)
             builder.store(chosen, at_rank, align=4)
 
     return types.void(best, ranks, types.int64, vector, ranks.dtype), build
+
+
+@intrinsic
+def quad_sums(
+    _: Any, weight: Any, offset: Any, values: Any, here: Any, first: Any, end: Any
+) -> Any:
+    """Σ weight[entry, :4] × values[here + offset[entry]] over the entries, in float64.
+
+    Four partial sums, of every fourth entry each, hide the latency of a multiply-add.
+    """
+    four, whole = ir.VectorType(ir.DoubleType(), 4), ir.IntType(64)
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        weights, offsets, source = (
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args, given[:3], strict=False)
+        )
+        origin, begin, stop = given[3:]
+        held = ir.VectorType(context.get_value_type(weight.dtype), 4)
+        fused = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(four, [four] * 3), "llvm.fmuladd.v4f64"
+        )
+        totals = [cgutils.alloca_once_value(builder, ir.Constant(four, None)) for _ in range(4)]
+
+        def add(total: Any, entry: Any) -> None:
+            place = builder.gep(builder.bitcast(weights, held.as_pointer()), [entry])
+            w = builder.load(place, align=4)
+            there = builder.add(
+                origin, builder.sext(builder.load(builder.gep(offsets, [entry])), whole)
+            )
+            v = _repeat(builder, builder.load(builder.gep(source, [there])), 4)
+            w = w if held == four else builder.fpext(w, four)
+            builder.store(builder.call(fused, [w, v, builder.load(total)]), total)
+
+        tail = builder.sub(stop, builder.and_(builder.sub(stop, begin), whole(3)))
+        with cgutils.for_range_slice(builder, begin, tail, whole(4)) as (entry, _):
+            for i, total in enumerate(totals):
+                add(total, builder.add(entry, whole(i)))
+        with cgutils.for_range_slice(builder, tail, stop, whole(1)) as (entry, _):
+            add(totals[0], entry)
+        summed = reduce(builder.fadd, map(builder.load, totals))
+        return cgutils.pack_array(
+            builder, [builder.extract_element(summed, INT(i)) for i in range(4)]
+        )
+
+    indices = [types.int64] * 3
+    return types.UniTuple(types.float64, 4)(weight, offset, values, *indices), build

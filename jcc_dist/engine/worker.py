@@ -162,6 +162,18 @@ class Member:
         self._bytes[True] += sum(each.nbytes for each in parts) - parts[self.tile].nbytes
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
+    def largest(self, values: Array) -> Array:
+        space, (rows, reads) = (
+            self.worker.tile.space,
+            (self.group.tiling.rows, self.group.tiling.reads),
+        )
+        by_status = values.reshape(space.statuses, space.cells, -1)
+        given = [by_status[:, space.cells_of(read)].copy() for read in reads[self.tile]]
+        for reader, part in enumerate(self._all_to_all(given)):
+            held = by_status[:, space.cells_of(reads[reader][self.tile])]
+            np.maximum(held, part, out=held)
+        return by_status[:, space.cells_of(rows[self.tile])].reshape(-1, values.shape[1])
+
     def _all_to_all(self, given: list[Any]) -> list[Any]:
         """One thing to each tile, and one from each."""
         self._trades += 1
