@@ -14,6 +14,10 @@ from jcc_dist.threads import Threads
 class Transitions(Protocol):
     """What a tile's states can do at one step, and where it leads."""
 
+    @property
+    def nodes(self) -> int:
+        """Of its lattice of means, if it has one."""
+
     def reads(self, space: Space) -> Array:
         """For each row, whether it holds a successor."""
 
@@ -73,22 +77,24 @@ class Abstraction(Protocol):
         """The message for a stuck state that step k can reach."""
 
 
-class CostRange(NamedTuple):
-    """Of a tile."""
+class Extent(NamedTuple):
+    """What the model's outline needs to know of a tile."""
 
     largest_shift: Array  # (horizon,)
     divisor: int
     largest_cost: Array  # (horizon,)
     largest_terminal: float
+    nodes: int
 
     @classmethod
-    def of(cls, tile: Tile) -> "CostRange":
+    def of(cls, tile: Tile) -> "Extent":
         shifts = [each.shifts() for each in tile.transitions]
         return cls(
             np.array([each.max(initial=0) for each in shifts], np.int64)[tile.schedule],
             int(np.gcd.reduce([np.gcd.reduce(each) for each in shifts])),
             np.array([each.largest_cost() for each in tile.transitions])[tile.schedule],
             float(np.abs(tile.terminal).max()),
+            max(each.nodes for each in tile.transitions),
         )
 
 
@@ -104,13 +110,15 @@ class Model:
     largest_shift: Array  # for each step, the most cost steps that one action spends
     stride: int  # the most cost steps that divide every shift: spent cost is always a multiple
     largest_cost: float  # no episode's is larger in size; 1 if there is none, to serve as a scale
+    nodes: int  # the most that a tile's lattice of means has
 
     @classmethod
-    def of(cls, source: Abstraction, tiles: Sequence[CostRange]) -> "Model":
-        shifts, divisors, stages, terminals = zip(*tiles, strict=True)
+    def of(cls, source: Abstraction, tiles: Sequence[Extent]) -> "Model":
+        shifts, divisors, stages, terminals, nodes = zip(*tiles, strict=True)
         largest = float(np.cumsum(np.max(stages, axis=0))[-1] + max(terminals)) or 1.0
         outline = source.space, source.start, source.actions, source.cost_step, source.exact
-        return cls(*outline, np.max(shifts, axis=0), int(np.gcd.reduce(divisors)) or 1, largest)
+        costs = np.max(shifts, axis=0), int(np.gcd.reduce(divisors)) or 1, largest
+        return cls(*outline, *costs, max(nodes))
 
     @property
     def horizon(self) -> int:

@@ -55,6 +55,10 @@ class StoredTransitions(NamedTuple):
     choices: Choices
     surcharges: Surcharges = NO_SURCHARGES
 
+    @property
+    def nodes(self) -> int:
+        return 0
+
     def reads(self, space: Space) -> Array:
         """All rows from each pair's lowest successor to its highest, or all if they wrap."""
         kernel, choices = self.kernel, self.choices

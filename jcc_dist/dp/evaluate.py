@@ -79,7 +79,7 @@ def evaluate(
         bins += np.minimum(np.r_[0, np.cumsum(model.largest_shift // model.stride)], most)
         columns = np.maximum(column - np.arange(bins[-1]) * (model.stride // sweep.stride), 0)
         limits = [np.nextafter(lam - near, -np.inf), lam + near, np.inf]
-        together = 80 * model.states * bins[-1] <= TOGETHER
+        together = 80 * max(model.states, model.nodes) * bins[-1] <= TOGETHER
         groups = [limits] if together else [[limit] for limit in limits]
     own = starts[starts >= 0]
     reached = _reached(presolved, bins, columns, actions, exchange)

@@ -46,7 +46,8 @@ def memory(size: Size, plan: Plan, actors: bool) -> Memory:
     columns = columns if actors else size.columns
     sweep = size.column_bytes * columns * (2.5 / tiles + window * (tiles > 1 or not size.nodes))
     bins = min(size.columns // size.stride + 1, size.columns) if size.budgeted else 1
-    row = 80 * bins if 80 * bins * space.states <= TOGETHER and size.budgeted else 32 * bins
+    together = size.budgeted and 80 * bins * max(space.states, size.nodes) <= TOGETHER
+    row = 80 * bins if together else 32 * bins
     evaluation = space.states * row * (2 / tiles + window * (tiles > 1))
     if size.nodes:
         wide = 8 * lanes_for(float) if size.columns > 1 else 8

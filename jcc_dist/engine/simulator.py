@@ -29,7 +29,7 @@ class Simulator:
         self.workers, self._shared = workers, (problem, state_index)
         self._told: set[tuple[int, int]] = set()  # by the load of the model, and the worker
         # Workers in this process share their threads, and so one is as good as all.
-        self._most = workers.count if workers.engine.resources().actors else 1
+        self._most = workers.count if workers.actors else 1
 
     def simulate(
         self, policy: StoredPolicy, episodes: int, seed: Sequence[int], record: int

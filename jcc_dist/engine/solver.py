@@ -61,8 +61,9 @@ class Solver:
         return self.branches[first:]
 
     def evaluate(self, policies: Sequence[tuple[Branch, int]]) -> list[Evaluation]:
-        """Of branches' columns, as many at a time as there are copies of the model."""
+        """Of branches' columns, as many at a time as actors hold copies of the model."""
         workers, found = self.workers, []
+        most = workers.copies if workers.actors else 1
 
         def some(together: Sequence[tuple[Branch, int]]) -> list[list[tuple[Array, Array]]]:
             passes = [
@@ -71,8 +72,8 @@ class Solver:
             ]
             return workers.run(passes)
 
-        for start in range(0, len(policies), workers.copies):
-            found += workers.surely(partial(some, policies[start : start + workers.copies]))
+        for start in range(0, len(policies), most):
+            found += workers.surely(partial(some, policies[start : start + most]))
         return [Evaluation.of(self.model, tiles) for tiles in found]
 
     def check_fits(self, top: float) -> None:

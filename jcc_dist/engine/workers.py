@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jcc_dist.abstraction.charges import Charges, joined_charges, tile_charges
-from jcc_dist.abstraction.model import Abstraction, CostRange, Model
+from jcc_dist.abstraction.model import Abstraction, Extent, Model
 from jcc_dist.dp.presolve import operators_of, presolve, steps_to_stuck
 from jcc_dist.engine.base import Engine, Progress, WorkersLost, retrying, silent
 from jcc_dist.engine.cuts import Tiling
@@ -39,6 +39,7 @@ class Workers:
         work = source.row_work() if plan.tiles > 1 else np.ones(source.space.rows)
         self.tiling = Tiling.cut(work, source.space.alignment, plan.tiles)
         self.loads, self.build_seconds, self._loaded = 0, 0.0, False
+        self.actors = engine.resources().actors
         self._names = itertools.count()
         self.surely(lambda: None)
 
@@ -102,8 +103,8 @@ class Workers:
     def _load(self) -> None:
         began, activity = time.monotonic(), "" if self.source.exact else "Building the kernel"
         (built,) = self.run([(self.group(), partial(_build, self.source))], activity, 1)
-        costs, successors, stuck = zip(*built, strict=True)
-        self.model, self.tiling = Model.of(self.source, costs), self.tiling.reading(successors)
+        extents, successors, stuck = zip(*built, strict=True)
+        self.model, self.tiling = Model.of(self.source, extents), self.tiling.reading(successors)
         self.build_seconds += time.monotonic() - began
         presolving = self.group(), partial(_presolve, self.model)
         self.checksum = sum(self.run([presolving], "Finding the safest policy")[0]) % 2**64
@@ -129,7 +130,7 @@ def _as_member(work: Pass[T], group: Group, worker: Worker, number: int) -> T:
     return work(Member(worker, group, number))
 
 
-def _build(source: Abstraction, member: Member) -> tuple[CostRange, Array, bool]:
+def _build(source: Abstraction, member: Member) -> tuple[Extent, Array, bool]:
     worker, group = member.worker, member.group
 
     def built(share: float) -> None:
@@ -140,7 +141,7 @@ def _build(source: Abstraction, member: Member) -> tuple[CostRange, Array, bool]
     worker.operators, worker.proof = operators_of(tile), None
     reads = [each.reads(tile.space) for each in tile.transitions if not member.alone]
     successors = np.any([np.zeros(tile.space.rows, bool), *reads], axis=0)
-    return CostRange.of(tile), successors, bool(len(tile.stuck))
+    return Extent.of(tile), successors, bool(len(tile.stuck))
 
 
 def _presolve(model: Model, member: Member) -> int:
