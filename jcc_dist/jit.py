@@ -61,6 +61,12 @@ def compiled(function: F) -> F:
     return cast(F, jitted)
 
 
+def awaits_compiling(function: Any) -> bool:
+    """Whether a `compiled` function can be cached, and is not yet."""
+    folder, name = function.stats.cache_path, function.py_func.__qualname__
+    return bool(folder) and not any(Path(folder).glob(f"*.{name}-*.nbi"))
+
+
 def inlined(function: F) -> F:
     """Compile a part of a compiled function. It may not allocate, and Python may not call it."""
     options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}

@@ -28,7 +28,8 @@ def make_choices(
 ) -> list[Choices]:
     """Pairs are sorted by state, then action. Makes one for each array of `costs`."""
     first = np.searchsorted(state, np.arange(states + 1))
-    keep = _needed(first, np.asarray(stencil, np.int32), np.array(costs, float))
+    holder = np.full(np.max(stencil, initial=0) + 1, -1)
+    keep = _needed(first, np.asarray(stencil, np.int32), np.array(costs, float), holder)
     first, state = frozen(np.r_[0, np.cumsum(keep)][first], np.int64), state[keep]
     shared = first, frozen(action[keep], np.int32), frozen(stencil[keep], np.int32)
     made = []
@@ -42,13 +43,12 @@ def make_choices(
 
 
 @compiled
-def _needed(first: Array, stencil: Array, costs: Array) -> Array:
+def _needed(first: Array, stencil: Array, costs: Array, holder: Array) -> Array:
     """False for a pair that moves just as another does and never costs less.
 
     This leaves one of each set of duplicate actions, and one of the surely fatal ones.
     """
     keep = np.ones(len(stencil), np.bool_)
-    holder = np.full(stencil.max() + 1 if len(stencil) else 0, -1)
     for s in range(len(first) - 1):
         for pair in range(first[s], first[s + 1]):
             rival = holder[stencil[pair]]

@@ -89,6 +89,24 @@ def evaluate(
     return held, rows if sweep else np.c_[rows[:, :3], rows[:, :3], rows]
 
 
+def evaluate_safest(
+    presolved: Presolve, exchange: Exchange, threads: Threads
+) -> tuple[Array, Array]:
+    """The same for the presolve's own policy, which need not be stored first."""
+    return evaluate(presolved, None, 0, _SafestActions(presolved), exchange, threads)
+
+
+class _SafestActions(NamedTuple):
+    presolved: Presolve
+
+    def at(self, k: int, columns: Array) -> Array:
+        return self.presolved.safest[self.presolved.schedule[k]].action[:, None].copy()
+
+    def unchanged_from(self, k: int, columns: Array, earliest: int) -> int:
+        schedule = self.presolved.schedule
+        return max(earliest, int(np.argmax(schedule == schedule[k])))
+
+
 def _reached(
     presolved: Presolve, bins: Array, columns: Array, actions: Actions, exchange: Exchange
 ) -> list[Array]:

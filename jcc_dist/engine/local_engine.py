@@ -1,13 +1,16 @@
 """The engine whose workers are threads of this process."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from jcc_dist.engine.base import Call, Progress, T
+from jcc_dist.abstraction.model import Abstraction
+from jcc_dist.engine.base import Call, Progress, T, silent
 from jcc_dist.engine.plan import Plan, Resources, this_machine
 from jcc_dist.engine.worker import Mailbox, Worker
+from jcc_dist.engine.workers import Workers
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
 
@@ -53,3 +56,12 @@ class LocalEngine:
 
 def _collect(mailboxes: Sequence[Mailbox], wanted: Sequence[tuple[int, Hashable]]) -> list[Any]:
     return [mailboxes[number].collect(key) for number, key in wanted]
+
+
+@contextmanager
+def in_process(source: Abstraction) -> Iterator[Workers]:
+    """A small model as one tile, for passes that store nothing."""
+    with Threads() as threads:
+        engine, plan = LocalEngine(threads), Plan(1, 1, threads.count)
+        engine.start(plan, None, silent)
+        yield Workers(engine, plan, source)

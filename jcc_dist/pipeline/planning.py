@@ -1,21 +1,17 @@
 """A job's size, and the plan for it."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from jcc_dist.abstraction.gridded import GridAbstraction
 from jcc_dist.abstraction.model import Abstraction, Model
-from jcc_dist.dp.evaluate import COST, MASS, Evaluation, evaluate
-from jcc_dist.dp.presolve import Presolve
-from jcc_dist.engine.base import silent
+from jcc_dist.dp.evaluate import COST, MASS, Evaluation, evaluate_safest
 from jcc_dist.engine.estimate import check_fits, fits, plan_for
-from jcc_dist.engine.local_engine import LocalEngine
+from jcc_dist.engine.local_engine import in_process
 from jcc_dist.engine.plan import Counts, Plan, Resources
 from jcc_dist.engine.size import Size, grid_size, probed, table_size
 from jcc_dist.engine.worker import Member
-from jcc_dist.engine.workers import Workers
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import alpha_of, file_of, guarantee_of
 from jcc_dist.messages import naming_source
@@ -23,7 +19,6 @@ from jcc_dist.numeric import Array
 from jcc_dist.pipeline.prepare import Prepared, PreparedGrid, PreparedTable
 from jcc_dist.problem.continuous.timing import most_kernels
 from jcc_dist.search.policy_set import CLASSIC_COLUMNS, reach_for
-from jcc_dist.threads import Threads
 
 # Of the quick solve that foretells the budget axis.
 ROUGH_CELLS, ROUGH_SAMPLES, ROUGH_ACTIONS, ROUGH_MOVES, ROUGH_STEPS = 2500, 200, 256, 2**23, 200
@@ -49,10 +44,7 @@ def size_of(prepared: Prepared) -> Size:
 
 def safest_of(source: Abstraction) -> tuple[Model, Evaluation]:
     """A small model's safest policy, found and evaluated in this process with nothing stored."""
-    with Threads() as threads:
-        engine, plan = LocalEngine(threads), Plan(1, 1, threads.count)
-        engine.start(plan, None, silent)
-        workers = Workers(engine, plan, source)
+    with in_process(source) as workers:
         return workers.model, Evaluation.of(workers.model, workers.on_tiles(_evaluate_safest))
 
 
@@ -118,17 +110,5 @@ def _rough(source: GridAbstraction) -> GridAbstraction:
     return GridAbstraction(layout, source.cost_step)
 
 
-class _SafestActions(NamedTuple):
-    presolved: Presolve
-
-    def at(self, k: int, columns: Array) -> Array:
-        return self.presolved.safest[self.presolved.schedule[k]].action[:, None].copy()
-
-    def unchanged_from(self, k: int, columns: Array, earliest: int) -> int:
-        schedule = self.presolved.schedule
-        return max(earliest, int(np.argmax(schedule == schedule[k])))
-
-
 def _evaluate_safest(member: Member) -> tuple[Array, Array]:
-    presolved = member.worker.presolved
-    return evaluate(presolved, None, 0, _SafestActions(presolved), member, member.worker.threads)
+    return evaluate_safest(member.worker.presolved, member, member.worker.threads)

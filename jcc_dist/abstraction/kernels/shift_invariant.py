@@ -69,7 +69,8 @@ class ShiftInvariantBuilder:
     def build(self, sources: Array) -> Kernel:
         out = blank(len(sources) * len(self.layout.actions), self.entries)
         origins = frozen(origins_of(self.layout, sources, self.offsets))
-        _build_rows(out, frozen(sources), origins, self.scene, self.fans)
+        half = self.scene.half if self.scene.half.any() else None
+        _build_rows(out, frozen(sources), origins, half, self.scene, self.fans)
         return out
 
     def evidence(self, sources: Array) -> list[Array]:
@@ -111,7 +112,9 @@ def _fans(layout: Layout, noise: Array, weights: Array, origins: Array) -> Fans:
 
 
 @compiled
-def _build_rows(out: Kernel, sources: Array, origins: Array, scene: Scene, fans: Fans) -> None:
+def _build_rows(
+    out: Kernel, sources: Array, origins: Array, half: Array | None, scene: Scene, fans: Fans
+) -> None:
     actions, axes = fans.low.shape
     samples, reach = len(fans.move) // actions, 0.0
     sums, scratch = np.zeros(scene.ends), np.empty((2, axes))
@@ -123,9 +126,12 @@ def _build_rows(out: Kernel, sources: Array, origins: Array, scene: Scene, fans:
         s = sources[n]
         unusual = origins.shape[1] > 1 and not (scene.cells.whole[s] and scene.cells.centred[s])
         if scene.plane and unusual:  # its origins do not fill the box, so every move is traced
-            visibility[:, FREE], visibility[:, TARGET], visibility[:, UNSAFE] = 0, np.inf, np.inf
+            for level in range(LEVELS):
+                for w in range(WEDGES):
+                    visibility[level, FREE, w] = 0
+                    visibility[level, TARGET, w] = visibility[level, UNSAFE, w] = np.inf
         elif scene.plane:
-            scan(scene.outline, scene.point[s], scene.half, reach, seen, visibility)
+            scan(scene.outline, scene.point[s], half, reach, seen, visibility)
         for a in range(actions):
             row, x = n * actions + a, origins[n]
             _stencil(out, row, scene, s, x, fans, a, visibility, scratch, outcomes, mass, sums)

@@ -111,16 +111,18 @@ def classify(
 
 @inlined
 def scan(
-    outline: Outline, x: Array, half: Array, reach: float, seen: Array, visibility: Array
+    outline: Outline, x: Array, half: Array | None, reach: float, seen: Array, visibility: Array
 ) -> None:
-    """Fill `visibility`, (LEVELS, 3, WEDGES), for all points within ±half of x, a free box.
+    """Fill `visibility`, (LEVELS, 3, WEDGES), for all points within ±half of x, a free box, or x.
 
     In the 2**level wedges from w on, a move shorter than visibility[level, FREE, w] touches
     nothing, and one longer than visibility[level, TARGET or UNSAFE, w] surely touches that first.
     `seen`, (4, 2, WEDGES), is scratch.
     """
-    seen[:] = np.inf
-    if half[0] or half[1]:
+    flat = seen.reshape(-1)
+    for i in range(len(flat)):
+        flat[i] = np.inf
+    if half is not None:  # known when compiling, so the other case is left out
         _see_from_box(outline, x, half, reach + math.hypot(half[0], half[1]), seen)
     else:
         _see_from_point(outline, x, reach, seen)
