@@ -119,7 +119,7 @@ def presolve(
             if inputs != last:
                 least = before.copy()
                 operator.least(Following.of(model.space, pieces, before), least[:, 0], threads)
-            same = same and np.array_equal(least, before)
+            same = same and bool(np.all(least == before))
         first = int(alike[k]) if same else k
         schedule[first : k + 1] = len(found)
         safety = (value[:, 0] / lam).clip(0, 1).astype(model.dtype)
