@@ -17,7 +17,7 @@ from jcc_dist.policy.controller import Controller
 from jcc_dist.problem.continuous.builtin import BUILT_IN
 from tests.support import ROOT
 
-FORMAT_1 = ROOT / "tests" / "format-1"
+FORMAT_1, FORMAT_2 = ROOT / "tests" / "format-1", ROOT / "tests" / "format-2"
 
 FUNCTIONS = {
     "load_job": "path",
@@ -105,12 +105,12 @@ def flags(command, name=""):
         yield from flags(inner, f"{name} {word}".strip())
 
 
-def assert_acts_as_recorded(controller, name):
-    for episode in json.loads((FORMAT_1 / f"{name}-actions.json").read_text()):
+def assert_acts_as_recorded(controller, name, folder=FORMAT_1):
+    for episode in json.loads((folder / f"{name}-actions.json").read_text()):
         controller.reset()
         for state, action in episode:
             assert controller.act(state) == (
-                action if name == "table" else pytest.approx(action, abs=1e-5)
+                action if isinstance(action, str) else pytest.approx(action, abs=1e-5)
             )
 
 
@@ -142,16 +142,20 @@ def test_the_job_keys():
     assert found == {name: set(names.split()) for name, names in PARAMETERS.items()}
 
 
-@pytest.mark.parametrize("name", ["grid", "table", "learned"])
-def test_a_run_of_format_1_opens_whole(name):
-    run = jcc.load_run(FORMAT_1 / name)
-    stored = json.loads((FORMAT_1 / name / "summary.json").read_text())
-    assert {key: run.summary[key] for key in stored} == stored | {"run": str(FORMAT_1 / name)}
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [(FORMAT_1, name) for name in ("grid", "table", "learned")]
+    + [(FORMAT_2, name) for name in ("task", "outcomes", "proved")],
+)
+def test_a_run_of_each_format_opens_whole(folder, name):
+    run = jcc.load_run(folder / name)
+    stored = json.loads((folder / name / "summary.json").read_text())
+    assert {key: run.summary[key] for key in stored} == stored | {"run": str(folder / name)}
     assert run.simulate(20_000)["safety"] == pytest.approx(stored["simulated"]["safety"], abs=0.02)
 
-    assert_acts_as_recorded(run.controller(seed=0), name)
+    assert_acts_as_recorded(run.controller(seed=0), name, folder)
     if name != "learned":
-        assert np.nanmax(xr.open_zarr(FORMAT_1 / name / "solution.zarr").value) > 0
+        assert np.nanmax(xr.open_zarr(folder / name / "solution.zarr").value) > 0
 
 
 @pytest.mark.parametrize("name", ["grid", "table", "learned"])

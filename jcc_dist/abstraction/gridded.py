@@ -93,7 +93,7 @@ class GridAbstraction:
         exact = self.lattice is not None or GaussianBuilder.applies(self.layout)
         if exact or not self.layout.problem.world.ends_at_target:
             check_target_is_seen(self.layout.problem, self.layout.cells)
-        if self.lattice is not None or isinstance(self.builder, GaussianBuilder):
+        if exact:
             warn_of_unseen_regions(self.layout.problem, self.layout.cells)
 
     def row_work(self) -> Array:

@@ -114,7 +114,7 @@ def probed(source: GridAbstraction, size: Size) -> Size:
     """With the entries and seconds of a stored kernel, from a few cells' stencils."""
     layout, actions = source.layout, source.actions
     moves = actions * (len(layout.grid.shape) + 1) * size.entries / max(size.pairs, 1)
-    if size.nodes or not size.pairs or moves > PROBED_MOVES:
+    if size.nodes or not size.pairs or moves > PROBED_MOVES or size.builder_bytes > 2**29:
         return size
     if not layout.small:
         return _probed_coarser(source, size)

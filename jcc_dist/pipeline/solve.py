@@ -21,7 +21,7 @@ from jcc_dist.pipeline.store import conclude, store_search
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.runs.claim import check_empty
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.names import HEADER
+from jcc_dist.runs.names import FORMAT, HEADER
 from jcc_dist.runs.run import Run
 from jcc_dist.runs.writing import creating, new_folder
 from jcc_dist.search.prove import check_against
@@ -60,7 +60,7 @@ def resume_job(
         before = header["plan"]
         stated = Counts(**header.get("stated", {"slabs": before["slabs"]}))
         plan = plan_job(prepared, engine.resources(), stated._replace(branches=before["branches"]))
-        header = header | {"plan": asdict(plan), "stated": stated._asdict()}
+        header = header | {"format": FORMAT, "plan": asdict(plan), "stated": stated._asdict()}
         folder.write_json(HEADER, header | ({"grid": prepared.chosen} if chosen is None else {}))
         _solve(Session(prepared, engine, plan, folder, progress), began)
 

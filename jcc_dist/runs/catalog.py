@@ -41,10 +41,10 @@ def read_checked(folder: Folder, name: str, manifest: dict[str, Any]) -> bytes:
 
 def read_header(folder: Folder) -> dict[str, Any]:
     header = read_record(folder, HEADER)
-    if header.get("format") != FORMAT:
+    if header.get("format") not in range(1, FORMAT + 1):
         raise InputError(
             f"{folder.url} has format {header.get('format')}, and this version of jcc-dist reads "
-            f"format {FORMAT}. Upgrade jcc-dist."
+            f"up to format {FORMAT}. Upgrade jcc-dist."
         )
     return header
 

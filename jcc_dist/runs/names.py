@@ -1,6 +1,6 @@
 """The files of a run, as docs/stored-runs.md describes them."""
 
-FORMAT = 1
+FORMAT = 2  # adds to format 1 what its readers would misread, so one reader serves both
 
 JOB = "job.toml"
 HEADER = "run.json"  # makes the folder a run

@@ -317,8 +317,8 @@ def test_a_run_without_its_summary_says_so_and_resumes(table, tmp_path):
 
 
 def test_a_later_format_is_refused(table, tmp_path):
-    (copy_of(table, tmp_path) / "run.json").write_text('{"format": 2}')
-    with pytest.raises(jcc.InputError, match=r"format 2.*Upgrade"):
+    (copy_of(table, tmp_path) / "run.json").write_text('{"format": 3}')
+    with pytest.raises(jcc.InputError, match=r"format 3.*Upgrade"):
         jcc.load_run(tmp_path / "moved")
 
 
