@@ -28,7 +28,8 @@ def by_dynamics(
     noise = np.zeros((1, len(problem.start)))  # additive noise is the same at every step
     if problem.system.covariance is None:
         noise = sample_noise(problem, layout.settings)[0]
-    draws = min(len(noise), max(DRAWS, FEWEST_MOVES // max(pairs.allowed.size, 1)))
+    fewest = FEWEST_MOVES // max(1, problem.spec.horizon // 256)  # long horizons get fewer
+    draws = min(len(noise), max(DRAWS, fewest // max(pairs.allowed.size, 1)))
     moves = (partial(_moves, problem.at(k), pairs, noise, draws) for k in steps)
     return first_equal(np.array([digest(threads.map(each, pairs.blocks())) for each in moves]))
 

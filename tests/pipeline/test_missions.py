@@ -11,7 +11,7 @@ from jcc_dist.pipeline.check import check_job
 from jcc_dist.pipeline.pareto import pareto_job
 from jcc_dist.pipeline.resume import resume_run
 from jcc_dist.pipeline.train import learnable
-from tests.support import changed, coarse, example
+from tests.support import changed, coarse
 
 SYSTEM = """
 from jcc_dist import System
@@ -111,4 +111,4 @@ def test_what_does_not_cover_it_says_so(kiln):
         learnable(kiln)
     with pytest.raises(jcc.InputError, match=r"cover a task.*one start.*never change"):
         check_job(changed(kiln, problem__guarantee="bound"))
-    assert learnable(example("crossing")).world.changing
+    assert learnable(coarse("crossing")).world.changing

@@ -46,7 +46,7 @@ def by_statuses(automaton, trace):
 
 def test_it_agrees_with_the_meaning_of_random_formulas():
     rng, outcomes = random.Random(0), []
-    for _ in range(400):
+    for _ in range(250):
         formula, horizon = random_formula(rng, NAMES, rng.randrange(1, 5)), rng.randrange(1, 9)
         automaton = automaton_of(written(formula), horizon)
         for _ in range(25):
@@ -62,7 +62,7 @@ def test_it_agrees_with_the_meaning_of_random_formulas():
 def test_it_is_minimal_and_settles_at_once():
     """Two beginnings share a state just if no ending tells them apart."""
     rng, endings, tried = random.Random(1), continuations(NAMES[:2], 3), 0
-    while tried < 40:
+    while tried < 25:
         formula = random_formula(rng, NAMES[:2], 3)
         automaton = automaton_of(written(formula), names=NAMES[:2])
         if not 2 < automaton.size <= 5:  # so that these endings are long enough

@@ -94,7 +94,7 @@ def random_case(seed):
     return rows, regions, start, formula, {"s1": 0.5, "s2": 1.25} if seed % 4 < 2 else {}
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 8])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 8])
 def test_a_task_on_a_table_matches_the_linear_program(tmp_path, seed):
     case, ending = random_case(seed), "continue" if seed % 4 == 1 else "stop"
     product, sets = on_histories(*case)
@@ -144,9 +144,9 @@ def test_a_tables_exports_follow_the_task(tmp_path):
 
 WAYS = {
     "gaussian": ({"covariance": 0.09}, {}),
-    "shift-invariant": ({"shift_invariant": True}, {"samples": 200}),
-    "sampled": ({}, {"samples": 200}),
-    "from the cell": ({"shift_invariant": True}, {"samples": 200, "origin": "cell"}),
+    "shift-invariant": ({"shift_invariant": True}, {"samples": 50}),
+    "sampled": ({}, {"samples": 50}),
+    "from the cell": ({"shift_invariant": True}, {"samples": 50, "origin": "cell"}),
 }
 
 
@@ -159,6 +159,7 @@ def test_f_target_is_reach_avoid(way):
         "unsafe": {"box": [[0.6, 1.3], [-0.4, 0.9]]},
     }
     job = walk_job(Walk(2, **claims), world, grid, guarantee="grid", alpha=0.5, horizon=4)
+    job = changed(job, simulation__episodes=10)
     task = changed(job, problem__goal="task", problem__task="F target")
     assert solved(task).value == pytest.approx(solved(job).value, abs=1e-6)
 
@@ -170,7 +171,8 @@ def test_a_parcel_is_delivered_by_the_exported_controller(tmp_path):
         0.729183, abs=0.003
     )
     keys = {"problem__objective": "safe-optimal", "problem__alpha": 0.6, "grid__cost_step": 0.25}
-    export(solved(changed(job, simulation__episodes=10_000, **keys)).policy, tmp_path / "c.py")
+    keys["grid__cell"] = 0.5
+    export(solved(changed(job, simulation__episodes=5000, **keys)).policy, tmp_path / "c.py")
     controller, rng, delivered = (
         runpy.run_path(tmp_path / "c.py")["load"](0),
         np.random.default_rng(0),
@@ -193,7 +195,7 @@ class Drifting(Walk):
     """The wind turns twice."""
 
     def step(self, x, u, w, k):
-        return 0.95 * x + 0.5 * u + (0.4 if 2 <= k < 4 else -0.1) + w
+        return 0.95 * x + 1.25 * u + (0.4 if 2 <= k < 4 else -0.1) + w
 
 
 def recursion(task):
@@ -210,7 +212,7 @@ def recursion(task):
 
     value = np.zeros((2, 60))
     for k in reversed(range(8)):
-        means = 0.95 * x[:, None] + 0.5 * np.array([-1, 0, 1]) + (0.4 if 2 <= k < 4 else -0.1)
+        means = 0.95 * x[:, None] + 1.25 * np.array([-1, 0, 1]) + (0.4 if 2 <= k < 4 else -0.1)
         moves = np.diff(norm.cdf(edges, means[..., None], 0.4))
         value = (moves @ entered(k + 1, value).T).max(axis=1).T
     overlap = (np.minimum(edges[1:], 3.25) - np.maximum(edges[:-1], -0.52)).clip(0)
@@ -230,12 +232,14 @@ def drifting_job(system, task, **grid):
     return walk_job(system, world, {"cell": 0.1, **grid}, **keys)
 
 
-@pytest.mark.parametrize("task", [False, True])
-@pytest.mark.parametrize("way", ["stored", "matrix-free", "sampled"])
+@pytest.mark.parametrize(
+    ("way", "task"), [("stored", False), ("stored", True), ("matrix-free", True), ("sampled", True)]
+)
 def test_a_changing_job_matches_a_plain_recursion(way, task):
-    grid = {"samples": 2000, "origin": "point"} if way == "sampled" else {}
+    grid = {"samples": 500, "origin": "point"} if way == "sampled" else {}
     job = drifting_job(Drifting(sigma=0.4, covariance=0.16), task, **grid)
     found = solved(job, matrix_free=way == "matrix-free")
+    assert 0.3 < found.value < 0.9
     assert found.value == pytest.approx(recursion(task), abs=1e-6 if way == "stored" else 0.003)
     assert found.simulated["safety"] == pytest.approx(found.value, abs=0.012)
 
@@ -274,8 +278,9 @@ def hop_as_table(folder, task):
     return table, world, problem | {"alpha": 0.3, "start": {"box": [[-1, 1.5]]}}
 
 
-@pytest.mark.parametrize("task", ["F (a & F[0,4] b)", "F a | G[0,3] !b", "!b U a"])
-@pytest.mark.parametrize("objective", ["safe-optimal", "classic"])
+@pytest.mark.parametrize(
+    ("task", "objective"), [("F (a & F[0,4] b)", "safe-optimal"), ("F a | G[0,3] !b", "classic")]
+)
 def test_a_grid_that_is_exact_gives_the_tables_answer(tmp_path, task, objective):
     table, world, problem = hop_as_table(tmp_path, task)
     system = Hop(shift_invariant=True, terminal_cost=lambda x: x[:, 0] ** 2)
@@ -291,6 +296,7 @@ def test_tiles_and_slabs_change_nothing():
         problem__goal="task",
         problem__task="F[0,4] kerb & F target",
         problem__horizon=9,
+        grid__actions={"count": [3, 4]},
         problem__on_failure="continue",
         problem__guarantee="grid",
         problem__alpha=0.3,

@@ -36,6 +36,8 @@ def key_of(builder: KernelBuilder, sources: Array) -> str | None:
             *layout.grid,
             *layout.leaving[1],
             *layout.landing,
+            layout.k * layout.problem.timed,
+            *world.geometry,
             *world.passing_geometry,
             *world.following.geometry,
             *regions,
