@@ -198,7 +198,8 @@ class GridAbstraction:
         status, place = np.divmod(sources, acting.shape[1])
         statuses, status = np.unique(status, return_inverse=True)
         source, action = np.nonzero(pairs.allowed[point := np.searchsorted(used, place)])
-        status, point, source = status[source], point[source], sources[source]
+        status, point = status.astype(np.int16)[source], point[source]
+        source = sources[source]
         cells, groups = self.space.cells_of(rows).start + used, _grouped(steps, "moves")
         for done, (k, moving_alike) in enumerate(groups):
             builder = make_builder(layout.at(k)) if k else self.builder

@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import norm
 
 import jcc_dist as jcc
+from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.policy.export import export
 from tests.formulas import continuations, holds, random_formula, written
 from tests.oracles import linear_program
@@ -319,3 +320,10 @@ def test_a_start_that_is_over_at_once_counts_in_full():
     assert found.highest == pytest.approx(0.75)
     assert found.value == pytest.approx(0.25) and found.gap < 1e-6  # one step, from 0 to 1
     assert found.simulated["accepted"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_region_that_the_grid_misses_is_warned_of(caplog):
+    world = {"bounds": [[-2, 2]], "regions": {"pin": {"box": [[0.3, 0.3001]]}}}
+    job = walk_job(Walk(covariance=0.09), world, goal="task", task="G !pin")
+    prepare(job).abstraction.check()
+    assert "does not see the region pin" in caplog.text
