@@ -4,6 +4,7 @@ Compiled functions release the GIL and run on thread pools, not on numba's threa
 """
 
 import fcntl
+import hashlib
 import logging
 import re
 from collections.abc import Callable
@@ -37,14 +38,25 @@ VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 @cache
 def source_digest(module: str) -> str:
     """Of a module, and of all that it imports from this package, directly or not."""
-    root, found, waiting = Path(__file__).parent, {}, [module.removeprefix("jcc_dist.")]
+    found, waiting = {}, [module.removeprefix("jcc_dist.")]
     while waiting:
-        path = root / f"{waiting.pop().replace('.', '/')}.py"
-        if path not in found and path.is_file():
-            found[path] = path.read_text("utf-8")
-            for source, names in _IMPORT.findall(found[path]):
-                waiting += [source, *(f"{source}.{name.strip()}" for name in names.split(","))]
-    return digest(text.encode() for text in found.values())
+        if (name := waiting.pop()) not in found:
+            found[name], imported = _source(name)
+            waiting += imported
+    return digest([repr(found)])
+
+
+@cache
+def _source(module: str) -> tuple[str, list[str]]:
+    """Its digest, and the names that it imports, some of which are modules."""
+    path = Path(__file__).parent / f"{module.replace('.', '/')}.py"
+    text = path.read_text("utf-8") if path.is_file() else ""
+    imported = [
+        name
+        for source, names in _IMPORT.findall(text)
+        for name in (source, *(f"{source}.{each.strip()}" for each in names.split(",")))
+    ]
+    return text and hashlib.sha256(text.encode()).hexdigest(), imported
 
 
 def compiled(function: F) -> F:

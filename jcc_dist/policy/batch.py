@@ -29,7 +29,9 @@ class Batch:
 
     def step(self, rows: Array, u: Array, k: int, rng: np.random.Generator) -> Array:
         """Apply an input to each of `rows`, which are running at step k. Returns their costs."""
-        self.x[rows], events, paid = self.problem.transition(self.states(rows), u, k, rng)
+        x, events, paid = self.problem.transition(self.states(rows), u, k, rng)
+        for kept, new in zip(np.atleast_2d(self.x.T), np.atleast_2d(x.T), strict=True):
+            kept[rows] = new
         self.cost[rows] += paid
         events = np.where(self.failed[rows], UNSAFE, events)
         self._settle(rows, events, k + 1)

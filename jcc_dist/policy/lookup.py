@@ -31,8 +31,8 @@ class LookupPolicy:
         steps = np.rint(spent / a["cost_step"]).astype(np.int64)
         action = np.empty(len(state), np.int64)
         for m, (table, column, stride) in enumerate(a["members"]):
-            rows = np.flatnonzero(member == m)
-            if len(rows):
+            if (own := member == m).any():
+                rows = slice(None) if own.all() else np.flatnonzero(own)
                 columns = np.maximum(column - steps[rows] // stride, 0) if stride else column
                 action[rows] = self.read(table, k)[state[rows], columns]
         if (action >= len(a["actions"])).any():
@@ -42,8 +42,8 @@ class LookupPolicy:
             if "pairs" in a
             else action
         )
-        charge = a["charges"][a["charge_row"][k], pair] * a["cost_step"]
-        return (action if "states" in a else a["actions"][action]), charge
+        charge = a["charges"][a["charge_row"][k]][pair] * a["cost_step"]
+        return (action if "states" in a else a["actions"].take(action, axis=0)), charge
 
     def charged(self, charge: Any, paid: Any) -> Any:
         """What steps add to `spent`, given the `charge` of `decide` and the true cost."""
@@ -90,11 +90,12 @@ class LookupPolicy:
 
     def _cell(self, x: Any) -> Any:
         a = self.arrays
-        position = (x - a["low"]) / a["size"] + 1e-9
-        if a["periodic"].any():
-            position = np.where(a["periodic"], position % a["shape"], position)
-        index = position.clip(0, a["shape"] - 1).astype(np.int64)
-        return np.ravel_multi_index(tuple(index.T), a["shape"])
+        cell = 0
+        for axis, count in enumerate(a["shape"].tolist()):  # NumPy is slow along short rows
+            position = (x[:, axis] - a["low"][axis]) / a["size"][axis] + 1e-9
+            position = position % count if a["periodic"][axis] else position
+            cell = cell * count + position.clip(0, count - 1).astype(np.int64)
+        return cell
 
     def state_of(self, x: Any, failed: Any, progress: Any = None) -> Any:
         """The row of the tables of actions."""

@@ -50,9 +50,9 @@ class LazySteps:
                 data = np.empty((steps, *array.shape[1:]), array.dtype)  # untouched pages are free
                 self._held[first] = data, np.zeros(array.cdata_shape[1:], bool)
             data, present = self._held[first]
-            if not present.all():
+            if not present.all() and np.size(states):
                 self._fetch(first, data, present, *np.broadcast_arrays(states, columns))
-        return np.asarray(data.reshape(-1, *self.shape[1:])[k - first][states, columns])
+        return np.asarray(data[k - first].take(states * np.int64(self.shape[2]) + columns))
 
     def _fetch(
         self, first: int, data: Array, present: Array, states: Array, columns: Array
