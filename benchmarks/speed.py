@@ -30,6 +30,7 @@ from jcc_dist.engine.plan import Plan
 from jcc_dist.engine.slab import Task, sweep_slab
 from jcc_dist.engine.solver import Solver
 from jcc_dist.launch.connection import connect
+from jcc_dist.numeric import frozen
 from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.pipeline.session import Session
 from jcc_dist.runs.folder import Folder
@@ -99,13 +100,22 @@ def one_stage(session):
     def multiply():
         matrix @ matrix
 
-    best = race(
-        12,
-        stage=lambda: THREADS.share(partial(update, whole), len(quads.states), ROW_BLOCK),
-        multiply=multiply,
-    )
-    rates = {"float32 matrix multiply": 3000**3 / best["multiply"], "ours": useful / best["stage"]}
-    heading("One stage, medium, nothing skipped", "work", "useful multiply-adds a second", "share")
+    def run(stage):
+        THREADS.share(partial(update, stage), len(quads.states), ROW_BLOCK)
+
+    # With every successor at one place, all values come from the nearest cache.
+    cached = whole._replace(quads=quads._replace(offset=frozen(0 * quads.offset)))
+    best = race(8, stage=partial(run, whole), cached=partial(run, cached), multiply=multiply)
+    pairs = quads.pairs.max(axis=1)
+    blocks_summed = -(-(columns - choices.shift[pairs]) // following.shape[2])
+    padded = 4 * np.diff(quads.first)[quads.stencil] @ blocks_summed * following.shape[2]
+    rates = {
+        "float32 matrix multiply": 3000**3 / best["multiply"],
+        "ours, useful ones": useful / best["stage"],
+        "ours, with the zeros that pad quads and blocks": padded / best["stage"],
+        "the same, if no value had to come from further than L1": padded / best["cached"],
+    }
+    heading("One stage, medium, nothing skipped", "work", "multiply-adds a second", "share")
     for name, rate in rates.items():
         share = rate / rates["float32 matrix multiply"]
         row(name, f"{rate / 1e9:.1f} billion", f"{share:.1%}")

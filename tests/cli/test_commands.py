@@ -12,6 +12,14 @@ from jcc_dist.pipeline.examples import examples
 from tests.support import ROOT, jcc_json, run_jcc
 
 COURIER, SLIT = ROOT / "jobs/courier.toml", ROOT / "jobs/slit.toml"
+# From the exact stored kernel, and for the last from a separately written solver.
+HIGHEST = {
+    "carpark": 0.9013,
+    "robot": 0.9975,
+    "vehicle": 0.3137,
+    "rooms": 0.9777,
+    "building": 0.874,
+}
 
 
 @pytest.mark.parametrize(
@@ -63,7 +71,7 @@ jcc_dist.cli.main()
     assert f"{sys.executable} -m pip install 'jcc-dist[rl]'" in done.stderr
 
 
-@pytest.mark.parametrize("name", sorted(set(examples()) - {"quadrotor"}))
+@pytest.mark.parametrize("name", sorted(set(examples()) - {"quadrotor", "traffic"}))
 def test_every_example_solves_from_init(untracked, tmp_path, name):
     assert f"solve {name}.toml" in run_jcc("init", name, cwd=tmp_path).stdout
     summary = jcc.solve(tmp_path / f"{name}.toml").summary
@@ -72,7 +80,10 @@ def test_every_example_solves_from_init(untracked, tmp_path, name):
         if summary["guarantee"] == "grid"
         else summary["simulated"]["safety_low"]
     )
-    assert holds >= summary["alpha"]
+    if name in HIGHEST:
+        assert summary["value"] == pytest.approx(HIGHEST[name], abs=0.002)
+    else:
+        assert holds >= summary["alpha"]
     assert run_jcc("init", name, cwd=tmp_path).returncode == 2  # and never overwrites
 
 

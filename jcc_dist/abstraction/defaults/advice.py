@@ -27,6 +27,8 @@ class Resolution:
     misread: Array  # whether moves from the centre are rounded with a bias
     spread: Array  # whether moves start all over the cell
     exact: bool  # whether the system lives on the cells' centres
+    state_names: Sequence[str] = ()
+    input_names: Sequence[str] = ()
 
     def smaller(self, axes: Array, size: Array | float = np.inf) -> str:
         """The key, with cells of that size on those axes, and at least halved."""
@@ -47,17 +49,18 @@ def before_solving(grid: Resolution) -> Iterator[str]:
         smaller = grid.smaller(axes, 2.5 * grid.noise)
         enough = (grid.cell <= 40 * grid.noise)[axes].all()
         yield (
-            f"On {_named(axes)} the noise ({_sizes(grid.noise, axes)}) is small against the cell "
-            f"({_sizes(grid.cell, axes)}), so moves from the centre are rounded to whole cells, "
-            'and the policy may fail on the system. Set grid.origin = "cell"'
+            f"On {_named(axes, grid.state_names)} the noise ({_sizes(grid.noise, axes)}) is small "
+            f"against the cell ({_sizes(grid.cell, axes)}), so moves from the centre are rounded "
+            'to whole cells, and the policy may fail on the system. Set grid.origin = "cell"'
             + f", or {smaller}" * bool(enough)
             + "."
         )
     elif (axes := grid.misread & (grid.move > 0) & (grid.move < SHORT * grid.cell)).any():
         yield (
-            f"On {_named(axes)} the moves (up to {_sizes(grid.move, axes)}) are much shorter than "
-            f"a cell ({_sizes(grid.cell, axes)}), so the grid is pessimistic, and the policy "
-            f"may be dearer than it need be. Try {grid.smaller(axes, grid.move)}."
+            f"On {_named(axes, grid.state_names)} the moves (up to {_sizes(grid.move, axes)}) are "
+            f"much shorter than a cell ({_sizes(grid.cell, axes)}), so the grid is pessimistic, "
+            "and the policy may be dearer than it need be. "
+            f"Try {grid.smaller(axes, grid.move)}."
         )
 
 
@@ -101,14 +104,14 @@ def costly(
     blamed, finer = shares >= shares.max() / 4, np.sqrt(np.maximum(shares, 0.04) / 0.01)
     axes, inputs, causes, mends = blamed[: len(by_axis)], blamed[len(by_axis) :], [], []
     if axes.any():
-        causes.append(f"the cells on {_named(axes)}")
+        causes.append(f"the cells on {_named(axes, grid.state_names)}")
         mends.append(grid.smaller(axes, grid.cell / finer[: len(axes)]))
     if inputs.any():
         gaps = np.subtract(counts, 1) * np.where(inputs, finer[len(axes) :].clip(max=8).round(), 1)
-        causes.append(f"the values of {_named(inputs, 'input', 'inputs')}")
+        causes.append(f"the values of {_named(inputs, grid.input_names, 'input', 'inputs')}")
         mends.append(f"grid.actions = {{ count = {(gaps + 1).astype(int).tolist()} }}")
     yield (
-        f"{listed(causes, 'and').capitalize()} are so coarse that they add very roughly "
+        f"T{listed(causes, 'and')[1:]} are so coarse that they add very roughly "
         f"{min(shares.sum(), 1):.0%}{' or more' * bool(shares.sum() > 1)} to the cost. "
         f"Try {listed(mends, 'and')}."
     )
@@ -133,11 +136,12 @@ def _mend(grid: Resolution) -> str:
         return 'set grid.origin = "cell"'
     if grid.exact:
         return "try more grid.samples"
-    return f"try smaller cells on {_named(grid.suspects)}, as in {grid.smaller(grid.suspects)}"
+    axes = _named(grid.suspects, grid.state_names)
+    return f"try smaller cells on {axes}, as in {grid.smaller(grid.suspects)}"
 
 
-def _named(chosen: Array, one: str = "axis", several: str = "axes") -> str:
-    numbers = [str(i) for i in np.flatnonzero(chosen)]
+def _named(chosen: Array, names: Sequence[str], one: str = "axis", several: str = "axes") -> str:
+    numbers = [f"{i} ({names[i]})" if names else str(i) for i in np.flatnonzero(chosen)]
     return f"{one if len(numbers) == 1 else several} {listed(numbers, 'and')}"
 
 

@@ -37,7 +37,8 @@ def resolution_of(
     moves, misread = sample_moves(problem, x, actions), _misread(problem, grid, actions)
     long = np.hypot(moves.length(0.9, problem.world), moves.noise())
     exact = not spread.any() and bool(_on_centres(problem, grid, actions).all())
-    return Resolution(grid.size, moves.noise(), long, misread, spread > 0, exact)
+    names = tuple(problem.system.state_names), tuple(problem.system.input_names)
+    return Resolution(grid.size, moves.noise(), long, misread, spread > 0, exact, *names)
 
 
 def _misread(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
