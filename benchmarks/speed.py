@@ -210,14 +210,14 @@ def pin_actors(count):
 
 def actors():
     """Each pair takes turns. Starting the actors is left out, and so is loading compiled code."""
-    plans = {"one": Plan(1, 1, 1), "tiles": Plan(1, 1, 1, tiles=2), "slabs": Plan(2, 1, 1)}
+    plans = {"one": Plan(1, 1, 1), "tiles": Plan(1, 1, 1, tiles=2)}
     job, turns = slit("medium"), []
     with connect("local"):
         for _ in range(5):
             turns.append({name: on_ray(job, plan) for name, plan in plans.items()})
     columns = "the sweep to λ = 45, stored", "kernel, search and simulation"
     heading("Ray, medium: two one-core actors against one, median of five", "cut into", *columns)
-    for name in ("tiles", "slabs"):
+    for name in list(plans)[1:]:
         ratios = np.array([np.divide(turn["one"], turn[name]) for turn in turns]).T
         row(name, *(f"{statistics.median(r):.2f} ({r.min():.2f} to {r.max():.2f})" for r in ratios))
 
