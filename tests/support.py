@@ -6,6 +6,7 @@ import sys
 import tempfile
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -86,9 +87,14 @@ def whole_model(session):
     )
 
 
+@lru_cache(4)
+def _whole(table):
+    return table.lazy_actions.whole()
+
+
 def lookup_of(session, members):
     mixture, tables = policy_of(members)
-    held = {f"policy{i}": table.lazy_actions.whole() for i, table in enumerate(tables)}
+    held = {f"policy{i}": _whole(table) for i, table in enumerate(tables)}
     return LookupPolicy(session.state_index | mixture | held)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jcc_dist.abstraction.costs import BLOCK
 from jcc_dist.abstraction.grid import Grid
 from jcc_dist.abstraction.settings import GridSettings
-from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.builtin import Unicycle
 from jcc_dist.problem.continuous.problem import ContinuousProblem
@@ -21,16 +20,7 @@ def make_actions(problem: ContinuousProblem, settings: GridSettings) -> Array:
     low, high = input_ranges(system)
     if problem.listed_actions is not None:
         return problem.listed_actions
-    if rule is None:
-        if len(low) > 3:
-            raise InputError(
-                "grid.actions is missing. Try actions = { random = 200 }, which draws them from "
-                "the inputs' ranges."
-            )
-        raise InputError(
-            f"grid.actions is missing. Try actions = {{ count = {[5] * len(low)} }}, which spreads "
-            "five values over each input's range."
-        )
+    assert rule is not None, "the defaults come first"
     if rule.count:
         values = [
             np.linspace(low[i], high[i], count, endpoint=i not in system.periodic_inputs)

@@ -12,7 +12,6 @@ from jcc_dist.problem.continuous.world import World
 
 EDGE = 1e-9  # in cells: 0.6 / 0.2 must fall in cell 3, whatever the rounding
 MOST_CELLS = 2**29
-FIRST_CELLS = 2500  # about how many the size that we suggest makes
 
 
 class Grid(NamedTuple):
@@ -58,13 +57,7 @@ def _locate_all(grid: Grid, x: Array, cells: Array) -> None:
 
 def make_grid(world: World, cell: float | list[float] | None) -> Grid:
     low, high = world.bounds.T
-    if cell is None:
-        sizes = (high - low) / min(50, FIRST_CELLS ** (1 / len(low)))
-        example = [float(f"{size:.2g}") for size in sizes]
-        raise InputError(
-            "grid.cell is missing. Give a size, for example "
-            f"{example if len(set(example)) > 1 else example[0]}."
-        )
+    assert cell is not None, "the defaults come first"
     counts = np.maximum(1, np.ceil((high - low) / cell - EDGE))
     if counts.prod() > MOST_CELLS:
         raise InputError(

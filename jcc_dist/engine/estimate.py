@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -133,11 +134,24 @@ def check_fits(size: Size, resources: Resources, plan: Plan) -> None:
             scale = f"solve it on {nodes:,} such nodes with --ray" if nodes else "use larger nodes"
             raise InputError(
                 f"The job needs about {gibibytes(needed)} of memory on a node that has "
-                f"{gibibytes(have)}. The transitions of its {size.space.states:,} states take "
-                f"{gibibytes(size.kernel_bytes)} in all, and the rest is for {size.columns:,} "
-                f"budgets, {size.horizon:,} steps and {size.episodes:,} episodes. Use a larger "
-                f"grid.cell or grid.cost_step, or fewer actions or samples; or {scale}."
+                f"{gibibytes(have)}, {_cause(size, plan, resources.actors)}; or {scale}."
             )
+
+
+def _cause(size: Size, plan: Plan, actors: bool) -> str:
+    """What takes most of the memory, and the mend."""
+
+    def halved_by(smaller: Size) -> bool:
+        return max(memory(smaller, plan, actors)) < max(memory(size, plan, actors)) / 2
+
+    states, grid = f"{size.space.states:,} states", size.itemsize < 8
+    if halved_by(replace(size, episodes=0)):
+        return f"mostly for {size.episodes:,} episodes. Use fewer simulation.episodes"
+    if size.budgeted and halved_by(replace(size, columns=1)):
+        keys = "grid.cost_step" + " or grid.cell" * grid
+        return f"mostly for {size.columns:,} budgets of {states}. Use a larger {keys}"
+    mend = "a larger grid.cell, or fewer actions or samples" if grid else "a smaller table"
+    return f"mostly for the transitions and values of {states}. Use {mend}"
 
 
 def _needs(size: Size, resources: Resources, plan: Plan) -> list[tuple[float, float]]:

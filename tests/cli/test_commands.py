@@ -29,7 +29,7 @@ HIGHEST = {
         (["solve", "nowhere.toml"], 2, ["nowhere.toml"]),
         (["solve", COURIER, "--set", "problem.alpha=0.99"], 3, ["0.98901"]),
         (["check", COURIER, "--set", "problem.alpha=0.99"], 3, ["0.98901"]),
-        (["solve", SLIT, "--set", "problem.horizon=2"], 3, ["highest probability is 0."]),
+        (["solve", SLIT, "--set", "problem.horizon=2"], 3, ["highest that can is 0.0", "horizon"]),
         (["solve", COURIER, "--slabs", "0"], 2, ["slabs must be a whole number, 1 or more"]),
         (["train", COURIER], 2, ["jcc solve"]),
         (["show", "nowhere"], 2, ["not a run"]),
@@ -83,7 +83,9 @@ def test_every_example_solves_from_init(untracked, tmp_path, name):
     if name in HIGHEST:
         assert summary["value"] == pytest.approx(HIGHEST[name], abs=0.002)
     else:
-        assert holds >= summary["alpha"]
+        assert (summary["proved"]["accepted_low"] if summary["proved"] else holds) >= summary[
+            "alpha"
+        ]
     assert run_jcc("init", name, cwd=tmp_path).returncode == 2  # and never overwrites
 
 

@@ -9,7 +9,7 @@ from jcc_dist.errors import InputError
 from jcc_dist.job.files import canonical
 from jcc_dist.job.job import Job, locate
 from jcc_dist.job.schema import Distribution, regions_of
-from jcc_dist.messages import counted, naming_source, nearest, shown, suggestion
+from jcc_dist.messages import counted, listed, naming_source, nearest, shown, suggestion
 from jcc_dist.numeric import Array
 from jcc_dist.problem.monitor import BEGIN
 from jcc_dist.problem.specification import FREE, UNSAFE, Specification
@@ -109,8 +109,9 @@ def _refuse_dead_ends(problem: TableProblem) -> None:
         elif problem.task:
             mend = "The task can still be open there: give it rows, if only to stay where it is."
         else:
-            mend = "Give it rows, or list it in world.unsafe"
-            mend += " or world.target." if spec.goal == "reach-avoid" else "."
+            lists = ["world.unsafe"] * (spec.on_failure == "stop")
+            lists += ["world.target"] * (spec.goal == "reach-avoid")
+            mend = f"Give it rows, or list it in {listed(lists)}." if lists else "Give it rows."
             if match := nearest(name, (other for other in table.states if other != name)):
                 mend += f" Or is it a misspelling of {shown(match)}?"
         raise InputError(
