@@ -88,7 +88,10 @@ def rates():
     shape, actions = transitions.window.shape, transitions.cost.shape[1]
 
     bands = [band._replace(weight=band.weight.astype("f4")) for band in transitions.bands]
-    buffers = [zeros((2 * len(transitions.window.cell) * lanes,), "f4") for _ in range(2)]
+    buffers = [
+        zeros((2 * max(len(transitions.window.cell), transitions.nodes) * lanes,), "f4")
+        for _ in range(2)
+    ]
     values = rng.random((*shape, lanes), np.float32)
     sides, useful = list(shape), 0
     for axis, band in enumerate(bands):

@@ -20,7 +20,7 @@ from benchmarks.faults import actors
 from benchmarks.processes import gib, solve
 from jcc_dist.engine.estimate import LINK_BYTES
 from jcc_dist.pipeline.check import check_job
-from tests.support import changed, example
+from tests.support import example
 
 TENFOLD = {"grid__actions": {"count": [11, 48]}, "grid__cost_step": 0.025, "problem__horizon": 24}
 COLUMNS = "CPU s, all actors", "critical path", "of in-process", "driver", "largest actor"
@@ -65,12 +65,13 @@ def compare(title, job, counts):
 
 
 def fine():
-    solve(small := slit("paper"))  # compiles
-    start = on_actors(changed(small, grid__cell=1.0, problem__alpha=0.01), 2)
+    tiny = slit("paper", grid__cell=1.0, problem__alpha=0.01)
+    solve(slit("paper")), solve(tiny)  # compile
+    start = on_actors(tiny, 2)
     runs = compare("The fine slit", slit("fine"), (2, 4, 8))
 
     # What is not shared out is what a tiny job takes. The rest is the work in process.
-    rest = runs[0].own.cpu - solve(changed(small, grid__cell=1.0, problem__alpha=0.01)).own.cpu
+    rest = runs[0].own.cpu - solve(tiny).own.cpu
     columns = "critical path, projected", "measured", "MB that the busiest receives"
     heading("A projection, not a measurement: one-core nodes at 10 Gbit/s", "nodes", *columns)
     for nodes in (2, 4, 8, 64):

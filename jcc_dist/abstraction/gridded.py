@@ -177,7 +177,7 @@ class GridAbstraction:
     ) -> Iterator[tuple[int, Transitions]]:
         layout, (rows, acting, used, pairs) = self.layout, part
         cells = self.space.cells_of(rows).start + used
-        states = frozen(cells), frozen(acting[:, used]), frozen(used)
+        states = frozen(cells, np.int32), frozen(acting[:, used]), frozen(used, np.int32)
         for dynamics, moving_alike in _grouped(steps, "dynamics"):
             means, bands, window = separable.separable_parts(
                 layout.at(dynamics), lattice, pairs, threads

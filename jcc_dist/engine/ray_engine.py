@@ -25,7 +25,8 @@ from jcc_dist.threads import Threads
 
 class WorkerActor:
     def __init__(self, threads: int) -> None:
-        self._worker = Worker(Threads(threads), self._fetch, ray.util.get_node_ip_address())
+        node = ray.util.get_node_ip_address()
+        self._worker = Worker(Threads(threads), self._fetch, node, ray.put)
         self._actors: Sequence[Any] = ()
 
     def join(self, check: NodeCheck, actors: Sequence[Any]) -> Reply:
@@ -43,7 +44,9 @@ class WorkerActor:
         return self._worker.done
 
     def _fetch(self, wanted: Sequence[tuple[int, Hashable]]) -> list[Any]:
-        return list(ray.get([self._actors[number].collect.remote(key) for number, key in wanted]))
+        got = ray.get([self._actors[number].collect.remote(key) for number, key in wanted])
+        shared = iter(ray.get([each for each in got if isinstance(each, ray.ObjectRef)]))
+        return [next(shared) if isinstance(each, ray.ObjectRef) else each for each in got]
 
 
 class RayEngine:

@@ -23,6 +23,7 @@ from jcc_dist.threads import Threads
 
 LEAD = 2  # trades that a worker may run ahead of those that read it
 Collect = Callable[[Sequence[tuple[int, Hashable]]], list[Any]]  # from workers, by their keys
+Share = Callable[[Any], Any]  # what to post in place of something that several will collect
 
 
 class Stopped(Exception):
@@ -69,8 +70,10 @@ class Worker:
     presolved: Presolve
     simulated: Any  # what simulation needs, once the driver has sent it
 
-    def __init__(self, threads: Threads, collect: Collect, node: str = "") -> None:
-        self.threads, self.collect, self.node = threads, collect, node
+    def __init__(
+        self, threads: Threads, collect: Collect, node: str = "", share: Share = lambda held: held
+    ) -> None:
+        self.threads, self.collect, self.node, self.share = threads, collect, node, share
         self.mailbox, self.policies = Mailbox(), dict[str, BranchArrays]()
         self.proof: ProofTile | None = None  # of this tile, once a proof has asked for it
         self.done = 0.0  # of the current work, in its own unit
@@ -133,12 +136,10 @@ class Member:
             return (read, both) if read and both and reader != owner else None
 
         others = [divmod(i, group.tiles) for i in range(len(group.workers))]
+        owing = {other: part for other in others if (part := needed(other, me))}
+        parts = {p: self.worker.share(_part(own, *p, space.row_cells)) for p in {*owing.values()}}
         self.worker.mailbox.post(
-            {
-                (group.name, self._trades, other): _part(own, *part, space.row_cells)
-                for other in others
-                if (part := needed(other, me))
-            }
+            {(group.name, self._trades, other): parts[part] for other, part in owing.items()}
         )
         owed = {other: part for other in others if (part := needed(me, other))}
         began, key = time.monotonic(), (group.name, self._trades, me)

@@ -8,7 +8,7 @@ import itertools
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -153,8 +153,8 @@ def _presolve(model: Model, member: Member) -> int:
 def _copy(member: Member) -> None:
     worker, group = member.worker, member.group
     if not member.slab:
-        batch: dict[Any, Any] = {(group.name, n): worker.presolved for n in range(1, group.slabs)}
-        worker.mailbox.post(batch)
+        shared = worker.share(worker.presolved)
+        worker.mailbox.post({(group.name, n): shared for n in range(1, group.slabs)})
         return
     (worker.presolved,) = worker.collect([(member.tile, (group.name, member.slab))])
     worker.tile, worker.operators = worker.presolved.tile, worker.presolved.operators

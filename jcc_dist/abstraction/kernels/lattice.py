@@ -63,7 +63,9 @@ class Band(NamedTuple):
     nodes: int
 
 
-def make_lattice(grid: Grid, deviations: Array, spread: Array, actions: int) -> Lattice:
+def make_lattice(
+    grid: Grid, deviations: Array, spread: Array, actions: int, budgeted: bool
+) -> Lattice:
     sigma, extent = deviations / grid.size, (grid.high - grid.low) / grid.size
     extent = np.where(np.abs(extent - grid.shape) < 2 * EDGE, grid.shape, extent)
     smooth, wanted = sigma >= QUIET, max(grid.cells * max(actions / 4, 1), SMALL_LATTICE)
@@ -73,6 +75,8 @@ def make_lattice(grid: Grid, deviations: Array, spread: Array, actions: int) -> 
 
     while size(NODES_IN_SIGMA[-1]) > 16 * wanted and smooth.any():
         smooth[np.where(smooth, sigma, np.inf).argmin()] = False
+    if budgeted:  # evaluation then smooths hundreds of columns, to read one action's
+        wanted = max(2 * grid.cells, SMALL_LATTICE // 16)
     ratio = next((r for r in NODES_IN_SIGMA if size(r) <= wanted), NODES_IN_SIGMA[-1])
     spacing = np.where(smooth, sigma / ratio, 1.0)
     spacing = np.where(grid.periodic, extent / np.ceil(extent / spacing), spacing)

@@ -126,9 +126,8 @@ def lattice_for(layout: Layout) -> Lattice | None:
     if settings.matrix_free is False or np.count_nonzero(np.triu(covariance, 1)):
         return None
     deviations = np.sqrt(np.diag(covariance))
-    lattice = make_lattice(
-        grid, deviations, settings.spread_on(len(deviations)), len(layout.actions)
-    )
+    spread, budgeted = settings.spread_on(len(deviations)), problem.spec.objective == "safe-optimal"
+    lattice = make_lattice(grid, deviations, spread, len(layout.actions), budgeted)
     reached = np.minimum(2 * REACH * deviations / grid.size + 1, grid.shape).prod()
     entries = float(reached) * grid.cells * len(layout.actions)
     large = entries > (FASTER_FROM if lattice.smooth.any() else SMALLER_FROM)
