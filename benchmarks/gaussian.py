@@ -135,7 +135,7 @@ def fine_rooms(side, step):
     return example("rooms", **changes, **grid)
 
 
-def budgets(sides=(55, 119)):
+def budgets(sides=(63, 135)):
     import xarray
 
     columns = "cells", "pairs of cell and budget", "seconds", "memory", "safety, at least", "cost"
@@ -151,7 +151,7 @@ def budgets(sides=(55, 119)):
 
 
 def largest():
-    budgets([189])
+    budgets([213])
 
 
 if __name__ == "__main__":

@@ -141,7 +141,7 @@ def _mend(grid: Resolution) -> str:
 
 
 def _named(chosen: Array, names: Sequence[str], one: str = "axis", several: str = "axes") -> str:
-    numbers = [f"{i} ({names[i]})" if names else str(i) for i in np.flatnonzero(chosen)]
+    numbers = [f"{i} ({names[i]})" if names else str(i) for i in np.flatnonzero(chosen).tolist()]
     return f"{one if len(numbers) == 1 else several} {listed(numbers, 'and')}"
 
 
