@@ -7,7 +7,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -86,17 +86,30 @@ def jobs_url(address: str) -> str:
     reach(address.removeprefix("ray://"))
     unset = dict.fromkeys(["RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"])  # they would override it
     with loopback.environment({**_QUIET_DRIVER, **_using_users_token(), **unset}), _own_handlers():
-        import ray
-
-        try:  # as JobSubmissionClient does, which would then ask that URL without a time limit
-            with redirect_stdout(sys.stderr), ray.init(address, log_to_driver=False) as cluster:
-                return f"http://{cluster.dashboard_url}"
+        try:
+            # The head starts a server for each client, and now and then that one dies at once.
+            for _ in range(3):
+                with suppress(ConnectionAbortedError):
+                    return _dashboard_of(address)
+            return _dashboard_of(address)
         except Exception as error:  # gRPC's share no base with Ray's
             reason = str(error).strip().partition("\n")[0].rstrip(".")
             raise JccError(
                 f"{address} does not say where its jobs go ({reason}). Give --address with the URL "
                 f"of the cluster's dashboard, usually on port {JOBS_PORT}."
             ) from error
+
+
+def _dashboard_of(address: str) -> str:
+    """As JobSubmissionClient finds it, which would then ask that URL without a time limit."""
+    import ray
+
+    try:
+        with redirect_stdout(sys.stderr), ray.init(address, log_to_driver=False) as cluster:
+            return f"http://{cluster.dashboard_url}"
+    except ConnectionAbortedError:
+        ray.shutdown()  # or the next try would find this client half connected
+        raise
 
 
 def _using_users_token() -> loopback.Changes:
