@@ -187,7 +187,7 @@ class GridAbstraction:
                 for step in ending_alike:
                     leads = frozen(layout.statuses.leads(step.k + 1), np.int64)
                     kernel = means, bands, window._replace(leads=leads)
-                    costs = frozen(step.cost), self.cost_step, self.space.cells
+                    costs = frozen(step.cost), self.cost_step, self.space.cells, rows
                     yield step.k, separable.SeparableTransitions(*states, *kernel, *costs)
 
     def _stored(

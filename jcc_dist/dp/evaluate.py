@@ -1,19 +1,21 @@
 """A policy's exact probabilities and costs on the finite model, in float64.
 
 They are carried backward, for each state and each bin of the cost spent so far. Like the sweep
-this gathers, so no sum depends on the tiles. Budgets that are spent share one last bin.
+this gathers, so no sum depends on the tiles, and even the smallest keeps its digits. Budgets that
+are spent share one last bin. With a budget on a grid, dp/forward.py is several times as fast.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, cast
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jcc_dist.abstraction.model import Model
 from jcc_dist.dp.following import Exchange, Following, first_alike, settled
-from jcc_dist.dp.operator import NEVER, TINY, Moments
+from jcc_dist.dp.forward import forward
+from jcc_dist.dp.operator import TINY, Moments
 from jcc_dist.dp.presolve import Presolve
-from jcc_dist.dp.stored import StoredOperator
 from jcc_dist.dp.sweep import SLACK, Sweep
 from jcc_dist.dp.vectors import zeros
 from jcc_dist.numeric import Array
@@ -45,10 +47,10 @@ class Evaluation(NamedTuple):
     @classmethod
     def of(cls, model: Model, tiles: Sequence[tuple[Array, Array]]) -> "Evaluation":
         """From what `evaluate` gives on each tile."""
-        rows = np.empty((len(model.start.states) + 1, 10))
-        for starts, moments in tiles:
-            rows[starts] = moments
-        mean = (np.r_[model.start.weights, model.start.won][:, None] * rows).sum(axis=0)
+        rows = np.zeros((len(model.start.states) + 1, 10))
+        for places, moments in tiles:
+            rows[places] += moments
+        mean = rows.sum(axis=0)
         return cls(mean[:3], mean[3:6], mean[6:9], float(mean[9]))
 
 
@@ -65,14 +67,13 @@ def evaluate(
     exchange: Exchange,
     threads: Threads,
 ) -> tuple[Array, Array]:
-    """Which of the model's starts are in this tile, and their rows of Evaluation's numbers.
+    """This tile's terms of Evaluation's numbers, after their places in the order of the sum.
 
-    A last row is that of meeting the goal at once. `sweep` is None for a policy that has no
-    budget: it then accepts every safe episode.
+    `sweep` is None for a policy that has no budget: it then accepts every safe episode.
     """
     model, bins = presolved.model, np.ones(presolved.model.horizon + 1, np.int64)
     starts = model.space.places(model.start.states, presolved.tile.rows)
-    columns, groups = np.array([column]), [[np.inf]]
+    columns, groups, first = np.array([column]), [[np.inf]], presolved.tile.rows.start == 0
     if sweep is not None:
         lam, near = sweep.axis[column], tolerance(model, sweep.axis[column])
         most = int(lam / (model.stride * model.cost_step) + SLACK + 1)
@@ -81,12 +82,20 @@ def evaluate(
         limits = [np.nextafter(lam - near, -np.inf), lam + near, np.inf]
         together = 80 * max(model.states, model.nodes) * bins[-1] <= TOGETHER
         groups = [limits] if together else [[limit] for limit in limits]
-    own = starts[starts >= 0]
-    reached = _reached(presolved, bins, columns, actions, exchange)
-    inputs = bins, columns, actions, reached, own, exchange, threads
-    rows = np.hstack([_moments(presolved, np.array(group), *inputs) for group in groups])
+        if not model.exact and model.horizon <= LONG:
+            taken = partial(_actions_at, actions, columns, bins)
+            found = forward(presolved, np.array(limits), bins, taken, exchange, threads)
+            if found is not None:
+                return np.arange(int(first)), found[None][: int(first)]
     held = np.r_[np.flatnonzero(starts >= 0), len(starts)]
+    inputs = bins, columns, actions, starts[starts >= 0], exchange, threads
+    rows = np.hstack([_moments(presolved, np.array(group), *inputs) for group in groups])
+    rows *= np.r_[model.start.weights, model.start.won * first][held, None]
     return held, rows if sweep else np.c_[rows[:, :3], rows[:, :3], rows]
+
+
+def _actions_at(actions: Actions, columns: Array, bins: Array, k: int) -> Array:
+    return actions.at(k, columns[: bins[k]])
 
 
 def evaluate_safest(
@@ -107,37 +116,12 @@ class _SafestActions(NamedTuple):
         return max(earliest, int(np.argmax(schedule == schedule[k])))
 
 
-def _reached(
-    presolved: Presolve, bins: Array, columns: Array, actions: Actions, exchange: Exchange
-) -> list[Array]:
-    """For each step and state, the range of bins that episodes can be in; nothing if all are.
-
-    Most are not, and need no moments. This goes forward, but takes only maxima, in any order.
-    """
-    model, tile, operators = presolved.model, presolved.tile, presolved.operators
-    if model.exact or model.horizon > LONG or not isinstance(operators[0], StoredOperator):
-        return []
-    marks, found = np.zeros((len(tile.goal), 2), np.int32), []
-    starts = model.space.places(model.start.states, tile.rows)
-    marks[starts[starts >= 0]] = NEVER, 1
-    for k in range(model.horizon):
-        found.append(np.c_[NEVER - marks[:, 0], marks[:, 1]].astype(np.int32))
-        if k + 1 < model.horizon:
-            following = zeros((model.states, 2), np.int32)
-            operator = cast(StoredOperator, presolved.operator(k))
-            taken, last = actions.at(k, columns[: bins[k]]), int(bins[k + 1]) - 1
-            operator.mark_successors(taken, found[k], model.stride, last, following)
-            marks = exchange.largest(following)
-    return found
-
-
 def _moments(
     presolved: Presolve,
     limits: Array,
     bins: Array,
     columns: Array,
     actions: Actions,
-    reached: Sequence[Array],
     starts: Array,
     exchange: Exchange,
     threads: Threads,
@@ -179,13 +163,12 @@ def _moments(
         taken = actions.at(k, columns[: bins[k]])
         reward = ending(np.ones(1), np.zeros(1), bins[k + 1])[0]
         layout = model.stride, step, channels, int(bins[k + 1]) - 1
-        wanted = reached[k] if reached else np.array([[0, bins[k]]], np.int32)
-        moments = Moments(taken, wanted, *layout, reward, values)
+        moments = Moments(taken, *layout, reward, values)
         presolved.operator(k).expect(following, moments, threads)
         if k % 64 == 63:
             values[np.abs(values) < TINY**8] = 0
         first = k
-        if not reached and settled(exchange, k - alike[k], values, ahead):
+        if settled(exchange, k - alike[k], values, ahead):
             first = actions.unchanged_from(k, columns[: bins[k]], int(alike[k]))
         exchange.stepped(k + 1 - first)
         k = first - 1

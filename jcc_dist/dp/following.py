@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from jcc_dist.abstraction.space import Space
 from jcc_dist.dp.vectors import lanes_for, put, zeros
 from jcc_dist.numeric import Array
+
+T = TypeVar("T")
 
 
 class Piece(NamedTuple):
@@ -32,8 +34,14 @@ class Exchange(Protocol):
         With slabs, `has` and `wants` are the columns of each. Without, they are all columns.
         """
 
-    def largest(self, values: Array) -> Array:
-        """Of all tiles' `values`, which are over all states and not negative, for its own."""
+    def gather(self, own: T) -> list[T]:
+        """From each tile of a pass of one slab."""
+
+    def add_up(self, values: Array, has: range | None = None, wants: Sequence[range] = ()) -> None:
+        """Add to the rows that it wants what other tiles have there, and give up what only they want.
+
+        `values` is (any, rows, any). By default a tile has its successors' rows and wants its own.
+        """
 
     def stepped(self, steps: int) -> None:
         """So many more steps are done."""
@@ -45,6 +53,7 @@ class Following:
     def __init__(self, space: Space, columns: range, dtype: Any) -> None:
         self.space, self.columns, self.dtype = space, columns, dtype
         self.pieces: Sequence[Piece] = ()
+        self.kept: tuple[object, object] | None = None  # an operator, and what it has prepared
         self._whole: Array | None = None
         self._buffers: dict[str, Array] = {}
 

@@ -1,8 +1,9 @@
-"""What every way to apply a tile's transitions offers: one step of each backward pass."""
+"""What every way to apply a tile's transitions offers: one step of each pass."""
 
 from typing import NamedTuple, Protocol
 
-from jcc_dist.dp.following import Following
+from jcc_dist.dp.flow import Flow
+from jcc_dist.dp.following import Exchange, Following
 from jcc_dist.numeric import Array
 from jcc_dist.threads import Threads
 
@@ -36,13 +37,12 @@ class Update(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """One step of a policy's evaluation. A state has a row of channels for each bin of spent cost.
+    """One step of a backward evaluation. A state has a row of channels for each bin of spent cost.
 
     The channels are threes, of a set's mass, cost and rounded cost. One more is the cost of all.
     """
 
     actions: Array  # (states, bins)
-    wanted: Array  # (states or 1, 2) the range of bins to compute
     stride: int  # cost steps from one bin to the next
     step: float  # the same as a cost
     channels: int
@@ -61,6 +61,11 @@ class Operator(Protocol):
 
     def expect(self, following: Following, moments: Moments, threads: Threads) -> None:
         """Write the moments under the given actions."""
+
+    def advance(
+        self, flow: Flow, scratch: Following, exchange: Exchange, threads: Threads
+    ) -> Array:
+        """Move the episodes on. Returns where they are now: in the flow's `mass` or `spare`."""
 
     def least(self, following: Following, least: Array, threads: Threads) -> None:
         """Write how many cost steps each state needs at least, to meet the goal."""

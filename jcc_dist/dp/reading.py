@@ -7,6 +7,7 @@ import numpy as np
 from jcc_dist.abstraction.choices import MOST_SHIFT
 from jcc_dist.abstraction.kernels.lattice import cell_masses
 from jcc_dist.abstraction.kernels.separable import Means
+from jcc_dist.dp.flow import Flow, deposit, next_run, take_run
 from jcc_dist.dp.moments import expect_run, run_end
 from jcc_dist.dp.operator import TINY, Moments, Update
 from jcc_dist.dp.vectors import fma, keep_best, lanes_of, load, rivals, splat
@@ -184,12 +185,36 @@ def expect(r: Reading, m: Moments, start: int, stop: int) -> None:
             continue
         while bins[1] < m.actions.shape[1]:
             bins = bins[1], run_end(m.actions[s], bins[1])
-            action, known = int(m.actions[s, bins[0]]), r.cost.shape[1]
-            if action >= known or r.means.position[cell, action, 0] == r.means.forbidden:
-                raise ValueError("the policy takes an action that the model does not have")
+            action = _checked(r, cell, m.actions[s, bins[0]])
             count = _find_terms(r.means, cell, action, terms)
             cost = r.cost[min(cell, len(r.cost) - 1), action]
             nodes, weights = terms.node[:count], terms.weight[:count]
             expect_run(m, r.lattice, 0, nodes, weights, 0.0, cost, _shift(r, cost), bins, row)
         for at in range(m.out.shape[1]):
             m.out[s, at] = row[at]
+
+
+@compiled
+def advance(r: Reading, f: Flow, states: Array) -> None:
+    """Reading turned round. `states` is the model's number for each cell."""
+    most, run, lattice = r.means.terms, np.empty(f.used), r.lattice.reshape(-1)
+    terms = Terms(np.empty(most, np.int64), np.empty(most), np.empty(most + 2))
+    for cell in range(len(states)):
+        s, row, end = r.state[cell], f.mass[states[cell]], 0
+        while s >= 0:
+            first, end = next_run(row, f.actions[s], end)
+            if first == end:
+                break
+            action = _checked(r, cell, f.actions[s, first])
+            cost, total = r.cost[min(cell, len(r.cost) - 1), action], 0.0
+            column, count = take_run(f, row, first, end, cost, _shift(r, cost), run)
+            for i in range(_find_terms(r.means, cell, action, terms)):
+                below, total = total, total + terms.weight[i]
+                deposit(run, count, below, total, lattice, terms.node[i] * f.used + column)
+
+
+@inlined
+def _checked(r: Reading, cell: int, action: int) -> int:
+    if action >= r.cost.shape[1] or r.means.position[cell, action, 0] == r.means.forbidden:
+        raise ValueError("the policy takes an action that the model does not have")
+    return int(action)

@@ -3,19 +3,24 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
-from jcc_dist.abstraction.kernels.separable import SeparableTransitions
+from jcc_dist.abstraction.kernels.arrival import Arrival, arrival_from
+from jcc_dist.abstraction.kernels.separable import SeparableTransitions, numbering
 from jcc_dist.dp import reading
-from jcc_dist.dp.following import Following
+from jcc_dist.dp.flow import Flow
+from jcc_dist.dp.following import Exchange, Following
 from jcc_dist.dp.operator import Moments, Update
-from jcc_dist.dp.smoothing import smoothed
+from jcc_dist.dp.smoothing import arrive, smoothed
 from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.numeric import Array, frozen, unordered_sum
 from jcc_dist.threads import Threads
 
 GRAIN = 2**18  # terms that are worth a thread
+# The box of all tiles' means, the statuses that act in any, and the rows that each tile wants.
+_Arriving = tuple[list[range], list[int], Arrival, list[range]]
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,30 @@ class SeparableOperator:
         ):
             self._share(partial(reading.expect, read, moments), moments.actions.shape[1], threads)
 
+    def advance(
+        self, flow: Flow, scratch: Following, exchange: Exchange, threads: Threads
+    ) -> Array:
+        """Tiles add up their episodes on the lattice, as sums of smoothed ones are not exact."""
+        transitions, space = self.transitions, scratch.space
+        box, statuses, arrival, wants = self._arrival(scratch, exchange)
+        lattice = scratch.buffer("lattice", len(statuses), *map(len, box), flow.mass.shape[1])
+        lattice = scratch.buffer("lattice", *lattice.shape[:-1], flow.used)
+        first, stride = numbering(box)
+        means = transitions.means._replace(first=first, stride=stride)
+        for status, nodes in zip(statuses, lattice, strict=True):
+            read = self._reading(status, len(flow.actions), nodes.reshape(-1, flow.used))
+            states = status * space.cells + transitions.cell
+            reading.advance(read._replace(means=means), flow, states)
+        has = transitions.box[0] if len(transitions.cell) else box[0][:0]
+        has = range(has.start - box[0].start, has.stop - box[0].start)
+        exchange.add_up(lattice.reshape(len(statuses), len(box[0]), -1), has, wants)
+        wanted = lattice[:, arrival.rows.start : arrival.rows.stop]
+        for status, nodes in zip(statuses, wanted, strict=True):
+            arrive(arrival, status, nodes, flow, scratch, threads)
+        for rows in {has, arrival.rows}:
+            lattice[:, rows.start : rows.stop] = 0
+        return flow.mass
+
     def least(self, following: Following, least: Array, threads: Threads) -> None:
         least[:] = 0
 
@@ -70,6 +99,28 @@ class SeparableOperator:
     def _order(self) -> Array:
         return frozen(np.argsort(self.transitions.cost, axis=1, kind="stable"), np.int32)
 
+    def _arrival(self, scratch: Following, exchange: Exchange) -> _Arriving:
+        """Kept for as long as the steps have this operator."""
+        if scratch.kept and scratch.kept[0] is self:
+            return cast(_Arriving, scratch.kept[1])
+        transitions = self.transitions
+        boxes, acting = zip(*exchange.gather((transitions.box, self._acting)), strict=True)
+        boxes = [box for box, statuses in zip(boxes, acting, strict=True) if statuses] or boxes
+        box = [range(min(r.start for r in axis), max(r.stop for r in axis)) for axis in zip(*boxes)]
+        arrival = arrival_from(transitions, box, transitions.rows)
+        found = box, sorted(set().union(*acting)) or [0], arrival, exchange.gather(arrival.rows)
+        scratch.kept = self, found
+        return found
+
+    @property
+    def _acting(self) -> list[int]:
+        return list(np.flatnonzero(self.transitions.acting.any(axis=1)).tolist())
+
+    def _reading(self, status: int, states: int, lattice: Array) -> reading.Reading:
+        transitions = self.transitions
+        costs = transitions.cost, self._order, transitions.cost_step
+        return reading.Reading(transitions.means, self._states(status, states), *costs, lattice)
+
     def _states(self, status: int, states: int) -> Array:
         transitions = self.transitions
         first = status * (states // len(transitions.acting))
@@ -87,10 +138,9 @@ class SeparableOperator:
         """One for each status that acts. They share one array, so each ends with the next."""
         transitions, values = self.transitions, following.whole()
         lattice = following.buffer("lattice", transitions.nodes, pitch)
-        costs = transitions.cost, self._order, transitions.cost_step
-        for status in np.flatnonzero(transitions.acting.any(axis=1)).tolist():
+        for status in self._acting:
             smoothed(transitions, status, following, values, reward, columns, lattice, threads)
-            yield reading.Reading(transitions.means, self._states(status, states), *costs, lattice)
+            yield self._reading(status, states, lattice)
 
     def _share(self, work: Callable[[int, int], None], reads: int, threads: Threads) -> None:
         """`reads` is how often each cell reads the lattice."""

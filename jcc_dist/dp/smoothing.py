@@ -10,8 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from jcc_dist.abstraction.kernels.arrival import Arrival
 from jcc_dist.abstraction.kernels.lattice import Band
 from jcc_dist.abstraction.kernels.separable import SeparableTransitions, Window
+from jcc_dist.dp.flow import Flow, deposit
 from jcc_dist.dp.following import Following
 from jcc_dist.dp.operator import TINY
 from jcc_dist.dp.vectors import fma, lanes_for, lanes_of, load, splat, store
@@ -46,6 +48,21 @@ def smoothed(
         found = smooth(entered.reshape(*window.shape, width), bands, buffers, threads)
         copy = partial(_copy, found.reshape(-1, width)[:, :count], out[:, first : first + count])
         threads.share(copy, len(out), GRAIN // (8 * width))
+
+
+def arrive(
+    arrival: Arrival, status: int, lattice: Array, flow: Flow, scratch: Following, threads: Threads
+) -> None:
+    """`smoothed` turned round: add the episodes at the lattice's nodes to the states they enter."""
+    shape, width = lattice.shape[:-1], lanes_for(float)
+    buffers = [scratch.buffer(name, _most_nodes(shape, arrival.bands) * width) for name in "ab"]
+    for first in range(0, flow.used, width):
+        if (block := lattice[..., first : first + width]).any():
+            count, values = block.shape[-1], buffers[0][: math.prod(shape) * width]
+            values = values.reshape(*shape, width)
+            values[..., :count], values[..., count:] = block, 0
+            found = smooth(values, arrival.bands, buffers, threads).reshape(-1, width)
+            _arrive(arrival.window, status, found, first, count, flow.mass, flow.won)
 
 
 def smooth(
@@ -105,6 +122,25 @@ def _enter(
                 there = values[following * cells + window.cell[n], first:]
                 for j in range(count):
                     row[j] += share * (there[j] if abs(there[j]) > 1e10 * TINY else kind(0))
+
+
+@compiled
+def _arrive(
+    window: Window, status: int, found: Array, first: int, count: int, mass: Array, won: Array
+) -> None:
+    mixtures, leads, cells = window.mixtures, window.leads[status], len(mass) // len(window.leads)
+    for n in range(len(found)):
+        row, some = found[n], False
+        for j in range(count):
+            some |= row[j] > 1e-17  # less would be rounded away, and only fill pages
+        if not some or window.cell[n] < 0:
+            continue
+        for part in range(mixtures.first[window.kind[n]], mixtures.first[window.kind[n] + 1]):
+            following, share = leads[mixtures.outcome[part]], np.float64(mixtures.share[part])
+            if following == WON:
+                deposit(row, count, 0.0, share, won, first)
+            elif following >= 0:
+                deposit(row, count, 0.0, share, mass[following * cells + window.cell[n]], first)
 
 
 @compiled

@@ -8,7 +8,8 @@ import numpy as np
 from jcc_dist.abstraction.kernels.stencils import fingerprints
 from jcc_dist.abstraction.stored import Choices, Kernel, StoredTransitions
 from jcc_dist.dp import stage
-from jcc_dist.dp.following import Following
+from jcc_dist.dp.flow import Flow, deposit, next_run, take_run
+from jcc_dist.dp.following import Exchange, Following
 from jcc_dist.dp.moments import expect_run, run_end
 from jcc_dist.dp.operator import NEVER, Moments, Update
 from jcc_dist.dp.quads import Quads
@@ -62,12 +63,13 @@ class StoredOperator:
         work = partial(_expect, frozen(states), kernel, choices, frozen(source), moments)
         threads.share(work, len(states), 256)
 
-    def mark_successors(
-        self, actions: Array, bins: Array, stride: int, last: int, marks: Array
-    ) -> None:
-        """Widen each successor's range of bins, which `marks` holds as (NEVER − first, end)."""
-        states, kernel, choices, _ = self.transitions
-        _mark(frozen(states), kernel, choices, actions, bins, stride, last, marks)
+    def advance(
+        self, flow: Flow, scratch: Following, exchange: Exchange, threads: Threads
+    ) -> Array:
+        (states, kernel, choices, _), space = self.transitions, scratch.space
+        _advance(frozen(states), kernel, choices, flow)
+        exchange.add_up(flow.spare.reshape(space.statuses, space.rows, -1))
+        return flow.spare
 
     def least(self, following: Following, least: Array, threads: Threads) -> None:
         states, kernel, choices, surcharges = self.transitions
@@ -125,42 +127,41 @@ def _expect(
 ) -> None:
     row = np.empty(m.out.shape[1] + lanes_of(m.out))
     for s in range(start, stop):
-        low, high = m.wanted[s % len(m.wanted), 0], m.wanted[s % len(m.wanted), 1]
         if choices.first[s] == choices.first[s + 1]:
             continue
-        bins = (0, int(low))
-        while bins[1] < high:
-            bins = bins[1], run_end(m.actions[s, :high], bins[1])
+        bins = (0, 0)
+        while bins[1] < m.actions.shape[1]:
+            bins = bins[1], run_end(m.actions[s], bins[1])
             pair = _pair(choices, s, m.actions[s, bins[0]])
             stencil, cost, shift = choices.stencil[pair], choices.cost[pair], choices.shift[pair]
             a, b, win = kernel.first[stencil], kernel.first[stencil + 1], kernel.win[stencil]
             offsets, weights = kernel.offset[a:b], kernel.weight[a:b]
             expect_run(m, source, states[s], offsets, weights, win, cost, shift, bins, row)
-        for at in range(low * m.channels, high * m.channels):
+        for at in range(m.out.shape[1]):
             m.out[s, at] = row[at]
 
 
 @compiled
-def _mark(
-    states: Array,
-    kernel: Kernel,
-    choices: Choices,
-    actions: Array,
-    bins: Array,
-    stride: int,
-    last: int,
-    marks: Array,
-) -> None:
+def _advance(states: Array, kernel: Kernel, choices: Choices, f: Flow) -> None:
+    width = f.mass.shape[1]
+    run, out = np.empty(width), f.spare.reshape(-1)
     for s in range(len(states)):
-        end = int(bins[s, 0])
-        while end < bins[s, 1] and choices.first[s] < choices.first[s + 1]:
-            first, end = end, run_end(actions[s, : bins[s, 1]], end)
-            pair = _pair(choices, s, actions[s, first])
-            shift, stencil = choices.shift[pair] // stride, choices.stencil[pair]
-            low, high = NEVER - min(first + shift, last), min(end + shift, last + 1)
+        row, end = f.mass[states[s]], 0
+        while choices.first[s] < choices.first[s + 1]:
+            first, end = next_run(row, f.actions[s], end)
+            if first == end:
+                break
+            pair = _pair(choices, s, f.actions[s, first])
+            column, count = take_run(
+                f, row, first, end, choices.cost[pair], choices.shift[pair], run
+            )
+            stencil = choices.stencil[pair]
+            total = np.float64(kernel.win[stencil])
+            deposit(run, count, 0.0, total, f.won, column)
             for entry in range(kernel.first[stencil], kernel.first[stencil + 1]):
-                to = np.uint64(states[s] + kernel.offset[entry])
-                marks[to, 0], marks[to, 1] = max(marks[to, 0], low), max(marks[to, 1], high)
+                below, total = total, total + kernel.weight[entry]
+                at = (states[s] + kernel.offset[entry]) * width + column
+                deposit(run, count, below, total, out, at)
 
 
 @inlined

@@ -36,6 +36,10 @@ class Tiling:
             reads[tile][tile] = rows
         return Tiling(self.rows, reads)
 
+    def successors(self, tile: int) -> range:
+        read = [rows for rows in self.reads[tile] if rows]
+        return range(read[0].start, read[-1].stop)
+
     @property
     def chunk(self) -> int:
         """Tiles begin at multiples of this row; 0 if there is one."""
@@ -68,6 +72,10 @@ class Cuts:
     def wants(self, k: int) -> list[range]:
         """The columns of step k + 1 that each slab reads for that: its own, and its halo."""
         return [own and range(max(own.start - self.halos[k], 0), own.stop) for own in self.has(k)]
+
+
+def overlap(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
 def _even_edges(work: Array, parts: int, alignment: int) -> tuple[list[int], int]:

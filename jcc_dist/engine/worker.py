@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jcc_dist.abstraction.model import Tile
-from jcc_dist.dp.following import Piece
+from jcc_dist.dp.following import Piece, T
 from jcc_dist.dp.operator import Operator
 from jcc_dist.dp.presolve import Presolve
-from jcc_dist.engine.cuts import Tiling
+from jcc_dist.engine.cuts import Tiling, overlap
 from jcc_dist.numeric import Array
 from jcc_dist.proof.tile import ProofTile
 from jcc_dist.runs.arrays import BranchArrays
@@ -130,8 +130,7 @@ class Member:
         self._trades += 1
 
         def needed(reader: tuple[int, int], owner: tuple[int, int]) -> tuple[range, range] | None:
-            wanted, held = wants[reader[0]], has[owner[0]]
-            both = range(max(wanted.start, held.start), min(wanted.stop, held.stop))
+            both = overlap(wants[reader[0]], has[owner[0]])
             read = group.tiling.reads[reader[1]][owner[1]]
             return (read, both) if read and both and reader != owner else None
 
@@ -159,21 +158,36 @@ class Member:
             first = rows[self.tile].start
             return own[max(wanted.start - first, 0) : max(wanted.stop - first, 0)]
 
-        parts = self._all_to_all([part(wanted) for wanted in self._all_to_all([needs] * len(rows))])
+        parts = self._all_to_all([part(wanted) for wanted in self.gather(needs)])
         self._bytes[True] += sum(each.nbytes for each in parts) - parts[self.tile].nbytes
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
-    def largest(self, values: Array) -> Array:
-        space, (rows, reads) = (
-            self.worker.tile.space,
-            (self.group.tiling.rows, self.group.tiling.reads),
-        )
-        by_status = values.reshape(space.statuses, space.cells, -1)
-        given = [by_status[:, space.cells_of(read)].copy() for read in reads[self.tile]]
-        for reader, part in enumerate(self._all_to_all(given)):
-            held = by_status[:, space.cells_of(reads[reader][self.tile])]
-            np.maximum(held, part, out=held)
-        return by_status[:, space.cells_of(rows[self.tile])].reshape(-1, values.shape[1])
+    def gather(self, own: T) -> list[T]:
+        return self._all_to_all([own] * self.group.tiles)
+
+    def add_up(self, values: Array, has: range | None = None, wants: Sequence[range] = ()) -> None:
+        if self.alone:
+            return
+        tiling, flat, row = self.group.tiling, values.reshape(-1), values.shape[2]
+        has, wants = tiling.successors(self.tile) if has is None else has, wants or tiling.rows
+
+        def sparse(rows: range) -> tuple[Array, Array]:
+            """Most of it is 0."""
+            firsts = range(rows.start * row, len(flat), values[0].size)
+            found = [at + np.flatnonzero(flat[at : at + len(rows) * row] != 0) for at in firsts]
+            at = np.concatenate([np.zeros(0, np.int64), *found])
+            return at, flat[at]
+
+        own = wants[self.tile]
+        given = [
+            sparse(overlap(has, rows) if t != self.tile else range(0))
+            for t, rows in enumerate(wants)
+        ]
+        for at, _ in given:
+            flat[at[(at // row % values.shape[1] - own.start).astype(np.uint64) >= len(own)]] = 0
+        for at, added in self._all_to_all(given):
+            flat[at] += added
+            self._bytes[True] += at.nbytes + added.nbytes
 
     def _all_to_all(self, given: list[Any]) -> list[Any]:
         """One thing to each tile, and one from each."""

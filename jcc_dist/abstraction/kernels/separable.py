@@ -54,12 +54,14 @@ class Window(NamedTuple):
     kind: Array
     mixtures: Mixtures
     leads: Array  # (statuses, outcomes), see Statuses
+    kinds: Array  # of all the grid's cells
+    outside: bool  # whether what leaves the bounds is kept
 
     def at(self, layout: Layout) -> "Window":
         """The same box for the move of another step."""
         kinds, mixtures = layout.entering
         kind = np.where(self.kind == OUTSIDE, OUTSIDE, kinds[self.cell])
-        return self._replace(kind=frozen(kind, np.uint32), mixtures=mixtures)
+        return self._replace(kind=frozen(kind, np.uint32), mixtures=mixtures, kinds=kinds)
 
 
 class SeparableTransitions(NamedTuple):
@@ -72,11 +74,17 @@ class SeparableTransitions(NamedTuple):
     cost: Array  # (cells, actions), or (1, actions) if the cell does not matter
     cost_step: float
     cells: int  # of the whole grid
+    rows: range  # of the tile
+
+    @property
+    def box(self) -> list[range]:
+        """Of the lattice."""
+        axes = zip(self.means.first.tolist(), self.bands, self.window.shape, strict=True)
+        return [range(first, first + (band.nodes if band else side)) for first, band, side in axes]
 
     @property
     def nodes(self) -> int:
-        sides = zip(self.bands, self.window.shape, strict=True)
-        return math.prod(band.nodes if band else side for band, side in sides)
+        return math.prod(map(len, self.box))
 
     def reads(self, space: Space) -> Array:
         rows = np.zeros(space.rows, bool)
@@ -145,21 +153,26 @@ def separable_parts(
     corners = np.vstack(boxes or [0 * lattice.nodes]).astype(np.int64)
     lows, highs = corners.min(axis=0) >> lattice.bits, corners.max(axis=0) >> lattice.bits
     bands: list[Band | None] = []
-    windows, firsts, sides = [], [], []
+    windows, boxes_by_axis, outside = [], [], layout.statuses.keeps_failed
     for axis, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
         band, box = None, range(low, high + 2)
         if lattice.smooth[axis]:
-            band, window = make_band(lattice, axis, box, outside=layout.statuses.keeps_failed)
+            band, window = make_band(lattice, axis, box, outside)
         else:
             box = window = _quiet_window(lattice, axis, box)
         bands.append(band)
         windows.append(window)
-        firsts.append(box.start)
-        sides.append(len(box))
-    stride = np.r_[np.cumprod(sides[:0:-1], dtype=np.int64)[::-1], 1]
-    layout_of_box = frozen(firsts, np.int64), frozen(stride), int(lattice.taps.prod())
-    means = Means(lattice, frozen(position), int(np.iinfo(position.dtype).max), *layout_of_box)
-    return means, bands, _window(layout, windows)
+        boxes_by_axis.append(box)
+    forbidden, terms = int(np.iinfo(position.dtype).max), int(lattice.taps.prod())
+    means = Means(lattice, frozen(position), forbidden, *numbering(boxes_by_axis), terms)
+    leads = frozen(layout.statuses.leads(layout.k + 1), np.int64)
+    return means, bands, make_window(lattice, windows, *layout.entering, leads, outside)
+
+
+def numbering(box: Sequence[range]) -> tuple[Array, Array]:
+    """`first` and `stride`, as in Means."""
+    stride = np.cumprod([1, *map(len, box[:0:-1])], dtype=np.int64)[::-1]
+    return frozen([nodes.start for nodes in box], np.int64), frozen(stride)
 
 
 def _place_block(
@@ -188,20 +201,26 @@ def _quiet_window(lattice: Lattice, axis: int, nodes: range) -> range:
     return range(min(max(low, -1), cells), min(max(high, 0), cells + 1))
 
 
-def _window(layout: Layout, windows: Sequence[range]) -> Window:
-    grid, stride = layout.grid, 1
+def make_window(
+    lattice: Lattice,
+    box: Sequence[range],
+    kinds: Array,
+    mixtures: Mixtures,
+    leads: Array,
+    outside: bool,
+) -> Window:
     steps: list[Array] = []
-    outside: list[Array] = []
-    for window, count, periodic in reversed(
-        [*zip(windows, grid.shape, grid.periodic, strict=True)]
+    beyond: list[Array] = []
+    stride = 1
+    for cells, count, periodic in reversed(
+        [*zip(box, lattice.cells, lattice.periodic, strict=True)]
     ):
-        index = np.arange(window.start, window.stop, dtype=np.int32)
+        index = np.arange(cells.start, cells.stop, dtype=np.int32)
         inside = index % count if periodic else index.clip(0, count - 1)
         steps.insert(0, (inside * stride).astype(np.int32))
-        outside.insert(0, (index != inside) & ~periodic)
+        beyond.insert(0, (index != inside) & ~periodic)
         stride *= count
     cell = reduce(np.add.outer, steps).ravel()
-    (kinds, mixtures), leads = layout.entering, layout.statuses.leads(layout.k + 1)
-    kind = np.where(reduce(np.logical_or.outer, outside).ravel(), OUTSIDE, kinds[cell])
-    box = tuple(map(len, windows)), frozen(cell), frozen(kind, np.uint32)
-    return Window(*box, mixtures, frozen(leads, np.int64))
+    kind = np.where(reduce(np.logical_or.outer, beyond).ravel(), OUTSIDE, kinds[cell])
+    places = tuple(map(len, box)), frozen(cell), frozen(kind, np.uint32)
+    return Window(*places, mixtures, leads, kinds, outside)
