@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,4 +22,17 @@ class Threads(ThreadPoolExecutor):
             work(0, size)
             return
         cuts = np.minimum(np.arange(parts + 1) * grains // parts * grain, size).tolist()
-        list(self.map(work, cuts[:-1], cuts[1:]))
+        spans = iter(list(pairwise(cuts)))
+
+        def work_on() -> None:
+            for start, stop in spans:
+                work(start, stop)
+
+        # The caller joins in, so that short work does not wait for a thread to wake.
+        helpers = [self.submit(work_on) for _ in range(min(parts, self.count) - 1)]
+        try:
+            work_on()
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()

@@ -187,8 +187,8 @@ class GridAbstraction:
                 for step in ending_alike:
                     leads = frozen(layout.statuses.leads(step.k + 1), np.int64)
                     kernel = means, bands, window._replace(leads=leads)
-                    costs = frozen(step.cost), self.cost_step, self.space.cells, rows
-                    yield step.k, separable.SeparableTransitions(*states, *kernel, *costs)
+                    costs = frozen(step.cost), self.cost_step, self.space.cells
+                    yield step.k, separable.SeparableTransitions(rows, *states, *kernel, *costs)
 
     def _stored(
         self, part: _Part, steps: list[_Step], threads: Threads, built: Callable[[float], None]

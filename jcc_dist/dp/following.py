@@ -38,7 +38,7 @@ class Exchange(Protocol):
         """From each tile of a pass of one slab."""
 
     def add_up(self, values: Array, has: range | None = None, wants: Sequence[range] = ()) -> None:
-        """Add to the rows that it wants what other tiles have there, and give up what only they want.
+        """Add what others have to the rows that it wants, and give up what only they want.
 
         `values` is (any, rows, any). By default a tile has its successors' rows and wants its own.
         """

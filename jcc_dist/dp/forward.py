@@ -37,25 +37,26 @@ def forward(
     mass, spare = (zeros((space.states, width), float) for _ in range(2))
     own = space.places(model.start.states, tile.rows) >= 0
     mass[model.start.states[own], 0] = model.start.weights[own]
-    won, totals, states = np.zeros((1, width)), np.zeros(10), space.states_of(tile.rows)
-    scratch, sets = Following(space, range(width), float), (frozen(limits), step, scale, totals)
+    counted, scratch = np.zeros((1, width + 10)), Following(space, range(width), float)
+    won, totals = counted[:, :width], counted[0, width:]
 
-    idle = np.flatnonzero(tile.idle)
-    ends = frozen(states[idle]), frozen(tile.goal[idle]), frozen(tile.terminal[idle])
+    def end(held: Array, k: int, states: Array, goal: Array, terminal: Array) -> None:
+        ending = frozen(states), frozen(goal), frozen(terminal)
+        _end(held, int(bins[k]), *ending, frozen(limits), step, scale, totals)
+
+    states, idle = space.states_of(tile.rows), np.flatnonzero(tile.idle)
     for k in range(model.horizon):
-        _end(mass, int(bins[k]), *ends, *sets)
+        end(mass, k, states[idle], tile.goal[idle], tile.terminal[idle])
         layout = model.stride, step / scale, 1 / scale, 2 * (int(bins[k + 1]) + 1)
         flow = Flow(actions(k), *layout, mass, spare, won[0], totals[9:])
         if presolved.operator(k).advance(flow, scratch, exchange, threads) is spare:
             mass, spare = spare, mass
         exchange.stepped(1)
-    _end(mass, int(bins[-1]), frozen(states), frozen(tile.goal), frozen(tile.terminal), *sets)
+    end(mass, -1, states, tile.goal, tile.terminal)
 
-    won[0], totals[:] = (
-        sum(each) for each in zip(*exchange.gather((won[0].copy(), totals.copy())))
-    )
+    counted[:] = sum(exchange.gather(counted.copy()))
     won[0, 0] += model.start.won
-    _end(won, int(bins[-1]), frozen([0], np.int64), frozen([1.0]), frozen([0.0]), *sets)
+    end(won, -1, np.zeros(1, np.int64), np.ones(1), np.zeros(1))
     if not totals[9] < 1:
         return None
     totals[:9].reshape(3, 3)[totals[:9:3] < UNRESOLVED] = 0

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from jcc_dist.abstraction.kernels.arrival import Arrival, arrival_from
+from jcc_dist.abstraction.kernels.arrival import Arrival, arrival_from, box_round
 from jcc_dist.abstraction.kernels.separable import SeparableTransitions, numbering
 from jcc_dist.dp import reading
 from jcc_dist.dp.flow import Flow
@@ -55,8 +55,9 @@ class SeparableOperator:
         """Tiles add up their episodes on the lattice, as sums of smoothed ones are not exact."""
         transitions, space = self.transitions, scratch.space
         box, statuses, arrival, wants = self._arrival(scratch, exchange)
-        lattice = scratch.buffer("lattice", len(statuses), *map(len, box), flow.mass.shape[1])
-        lattice = scratch.buffer("lattice", *lattice.shape[:-1], flow.used)
+        shape = len(statuses), *map(len, box)
+        scratch.buffer("lattice", *shape, flow.mass.shape[1])  # so that it need not grow
+        lattice = scratch.buffer("lattice", *shape, flow.used)
         first, stride = numbering(box)
         means = transitions.means._replace(first=first, stride=stride)
         for status, nodes in zip(statuses, lattice, strict=True):
@@ -69,8 +70,8 @@ class SeparableOperator:
         wanted = lattice[:, arrival.rows.start : arrival.rows.stop]
         for status, nodes in zip(statuses, wanted, strict=True):
             arrive(arrival, status, nodes, flow, scratch, threads)
-        for rows in {has, arrival.rows}:
-            lattice[:, rows.start : rows.stop] = 0
+        lattice[:, has.start : min(has.stop, arrival.rows.start)] = 0
+        lattice[:, max(has.start, arrival.rows.stop) : has.stop] = 0
         return flow.mass
 
     def least(self, following: Following, least: Array, threads: Threads) -> None:
@@ -104,11 +105,11 @@ class SeparableOperator:
         if scratch.kept and scratch.kept[0] is self:
             return cast(_Arriving, scratch.kept[1])
         transitions = self.transitions
-        boxes, acting = zip(*exchange.gather((transitions.box, self._acting)), strict=True)
-        boxes = [box for box, statuses in zip(boxes, acting, strict=True) if statuses] or boxes
-        box = [range(min(r.start for r in axis), max(r.stop for r in axis)) for axis in zip(*boxes)]
-        arrival = arrival_from(transitions, box, transitions.rows)
-        found = box, sorted(set().union(*acting)) or [0], arrival, exchange.gather(arrival.rows)
+        tiles = exchange.gather((transitions.box, self._acting))
+        box = box_round([box for box, acting in tiles if acting] or [tiles[0][0]])
+        statuses = sorted({status for _, acting in tiles for status in acting}) or [0]
+        arrival = arrival_from(transitions, box)
+        found = box, statuses, arrival, exchange.gather(arrival.rows)
         scratch.kept = self, found
         return found
 

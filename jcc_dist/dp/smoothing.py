@@ -16,13 +16,14 @@ from jcc_dist.abstraction.kernels.separable import SeparableTransitions, Window
 from jcc_dist.dp.flow import Flow, deposit
 from jcc_dist.dp.following import Following
 from jcc_dist.dp.operator import TINY
-from jcc_dist.dp.vectors import fma, lanes_for, lanes_of, load, splat, store
+from jcc_dist.dp.vectors import fma, lanes_for, lanes_of, load, prefetch, splat, store
 from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.monitor import WON
 from jcc_dist.threads import Threads
 
 GRAIN = 2**22  # multiply-adds that are worth a thread
+AHEAD = 8  # rows to prefetch: a block of columns lies too scattered for the processor to guess
 
 
 def smoothed(
@@ -53,16 +54,16 @@ def smoothed(
 def arrive(
     arrival: Arrival, status: int, lattice: Array, flow: Flow, scratch: Following, threads: Threads
 ) -> None:
-    """`smoothed` turned round: add the episodes at the lattice's nodes to the states they enter."""
+    """`smoothed` turned round: move the episodes from the lattice to the states they enter."""
     shape, width = lattice.shape[:-1], lanes_for(float)
     buffers = [scratch.buffer(name, _most_nodes(shape, arrival.bands) * width) for name in "ab"]
+    values = buffers[0][: math.prod(shape) * width].reshape(-1, width)
     for first in range(0, flow.used, width):
-        if (block := lattice[..., first : first + width]).any():
-            count, values = block.shape[-1], buffers[0][: math.prod(shape) * width]
-            values = values.reshape(*shape, width)
-            values[..., :count], values[..., count:] = block, 0
-            found = smooth(values, arrival.bands, buffers, threads).reshape(-1, width)
-            _arrive(arrival.window, status, found, first, count, flow.mass, flow.won)
+        count = min(width, flow.used - first)
+        if _take(lattice.reshape(-1, flow.used), first, count, values):
+            found = smooth(values.reshape(*shape, width), arrival.bands, buffers, threads)
+            inputs = arrival.window, status, found.reshape(-1, width), first, count
+            _arrive(*inputs, flow.mass, flow.won)
 
 
 def smooth(
@@ -119,9 +120,26 @@ def _enter(
                 for j in range(count):
                     row[j] += share * reward[first + j]
             elif following >= 0:
-                there = values[following * cells + window.cell[n], first:]
+                state = following * cells + window.cell[n]
+                there = values[state, first:]
+                prefetch(values, (state + AHEAD) * values.shape[1] + first)
                 for j in range(count):
                     row[j] += share * (there[j] if abs(there[j]) > 1e10 * TINY else kind(0))
+
+
+@compiled
+def _take(lattice: Array, first: int, count: int, out: Array) -> bool:
+    """Move some columns. Returns whether they held anything."""
+    found = False
+    for n in range(len(out)):
+        source, row = lattice[n, first:], out[n]
+        prefetch(lattice, (n + AHEAD) * lattice.shape[1] + first)
+        for j in range(len(row)):
+            row[j] = 0
+        for j in range(count):
+            found |= source[j] != 0
+            row[j], source[j] = source[j], 0
+    return found
 
 
 @compiled

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.dp.evaluate import TOGETHER
+from jcc_dist.dp.evaluate import LONG, TOGETHER
 from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.engine.plan import MOST_WORKERS, Counts, Plan, Resources, gibibytes, make_plan
 from jcc_dist.engine.size import Size
@@ -20,6 +20,7 @@ RAY_BYTES = 200e6  # more for a driver on Ray
 EFFICIENCY = 0.42  # of the stage update, against a float32 matrix multiply
 READ_EFFICIENCY = 0.1  # the same for reading a lattice of means
 SUMMED = 0.13  # the share of a sweep's columns that pruning and the screen leave
+REACHED = 0.75  # the share of a sweep's budgets that lies below the λ which are evaluated
 PRESOLVE_COLUMNS = 60  # the presolve and evaluations take as long as so many columns
 FIXED_SECONDS = 3.0  # imports, figures and tracking
 STEP_SECONDS = 0.25e-6  # for one simulated step on one core
@@ -48,8 +49,10 @@ def memory(size: Size, plan: Plan, actors: bool) -> Memory:
     sweep = size.column_bytes * columns * (2.5 / tiles + window * (tiles > 1 or not size.nodes))
     bins = min(size.columns // size.stride + 1, size.columns) if size.budgeted else 1
     together = size.budgeted and 80 * bins * max(space.states, size.nodes) <= TOGETHER
-    row = 80 * bins if together else 32 * bins
-    evaluation = space.states * row * (2 / tiles + window * (tiles > 1))
+    row, copies = 80.0 * bins if together else 32 * bins, 2 / tiles + window * (tiles > 1)
+    if size.budgeted and size.itemsize < 8 and size.horizon <= LONG:  # forward
+        row, copies = 16 * bins * REACHED, 1 / tiles if size.nodes else 2 * size.window(tiles)
+    evaluation = space.states * row * copies
     if size.nodes:
         wide = 8 * lanes_for(float) if size.columns > 1 else 8
         passes = (2 * wide + 8) * max(size.nodes, space.cells) * size.window(tiles)

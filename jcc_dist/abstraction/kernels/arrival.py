@@ -1,5 +1,6 @@
 """Smoothing turned round: from the lattice of all tiles' means to one tile's cells."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jcc_dist.abstraction.kernels.lattice import Band, make_band
 from jcc_dist.abstraction.kernels.separable import SeparableTransitions, Window, make_window
-from jcc_dist.numeric import Array
+from jcc_dist.numeric import Array, frozen
 
 
 class Arrival(NamedTuple):
@@ -16,26 +17,28 @@ class Arrival(NamedTuple):
     window: Window  # whose places in other tiles have the cell −1
 
 
-def arrival_from(transitions: SeparableTransitions, box: Sequence[range], rows: range) -> Arrival:
-    lattice, known = transitions.means.lattice, transitions.window
-    bands, windows = [], []
-    for axis, nodes in enumerate(box):
-        smooth = lattice.smooth[axis]
-        band, window = make_band(lattice, axis, nodes, known.outside) if smooth else (None, nodes)
-        cells = range(len(window))
-        if not axis:
-            index, count = np.arange(window.start, window.stop), lattice.cells[0]
-            index = index % count if lattice.periodic[0] else index.clip(0, count - 1)
-            own = (rows.start <= index) & (index < rows.stop)
-            cells = _span(np.flatnonzero(own))
-        band, reaching = _transposed(band, cells, not axis) if band else (None, cells)
-        if not axis:
-            wanted, own = reaching, own[cells.start : cells.stop]
-        bands.append(band)
-        windows.append(window[cells.start : cells.stop])
-    window = make_window(lattice, windows, known.kinds, known.mixtures, known.leads, known.outside)
-    cell = np.where(own[:, None], window.cell.reshape(len(own), -1), -1).ravel() if wanted else ()
-    return Arrival(wanted, bands, window._replace(cell=np.asarray(cell, np.int32)))
+def box_round(boxes: Sequence[Sequence[range]]) -> list[range]:
+    axes = zip(*boxes, strict=True)
+    return [range(min(r.start for r in axis), max(r.stop for r in axis)) for axis in axes]
+
+
+def arrival_from(transitions: SeparableTransitions, box: Sequence[range]) -> Arrival:
+    lattice, known, rows = transitions.means.lattice, transitions.window, transitions.rows
+    (band, cells), *others = (
+        make_band(lattice, axis, nodes, known.outside) if lattice.smooth[axis] else (None, nodes)
+        for axis, nodes in enumerate(box)
+    )
+    row, count = np.arange(cells.start, cells.stop), lattice.cells[0]
+    row = row % count if lattice.periodic[0] else row.clip(0, count - 1)
+    own = (rows.start <= row) & (row < rows.stop)
+    span = _span(np.flatnonzero(own))
+    band, nodes = _transposed(band, span, trimmed=True) if band else (None, span)
+    bands = [band, *(b and _transposed(b, range(len(c)), trimmed=False)[0] for b, c in others)]
+
+    places = [cells[span.start : span.stop], *(reached for _, reached in others)]
+    window = make_window(lattice, places, known.kinds, known.mixtures, known.leads, known.outside)
+    own = np.repeat(own[span.start : span.stop], math.prod(window.shape[1:]))
+    return Arrival(nodes, bands, window._replace(cell=frozen(np.where(own, window.cell, -1))))
 
 
 def _transposed(band: Band, cells: range, trimmed: bool) -> tuple[Band, range]:

@@ -65,6 +65,7 @@ class Window(NamedTuple):
 
 
 class SeparableTransitions(NamedTuple):
+    rows: range  # of the tile
     cell: Array  # the tile's cells in which any status acts; "cells" below means these
     acting: Array  # (statuses, cells)
     place: Array  # (cells,) among all the tile's
@@ -74,7 +75,6 @@ class SeparableTransitions(NamedTuple):
     cost: Array  # (cells, actions), or (1, actions) if the cell does not matter
     cost_step: float
     cells: int  # of the whole grid
-    rows: range  # of the tile
 
     @property
     def box(self) -> list[range]:
