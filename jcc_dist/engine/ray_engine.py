@@ -22,11 +22,13 @@ from jcc_dist.launch.cluster_resources import WAITING, worker_nodes
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
 
+SHARED_FROM = 100_000  # bytes, below which Ray sends a result with its reply
+
 
 class WorkerActor:
     def __init__(self, threads: int) -> None:
         node = ray.util.get_node_ip_address()
-        self._worker = Worker(Threads(threads), self._fetch, node, ray.put)
+        self._worker = Worker(Threads(threads), self._fetch, node, _shared)
         self._actors: Sequence[Any] = ()
 
     def join(self, check: NodeCheck, actors: Sequence[Any]) -> Reply:
@@ -47,6 +49,11 @@ class WorkerActor:
         got = ray.get([self._actors[number].collect.remote(key) for number, key in wanted])
         shared = iter(ray.get([each for each in got if isinstance(each, ray.ObjectRef)]))
         return [next(shared) if isinstance(each, ray.ObjectRef) else each for each in got]
+
+
+def _shared(held: Any) -> Any:
+    """A small array is cheaper to send to each reader than to put in the object store."""
+    return held if getattr(held, "nbytes", SHARED_FROM) < SHARED_FROM else ray.put(held)
 
 
 class RayEngine:
@@ -123,6 +130,7 @@ class RayEngine:
         actor = ray.remote(WorkerActor).options(
             num_cpus=share,
             max_concurrency=count + 2,  # its own work, each reader, and the driver
+            enable_task_events=False,  # each step makes a call for each pair of neighbours
             scheduling_strategy=PlacementGroupSchedulingStrategy(self._group),
         )
         self._actors = [actor.remote(max(1, int(share))) for _ in range(count)]
