@@ -11,12 +11,14 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 from numba import extending
 from numba.core import event
-from numba.core.codegen import get_host_cpu_features
+from numba.core.codegen import JITCodeLibrary, get_host_cpu_features
+from numba.core.compiler import Compiler
 from numba.core.imputils import impl_ret_borrowed
 from numba.core.runtime import rtsys
 
@@ -59,12 +61,12 @@ def _source(module: str) -> tuple[str, list[str]]:
     return text and hashlib.sha256(text.encode()).hexdigest(), imported
 
 
-def compiled(function: F) -> F:
+def compiled(function: F, allocates: bool = True) -> F:
     """Compile a function that Python alone calls, and cache it on disk."""
     # numba files its cache by this name, and would miss a change to a callee in another file,
     # or to the width of a vector, which shapes the arrays that the function is given.
     function.__qualname__ += f"_{source_digest(function.__module__)[:12]}_{VECTOR_BYTES}"
-    jitted = _njit(_nrt=True, **_OPTIONS)(function)
+    jitted = _njit(_nrt=allocates, **_OPTIONS)(function)
     with suppress(RuntimeError):  # with no folder to write to, each process compiles for itself
         jitted.enable_caching()
         lock = Path(jitted.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
@@ -73,15 +75,43 @@ def compiled(function: F) -> F:
     return cast(F, jitted)
 
 
+def compiled_without_allocating(function: F) -> F:
+    """With no references to count, a function of a hundred arrays compiles sooner."""
+    return compiled(function, allocates=False)
+
+
 def awaits_compiling(function: Any) -> bool:
     """Whether a `compiled` function can be cached, and is not yet."""
     folder, name = function.stats.cache_path, function.py_func.__qualname__
     return bool(folder) and not any(Path(folder).glob(f"*.{name}-*.nbi"))
 
 
+class _PartLibrary(JITCodeLibrary):
+    """Is only ever linked into others, which optimise it and make its machine code."""
+
+    codegen: Any = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _PartCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 def inlined(function: F) -> F:
     """Compile a part of a compiled function. It may not allocate, and Python may not call it."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    options["pipeline_class"] = _PartCompiler
     jitted = _njit(**options, **_OPTIONS)(function)
     compile_for = jitted.compile
     # numba would compile it again for each constant that it is called with.

@@ -102,14 +102,16 @@ def evaluate_safest(
     presolved: Presolve, exchange: Exchange, threads: Threads
 ) -> tuple[Array, Array]:
     """The same for the presolve's own policy, which need not be stored first."""
-    return evaluate(presolved, None, 0, _SafestActions(presolved), exchange, threads)
+    return evaluate(presolved, None, 0, SafestActions(presolved), exchange, threads)
 
 
-class _SafestActions(NamedTuple):
+class SafestActions(NamedTuple):
     presolved: Presolve
 
     def at(self, k: int, columns: Array) -> Array:
-        return self.presolved.safest[self.presolved.schedule[k]].action[:, None].copy()
+        return np.repeat(
+            self.presolved.safest[self.presolved.schedule[k]].action[:, None], len(columns), 1
+        )
 
     def unchanged_from(self, k: int, columns: Array, earliest: int) -> int:
         schedule = self.presolved.schedule

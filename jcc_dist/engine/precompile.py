@@ -18,7 +18,7 @@ from jcc_dist.abstraction.model import Tile
 from jcc_dist.abstraction.space import Space, Start
 from jcc_dist.abstraction.stored import Kernel, StoredTransitions
 from jcc_dist.dp import stage
-from jcc_dist.dp.evaluate import evaluate_safest
+from jcc_dist.dp.evaluate import SafestActions, evaluate
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.cuts import Cuts
 from jcc_dist.engine.local_engine import in_process
@@ -70,8 +70,9 @@ class _OneState(NamedTuple):
 def _passes(member: Member) -> None:
     presolved = member.worker.presolved
     sweep = Sweep.lattice(presolved.model, 2.0, 0.0, np.float32)
-    evaluate_safest(presolved, member, member.worker.threads)
     run_slab(member, Task(sweep, Cuts.of(presolved.model, sweep), None, presolved.model.horizon))
+    for budgets in (None, sweep):
+        evaluate(presolved, budgets, 0, SafestActions(presolved), member, member.worker.threads)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from jcc_dist.abstraction.kernels.visibility import (
 )
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.stored import Kernel
-from jcc_dist.jit import compiled, inlined, read_only
+from jcc_dist.jit import compiled_without_allocating, inlined, read_only
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous.geometry import near_boundary
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
@@ -50,6 +50,15 @@ class Fans(NamedTuple):
     in_the_open: Kernel
 
 
+class Scratch(NamedTuple):
+    sums: Array  # see `tally`
+    points: Array
+    outcomes: Array  # of one stencil's moves
+    mass: Array
+    seen: Array  # see `scan`
+    visibility: Array
+
+
 class ShiftInvariantBuilder:
     def __init__(self, layout: Layout, noise: Array, weights: Array) -> None:
         self.layout, self.entries = layout, min(len(noise), layout.ends)
@@ -70,7 +79,16 @@ class ShiftInvariantBuilder:
         out = blank(len(sources) * len(self.layout.actions), self.entries)
         origins = frozen(origins_of(self.layout, sources, self.offsets))
         half = self.scene.half if self.scene.half.any() else None
-        _build_rows(out, frozen(sources), origins, half, self.scene, self.fans)
+        (actions, axes), scene, fans = self.fans.low.shape, self.scene, self.fans
+        work = Scratch(
+            np.zeros(scene.ends),
+            np.empty((2, axes)),
+            np.empty(len(fans.move) // actions, np.int32),
+            np.empty(len(fans.move) // actions),
+            np.empty((4, 2, WEDGES)),
+            np.empty((LEVELS, 3, WEDGES), np.float32),
+        )
+        _build_rows(out, frozen(sources), origins, half, scene, fans, work)
         return out
 
     def evidence(self, sources: Array) -> list[Array]:
@@ -111,15 +129,18 @@ def _fans(layout: Layout, noise: Array, weights: Array, origins: Array) -> Fans:
     )
 
 
-@compiled
+@compiled_without_allocating
 def _build_rows(
-    out: Kernel, sources: Array, origins: Array, half: Array | None, scene: Scene, fans: Fans
+    out: Kernel,
+    sources: Array,
+    origins: Array,
+    half: Array | None,
+    scene: Scene,
+    fans: Fans,
+    work: Scratch,
 ) -> None:
-    actions, axes = fans.low.shape
-    samples, reach = len(fans.move) // actions, 0.0
-    sums, scratch = np.zeros(scene.ends), np.empty((2, axes))
-    outcomes, mass = np.empty(samples, np.int32), np.empty(samples)
-    seen, visibility = np.empty((4, 2, WEDGES)), np.empty((LEVELS, 3, WEDGES), np.float32)
+    actions, reach = len(fans.low), 0.0
+    sums, scratch, outcomes, mass, seen, visibility = work
     for a in range(actions):
         reach = max(reach, 1.001 * fans.fan_sectors.longest[a])
     for n in range(len(sources)):
