@@ -49,7 +49,7 @@ def compare(title, job, counts):
     """Prints each run beside the one in process, and returns them all."""
     runs = {0: solve(job, "--branches", 1)}
     alone = runs[0]
-    heading(title, "actors", *COLUMNS, "`jcc check`: driver, actor")
+    heading(title, "actors", *COLUMNS, "`jcc check`: driver, actors")
     guess = check_job(job)["driver_bytes"] / alone.own.peak
     row("in process", f"{alone.own.cpu:.1f}", "", "", gib(alone.own.peak), "", f"{guess:.2f}")
     for tiles in counts:
@@ -58,7 +58,8 @@ def compare(title, job, counts):
         peaks, told = (found.own.peak, max(a.peak for a in found.others)), check_job(job, tiles)
         work = sum(actor.cpu for actor in found.others)
         seconds = f"{work:.1f} ({work / alone.own.cpu:.2f} times)", f"{path(found):.1f}"
-        guesses = f"{told['driver_bytes'] / peaks[0]:.2f}, {told['worker_bytes'] / peaks[1]:.2f}"
+        shares = [told["worker_bytes"] / actor.peak for actor in found.others]
+        guesses = f"{told['driver_bytes'] / peaks[0]:.2f}, {min(shares):.2f} to {max(shares):.2f}"
         row(tiles, *seconds, f"1/{alone.own.cpu / path(found):.1f}", *map(gib, peaks), guesses)
         shutil.rmtree(Path(found.result["run"], "solution.zarr"))
     return runs

@@ -20,6 +20,7 @@ from jcc_dist.abstraction.kernels.builder import (
     KernelPart,
     build_kernel,
     make_builder,
+    probe,
 )
 from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
 from jcc_dist.abstraction.kernels.lattice import Lattice
@@ -38,7 +39,7 @@ from jcc_dist.threads import Threads
 STEPS_IN_LARGEST_COST = 32  # the default cost step, unless a coarser one is exact
 SAMPLED_PAIRS, SAMPLED_STEPS = 2**17, 32  # whose costs are looked at before any tile is built
 WORTH_CACHING = 0.25  # seconds that a kernel took to build
-PROBED_BANDS, PROBED_CELLS = 50, 12  # bands of rows, and cells in each, that foretell the work
+PROBED_BANDS, PROBED_CELLS = 50, 6  # bands of rows, and cells in each, that foretell the work
 
 
 class _Part(NamedTuple):
@@ -97,7 +98,10 @@ class GridAbstraction:
             warn_of_unseen_regions(self.layout.problem, self.layout.cells)
 
     def row_work(self) -> Array:
-        """The states that act, times the length of their stencils in a few cells nearby."""
+        """The states that act, times the length of their stencils in a few cells nearby.
+
+        A stencil of its own counts twice: it has to be traced, kept and fetched from memory.
+        """
         space, acting = self.space, self.layout.acting()
         counts = acting.reshape(space.statuses, space.rows, -1).sum(axis=(0, 2)).astype(float)
         if self.lattice is not None:
@@ -109,7 +113,7 @@ class GridAbstraction:
         for band in np.unique(of_source):
             own = sources[of_source == band]
             chosen = rng.permutation(own)[: min(PROBED_CELLS, 1 + len(own) // 50)]
-            entries = sum(self.builder.build(cell).first[-1] for cell in chosen[:, None])
+            entries = sum(sum(probe(self.builder, cell)[:2]) for cell in chosen)
             counts[band_of == band] *= entries / len(chosen) + 8 * self.actions
         return counts
 

@@ -11,6 +11,8 @@ from jcc_dist.abstraction.model import Model
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.numeric import Array
 
+UNEVEN = 1.06  # wider chunks are worth so much more work for the slowest part
+
 
 @dataclass(frozen=True)
 class Tiling:
@@ -87,7 +89,7 @@ def _even_edges(work: Array, parts: int, alignment: int) -> tuple[list[int], int
     chunks = alignment * np.unique(np.geomspace(max(1, widest // 12), widest, 40).astype(int))
     options = {int(chunk): _edges(done, chunk, parts) for chunk in chunks}
     slowest = {chunk: np.diff(done[edges]).max() for chunk, edges in options.items()}
-    chunk = max(chunk for chunk in options if slowest[chunk] <= 1.02 * min(slowest.values()))
+    chunk = max(chunk for chunk in options if slowest[chunk] <= UNEVEN * min(slowest.values()))
     return options[chunk], chunk
 
 

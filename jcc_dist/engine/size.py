@@ -8,15 +8,14 @@ import numpy as np
 from jcc_dist.abstraction.choices import rounded
 from jcc_dist.abstraction.costs import Pairs, stage_costs
 from jcc_dist.abstraction.gridded import GridAbstraction
+from jcc_dist.abstraction.kernels.builder import probe
 from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
 from jcc_dist.abstraction.kernels.noise import sample_count
-from jcc_dist.abstraction.kernels.stencils import fingerprints
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.space import Space
-from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.abstraction.tables import TableAbstraction
 from jcc_dist.abstraction.timeline import count_alike
-from jcc_dist.numeric import Array, frozen
+from jcc_dist.numeric import Array
 from jcc_dist.threads import Threads
 
 PROBED = 48  # cells whose stencils are built for an estimate
@@ -118,24 +117,10 @@ def probed(source: GridAbstraction, size: Size) -> Size:
         return size
     if not layout.small:
         return _probed_coarser(source, size)
-    builder, sources, shape = source.builder, layout.sources, layout.grid.shape
+    builder, sources = source.builder, layout.sources
     chosen = np.random.default_rng(0).permutation(sources)[: min(PROBED, int(PROBED_MOVES / moves))]
-    strides = np.r_[np.cumprod(shape[:0:-1])[::-1], 1]
     builder.build(chosen[:1])  # compiles
-    entries = distinct = seconds = 0.0
-    for cell in chosen:
-        before = cell - strides
-        known = sources[np.searchsorted(sources, before).clip(max=len(sources) - 1)] == before
-        around, began = np.r_[cell, before[known]], time.thread_time()
-        stencils = builder.build(around)
-        keys = fingerprints(Kernel(*map(frozen, stencils)))[:, 0]
-        seconds += (time.thread_time() - began) / len(around)
-        # A stencil that an earlier neighbour or another action has too is not stored again.
-        own, first = np.unique(keys[:actions], return_index=True)
-        lengths = np.diff(stencils.first)[first]
-        entries += lengths.sum()
-        distinct += lengths[~np.isin(own, keys[actions:])].sum()
-    entries, distinct, seconds = np.array([entries, distinct, seconds]) * len(sources) / len(chosen)
+    entries, distinct, seconds = np.mean([probe(builder, c) for c in chosen], axis=0) * len(sources)
     entries, distinct = entries * size.acting, distinct * size.acting * size.kernels
     return replace(size, entries=entries, distinct=distinct, build_seconds=seconds * size.traced)
 

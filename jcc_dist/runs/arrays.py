@@ -73,7 +73,10 @@ class BranchArrays:
         itemsize, row_axis = np.dtype(dtype).itemsize, int(names[1] == "status")
         step_bytes = math.prod(axes) * width * itemsize
         wanted = max(SMALLEST_CHUNK, min(steps // FEWEST_CHECKPOINTS * step_bytes, LARGEST_CHUNK))
-        together, (rows, columns) = min(steps, max(1, wanted // step_bytes)), edges
+        (rows, columns), whole_axis = edges, axes[row_axis]
+        if width == 1 and rows:  # a checkpoint is not worth many tiny files
+            step_bytes = step_bytes * rows // whole_axis
+        together = min(steps, max(1, wanted // step_bytes))
         axes[row_axis] = rows or axes[row_axis]
         while math.prod(axes) * columns * itemsize > LARGEST_CHUNK and max(axes) > 1:
             split = next(i for i, size in enumerate(axes) if size > 1)

@@ -1,5 +1,6 @@
 """Building a grid's kernel, in parts that can run on any thread or node."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -10,10 +11,10 @@ from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
 from jcc_dist.abstraction.kernels.noise import sample_count, sample_noise
 from jcc_dist.abstraction.kernels.sampled import SampledBuilder
 from jcc_dist.abstraction.kernels.shift_invariant import ShiftInvariantBuilder
-from jcc_dist.abstraction.kernels.stencils import Pool
+from jcc_dist.abstraction.kernels.stencils import Pool, fingerprints
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.stored import Kernel
-from jcc_dist.numeric import Array
+from jcc_dist.numeric import Array, frozen
 from jcc_dist.threads import Threads
 
 
@@ -75,3 +76,18 @@ def build_part(builder: KernelBuilder, sources: Array) -> KernelPart:
     batches = (sources[i : i + builder.batch] for i in range(0, len(sources), builder.batch))
     numbers = [pool.add(builder.build(batch)) for batch in batches]
     return KernelPart(pool.finish(), np.concatenate([np.empty(0, np.int32), *numbers]))
+
+
+def probe(builder: KernelBuilder, cell: int) -> tuple[int, int, float]:
+    """One source's entries, those of them that have to be stored, and the seconds to build them."""
+    layout, sources = builder.layout, builder.layout.sources
+    before = cell - np.r_[np.cumprod(layout.grid.shape[:0:-1])[::-1], 1]
+    known = sources[np.searchsorted(sources, before).clip(max=len(sources) - 1)] == before
+    around, began = np.r_[cell, before[known]], time.thread_time()
+    stencils = builder.build(around)
+    keys, actions = fingerprints(Kernel(*map(frozen, stencils)))[:, 0], len(layout.actions)
+    seconds = (time.thread_time() - began) / len(around)
+    # A stencil that an earlier neighbour or another action has too is not stored again.
+    own, first = np.unique(keys[:actions], return_index=True)
+    lengths = np.diff(stencils.first)[first]
+    return lengths.sum(), lengths[~np.isin(own, keys[actions:])].sum(), seconds
