@@ -33,17 +33,17 @@ class View(NamedTuple):
     proved: bool = False
 
     def at(self, steps: Array, states: Array) -> tuple[Array, Array]:
-        """Values and actions, (states, steps)."""
+        """Values and actions, (states, steps). If `first_only`, the values are those of step 0."""
         values, actions = self.arrays.lazy_values, self.arrays.lazy_actions
-        unknown = np.full(len(states), np.nan)  # of the steps whose values were not stored
-        found = [
-            (
-                values[k][states, self.column] if k < values.shape[0] else unknown,
-                actions[k][states, self.column],
-            )
-            for k in steps.tolist()
-        ]
-        return np.array([value for value, _ in found]).T, np.array([taken for _, taken in found]).T
+        stored = [0] if self.first_only else steps.tolist()
+        return (
+            np.transpose([values[k][states, self.column] for k in stored]),
+            np.transpose([actions[k][states, self.column] for k in steps.tolist()]),
+        )
+
+    @property
+    def first_only(self) -> bool:
+        return self.arrays.lazy_values.shape[0] == 1
 
     @property
     def title(self) -> str:
@@ -73,11 +73,11 @@ def draw(view: View, episodes: Episodes) -> Figure:
         value, action = view.at(steps, status * grid.cells + cells.ravel())
         acting = action < len(layout.actions)
         inputs = np.where(acting[..., None], layout.actions[action * acting], np.nan)
-        fields = [np.where(acting, value, np.nan), *np.moveaxis(inputs, -1, 0)]
+        fields = [np.where(acting[:, : value.shape[1]], value, np.nan), *np.moveaxis(inputs, -1, 0)]
         fields = [field.reshape(cells.shape) if flat else field for field in fields]
         rows.append(_Row(fields, step, progress.name_of(task, status) if task else ""))
     extent = np.c_[grid.low, grid.low + grid.size * grid.shape][:2]
-    return _fields(problem, rows, extent, view.title)
+    return _fields(problem, rows, extent, view)
 
 
 def draw_learned(problem: ContinuousProblem, policy: Policy) -> Figure:
@@ -97,11 +97,11 @@ def _steps(problem: ContinuousProblem | TableProblem) -> Array:
 
 
 def _fields(
-    problem: ContinuousProblem, rows: list[_Row], extent: Array, value: str | None
+    problem: ContinuousProblem, rows: list[_Row], extent: Array, view: View | None
 ) -> Figure:
-    """`value` is the title of the first field, if that is a value."""
-    system, flat = problem.system, len(extent) > 1
-    looks: list[tuple[str, Any]] = [(value, {"cmap": "viridis"})] if value else []
+    """With a `view`, the first field is its value."""
+    system, flat, horizon = problem.system, len(extent) > 1, problem.spec.horizon
+    looks: list[tuple[str, Any]] = [(view.title, {"cmap": "viridis"})] if view else []
     for i, (low, high) in enumerate(system.inputs[:MOST_INPUTS]):
         colours = "hsv" if i in system.periodic_inputs else "cividis"
         looks.append(
@@ -110,22 +110,22 @@ def _fields(
     width, height = plane_size(problem, 3.4) if flat else (3.4, 2.8)
     size = (width + 0.8) * len(looks), (height + 0.6) * len(rows)
     figure, panels = new_figure(*size, len(rows), len(looks))
-    box = extent.ravel() if flat else (-0.5, problem.spec.horizon - 0.5, *extent[0])
     for ax, (row, (i, (title, look))) in zip(panels, product(rows, enumerate(looks)), strict=True):
+        step, steps = (0, 1) if view and view.first_only and not i else (row.step, horizon)
         image = ax.imshow(
             row.fields[i],
-            extent=box,
+            extent=extent.ravel() if flat else (-0.5, steps - 0.5, *extent[0]),
             origin="lower",
             aspect="auto",
             interpolation="nearest",
             **look,
         )
         if flat:
-            draw_world(ax, problem, [row.step])
+            draw_world(ax, problem, [step])
         else:
             ax.set(xlabel="step", ylabel=literal(state_labels(system, 1)[0]))
-            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        title += f", step {row.step}" if flat else ", nothing spent"
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        title += f", step {step}" if flat else ", nothing spent"
         ax.set_title(f"{row.status}\n{title}".strip(), loc="left", fontsize=10)
         figure.colorbar(image, shrink=0.8)
     return figure
@@ -149,7 +149,8 @@ def _table(view: View, problem: TableProblem, episodes: Episodes) -> Figure:
     figure, (left, right) = new_figure(10, 1.8 + 0.25 * len(states), 1, 2)
     look: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
     look["extent"] = -0.5, problem.spec.horizon - 0.5, len(states) - 0.5, -0.5
-    figure.colorbar(left.imshow(value, **look))
+    first = {"extent": (-0.5, 0.5, *look["extent"][2:])} if view.first_only else {}
+    figure.colorbar(left.imshow(value, **look | first))
     count = max(1, len(names))
     colours = colormaps["viridis"].resampled(max(2, count))
     image = right.imshow(
