@@ -8,13 +8,17 @@ from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 
+def outcomes_of(row):
+    """A row is (cost, {next state: probability}), or a list of (next state, probability, cost)."""
+    return [(to, p, row[0]) for to, p in row[1].items()] if isinstance(row, tuple) else row
+
+
 def linear_program(
     rows, start, horizon, objective, alpha, *, reach, unsafe, target, terminal, stop=True
 ):
     """The optimum over occupation measures on (step, state, failed, cost so far), or None.
 
-    `rows` maps (state, action) to (cost, {next state: probability}), or to a list of outcomes
-    (next state, probability, cost).
+    `rows` maps (state, action) to a row of outcomes.
     """
     costs, gains, entries, nodes = [], [], [], {}
 
@@ -37,9 +41,7 @@ def linear_program(
             continue
         for (source, _), outcomes in rows.items():
             if source == state:
-                if isinstance(outcomes, tuple):
-                    outcomes = [(to, p, outcomes[0]) for to, p in outcomes[1].items()]
-                for to, probability, cost in outcomes:
+                for to, probability, cost in outcomes_of(outcomes):
                     following = (k + 1, to, failed or to in unsafe, round(spent + cost, 9))
                     if following not in nodes:
                         nodes[following] = len(nodes)

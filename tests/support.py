@@ -23,6 +23,7 @@ from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.runs.folder import Folder
 from jcc_dist.search.calibrate import members_of
 from jcc_dist.search.policies import policy_of
+from tests.oracles import outcomes_of
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
@@ -45,6 +46,18 @@ def coarse(name="slit", **changes):
 
 def changed(job, **changes):
     return jcc.with_changes(job, {key.replace("__", "."): value for key, value in changes.items()})
+
+
+def table_job(folder, rows, world, terminal=None, episodes=100, **problem):
+    """With `rows` as the linear program takes them."""
+    lines = [
+        f"{s},{a},{to},{p!r},{cost!r}"
+        for (s, a), row in rows.items()
+        for to, p, cost in outcomes_of(row)
+    ]
+    (folder / "t.csv").write_text("\n".join(["state,action,next_state,probability,cost", *lines]))
+    system = {"table": str(folder / "t.csv"), "terminal_cost": terminal or {}}
+    return jcc.Job(problem=problem, system=system, world=world, simulation={"episodes": episodes})
 
 
 @contextmanager

@@ -4,21 +4,11 @@ import csv
 import importlib.util
 
 import gymnasium
-import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import jcc_dist as jcc
 from tests.oracles import linear_program
-from tests.support import CASES, changed, solved
-
-
-def table_job(folder, rows, world, terminal=None, episodes=100, **problem):
-    lines = [f"{s},{a},{to},{p!r},{c!r}" for (s, a), found in rows.items() for to, p, c in found]
-    (folder / "t.csv").write_text("\n".join(["state,action,next_state,probability,cost", *lines]))
-    system = {"table": str(folder / "t.csv"), "terminal_cost": terminal or {}}
-    return jcc.Job(problem=problem, system=system, world=world, simulation={"episodes": episodes})
+from tests.support import CASES, changed, solved, table_job
 
 
 @pytest.mark.parametrize(
@@ -31,42 +21,6 @@ def test_one_next_state_with_two_costs(objective, right):
     assert found.grid["cost_all"] == pytest.approx(4.1)
     for key, exact in found.grid.items():
         assert found.simulated[key] == pytest.approx(exact, rel=0.03), key
-
-
-@settings(max_examples=60)
-@given(
-    seed=st.integers(0, 10**6),
-    objective=st.sampled_from(["safe-optimal", "safe-optimal", "classic", "safest"]),
-    reach=st.booleans(),
-    stop=st.booleans(),
-    share=st.sampled_from([0.0, 0.3, 0.6, 0.9, 0.999, 1.0]),
-)
-def test_random_tables_match_the_linear_program(
-    tmp_path_factory, seed, objective, reach, stop, share
-):
-    rng = np.random.default_rng(seed)
-    states, step = [*"abcd", "crash", "home"], float(rng.choice([1, 0.25, 0.3]))
-    rows = {}
-    for state in states:
-        for action in rng.permutation(list("xyz"))[: rng.integers(1, 4)]:
-            count = rng.integers(1, 5)  # next states may repeat
-            costs = (step * rng.integers(-2 * (objective == "classic"), 7, count)).round(9)
-            columns = rng.choice(states, count), rng.dirichlet(np.ones(count)), costs
-            rows[state, action] = list(zip(*(c.tolist() for c in columns), strict=True))
-    world = {"unsafe": ["crash"], "target": ["home"] if reach else []}
-    terminal = {s: round(rng.random(), 3) for s in ("b", "home", "crash")}
-    horizon = int(rng.integers(1, 5))
-    setting = {"reach": reach, "terminal": terminal, "stop": stop, **world}
-    alpha = min(1.0, share * abs(linear_program(rows, "a", horizon, "safest", 0, **setting)))
-    right = linear_program(rows, "a", horizon, objective, alpha, **setting)
-
-    problem = {"objective": objective, "alpha": alpha, "horizon": horizon, "start": "a"}
-    problem["goal"] = "reach-avoid" if reach else "stay-safe"
-    problem["on_failure"] = "stop" if stop else "continue"
-    found = solved(table_job(tmp_path_factory.mktemp("t"), rows, world, terminal, 4000, **problem))
-    assert found.value == pytest.approx(right, abs=1e-6)
-    assert found.grid["accepted"] >= alpha - 1e-9
-    assert found.simulated["accepted"] == pytest.approx(found.grid["accepted"], abs=0.04)
 
 
 @pytest.mark.parametrize("objective", ["safe-optimal", "classic", "safest"])

@@ -9,24 +9,13 @@ from hypothesis import strategies as st
 
 import jcc_dist as jcc
 from tests.oracles import linear_program
-from tests.support import CASES, changed, solved
+from tests.support import CASES, changed, solved, table_job
 
 EXPECTED = list(csv.DictReader((CASES / "expected.csv").read_text().splitlines()))
 
 
 def case(name, **changes):
     return changed(jcc.load_job(CASES / f"{name}.toml"), **{"simulation__episodes": 100} | changes)
-
-
-def table_job(folder, rows, world, terminal=None, **problem):
-    lines = [
-        f"{s},{a},{to},{p!r},{cost!r}"
-        for (s, a), (cost, nexts) in rows.items()
-        for to, p in nexts.items()
-    ]
-    (folder / "t.csv").write_text("\n".join(["state,action,next_state,probability,cost", *lines]))
-    system = {"table": str(folder / "t.csv"), "terminal_cost": terminal or {}}
-    return jcc.Job(problem=problem, system=system, world=world, simulation={"episodes": 100})
 
 
 @pytest.mark.parametrize("row", EXPECTED, ids=lambda row: "-".join(list(row.values())[:3]))
@@ -41,7 +30,7 @@ def test_known_values(row):
     assert found.grid["accepted"] >= float(row["alpha"] or 0) - 1e-12
 
 
-@settings(max_examples=80)
+@settings(max_examples=120)
 @given(
     seed=st.integers(0, 10**6),
     objective=st.sampled_from(["safe-optimal", "safe-optimal", "classic", "safest"]),
@@ -50,21 +39,21 @@ def test_known_values(row):
     ties=st.sampled_from(["safest", "cheapest"]),
     share=st.sampled_from([0.0, 0.3, 0.6, 0.9, 0.999, 1.0]),
     branches=st.integers(1, 3),
+    by_outcome=st.booleans(),
 )
 def test_random_tables_match_the_linear_program(
-    tmp_path_factory, seed, objective, reach, stop, ties, share, branches
+    tmp_path_factory, seed, objective, reach, stop, ties, share, branches, by_outcome
 ):
     rng = np.random.default_rng(seed)
     states, step = [*"abcd", "crash", "home"], float(rng.choice([1, 0.25, 0.3]))
     rows = {}
     for state in states:
         for action in rng.permutation(list("xyz"))[: rng.integers(1, 4)]:
-            nexts = rng.permutation(states)[: rng.integers(1, 4)]
-            cost = round(step * int(rng.integers(-2 * (objective == "classic"), 6)), 9)
-            rows[state, action] = (
-                cost,
-                dict(zip(nexts, rng.dirichlet(np.ones(len(nexts))).tolist(), strict=True)),
-            )
+            count = rng.integers(1, 5)  # next states may repeat
+            units = rng.integers(-2 * (objective == "classic"), 7, count if by_outcome else 1)
+            costs = np.broadcast_to((step * units).round(9), count)
+            columns = rng.choice(states, count), rng.dirichlet(np.ones(count)), costs
+            rows[state, action] = list(zip(*(c.tolist() for c in columns), strict=True))
     world = {
         "unsafe": ["crash"],
         "target": ["home"] if reach else ["home", "b"] * int(rng.integers(2)),
@@ -88,11 +77,11 @@ def test_random_tables_match_the_linear_program(
         "start": "a",
         "ties": ties,
     }
-    found = solved(
-        table_job(tmp_path_factory.mktemp("t"), rows, world, terminal, **problem), branches=branches
-    )
+    job = table_job(tmp_path_factory.mktemp("t"), rows, world, terminal, 4000, **problem)
+    found = solved(job, branches=branches)
     assert found.value == pytest.approx(expected, abs=1e-6)
     assert found.grid["accepted"] >= alpha - 1e-9
+    assert found.simulated["accepted"] == pytest.approx(found.grid["accepted"], abs=0.04)
 
 
 def test_the_papers_one_step_example():
