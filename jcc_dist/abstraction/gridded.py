@@ -39,7 +39,8 @@ from jcc_dist.threads import Threads
 STEPS_IN_LARGEST_COST = 32  # the default cost step, unless a coarser one is exact
 SAMPLED_PAIRS, SAMPLED_STEPS = 2**17, 32  # whose costs are looked at before any tile is built
 WORTH_CACHING = 0.25  # seconds that a kernel took to build
-PROBED_BANDS, PROBED_CELLS = 50, 6  # bands of rows, and cells in each, that foretell the work
+PROBED_BANDS, PROBED_CELLS = 20, 5  # bands of rows, and cells in each, that foretell the work
+DISTINCT = 10  # times the work of an entry, for one that is traced, kept and fetched on its own
 
 
 class _Part(NamedTuple):
@@ -98,10 +99,7 @@ class GridAbstraction:
             warn_of_unseen_regions(self.layout.problem, self.layout.cells)
 
     def row_work(self) -> Array:
-        """The states that act, times the length of their stencils in a few cells nearby.
-
-        A stencil of its own counts twice: it has to be traced, kept and fetched from memory.
-        """
+        """The states that act, times what a few cells nearby take to build and to sum."""
         space, acting = self.space, self.layout.acting()
         counts = acting.reshape(space.statuses, space.rows, -1).sum(axis=(0, 2)).astype(float)
         if self.lattice is not None:
@@ -110,11 +108,12 @@ class GridAbstraction:
         bands = min(PROBED_BANDS, space.rows)
         band_of = np.arange(space.rows) * bands // space.rows
         of_source = band_of[space.row_of(sources)]
+        each = self.actions * (8 + self.builder.entries / 2)  # even a short stencil is traced
         for band in np.unique(of_source):
             own = sources[of_source == band]
             chosen = rng.permutation(own)[: min(PROBED_CELLS, 1 + len(own) // 50)]
-            entries = sum(sum(probe(self.builder, cell)[:2]) for cell in chosen)
-            counts[band_of == band] *= entries / len(chosen) + 8 * self.actions
+            entries, distinct, _ = np.mean([probe(self.builder, cell) for cell in chosen], axis=0)
+            counts[band_of == band] *= each + entries + DISTINCT * distinct
         return counts
 
     def tile(self, rows: range, threads: Threads, built: Callable[[float], None]) -> Tile:

@@ -22,7 +22,7 @@ class Tiling:
     @classmethod
     def cut(cls, work: Array, alignment: int, tiles: int) -> "Tiling":
         """Into tiles of nearly equal work. `work` is that of each row."""
-        even = work + 1e-3 * work.mean() + 1e-9  # rows in which nothing acts are still stored
+        even = work + 0.05 * work.mean() + 1e-9  # rows in which nothing acts are still stored
         edges = _even_edges(even, tiles, alignment)[0]
         return cls([range(*pair) for pair in pairwise(edges)])
 

@@ -11,6 +11,7 @@ from jcc_dist.dp.evaluate import LONG, TOGETHER
 from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.engine.plan import MOST_WORKERS, Counts, Plan, Resources, gibibytes, make_plan
 from jcc_dist.engine.size import Size
+from jcc_dist.engine.worker import LEAD
 from jcc_dist.errors import InputError
 from jcc_dist.runs.chunks import CACHED
 
@@ -39,7 +40,8 @@ class Memory(NamedTuple):
 
 def memory(size: Size, plan: Plan, actors: bool) -> Memory:
     space, tiles = size.space, plan.tiles if actors else 1
-    window = size.window(tiles) + (tiles > 1) * (size.window(tiles) - 1 / tiles)
+    # What it receives lies in Ray's store, at another place for each step that is under way.
+    window = size.window(tiles) + (tiles > 1) * (LEAD + 1) * (size.window(tiles) - 1 / tiles)
     shared = 20 * space.states + 60 * size.horizon  # cells, the controller's index, schedules
     presolved = min(size.horizon, 2**26 // space.states + 1000) * (5 if size.nodes else 9)
     model = (size.kernel_bytes + (presolved + 60) * space.states) / tiles + size.builder_bytes
