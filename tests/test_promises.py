@@ -3,6 +3,7 @@
 import inspect
 import json
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import jcc_dist as jcc
 import jcc_dist.rl
 from jcc_dist.cli import app
 from jcc_dist.job.schema import ActionRule, Ball, Shape
+from jcc_dist.pipeline.resume import resume_run
 from jcc_dist.policy.controller import Controller
 from jcc_dist.problem.continuous.builtin import BUILT_IN
 from tests.support import ROOT
@@ -163,3 +165,14 @@ def test_a_controller_pickled_by_the_first_release_acts_the_same(name):
     """Each was pickled from its run of format 1, with seed 0, by commit bb9142e."""
     controller = pickle.loads((ROOT / "tests" / "pickles" / f"{name}.pickle").read_bytes())
     assert_acts_as_recorded(controller, name)
+
+
+def test_a_run_that_the_first_release_left_interrupted_resumes(untracked, tmp_path):
+    """Commit bb9142e was killed on the job of format-1/grid, with one of two slabs stored."""
+    run = resume_run(shutil.copytree(ROOT / "tests" / "format-1-interrupted", tmp_path / "run"))
+    finished = jcc.load_run(FORMAT_1 / "grid").summary
+    assert run.summary["grid"] == pytest.approx(finished["grid"], rel=0.02)
+    assert run.simulate(20_000)["safety"] == pytest.approx(
+        finished["simulated"]["safety"], abs=0.02
+    )
+    assert not (tmp_path / "run" / "work").exists()
