@@ -17,7 +17,7 @@ from jcc_dist.runs.chunks import CACHED
 
 DRIVER_BYTES = 330e6  # Python and the libraries
 ACTOR_BYTES = 260e6
-RAY_BYTES = 200e6  # more for a driver on Ray
+RAY_BYTES = 130e6  # more for a driver on Ray
 EFFICIENCY = 0.42  # of the stage update, against a float32 matrix multiply
 READ_EFFICIENCY = 0.1  # the same for reading a lattice of means
 SUMMED = 0.13  # the share of a sweep's columns that pruning and the screen leave
