@@ -39,7 +39,7 @@ from jcc_dist.threads import Threads
 STEPS_IN_LARGEST_COST = 32  # the default cost step, unless a coarser one is exact
 SAMPLED_PAIRS, SAMPLED_STEPS = 2**17, 32  # whose costs are looked at before any tile is built
 WORTH_CACHING = 0.25  # seconds that a kernel took to build
-PROBED_BANDS, PROBED_CELLS = 20, 5  # bands of rows, and cells in each, that foretell the work
+PROBED_BANDS, PROBED_CELLS, PROBED_ACTIONS = 20, 10, 64  # that foretell the work of rows
 DISTINCT = 10  # times the work of an entry, for one that is traced, kept and fetched on its own
 
 
@@ -108,11 +108,12 @@ class GridAbstraction:
         bands = min(PROBED_BANDS, space.rows)
         band_of = np.arange(space.rows) * bands // space.rows
         of_source = band_of[space.row_of(sources)]
-        each = self.actions * (8 + self.builder.entries / 2)  # even a short stencil is traced
+        builder = make_builder(self.layout.thinned(PROBED_ACTIONS))
+        each = len(builder.layout.actions) * (8 + builder.entries / 2)  # a short stencil is traced
         for band in np.unique(of_source):
             own = sources[of_source == band]
             chosen = rng.permutation(own)[: min(PROBED_CELLS, 1 + len(own) // 50)]
-            entries, distinct, _ = np.mean([probe(self.builder, cell) for cell in chosen], axis=0)
+            entries, distinct, _ = np.mean([probe(builder, cell) for cell in chosen], axis=0)
             counts[band_of == band] *= each + entries + DISTINCT * distinct
         return counts
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,11 +37,12 @@ class Layout:
     k: int = 0
 
     def at(self, k: int) -> "Layout":
-        if k == self.k:
-            return self
-        later = replace(self, problem=self.problem.at(k), k=k)
-        vars(later).update(cells=self.cells, statuses=self.statuses)
-        return later
+        return self if k == self.k else self._on_same_cells(problem=self.problem.at(k), k=k)
+
+    def thinned(self, actions: int) -> "Layout":
+        """With at most so many of the actions, at random."""
+        chosen = np.sort(np.random.default_rng(0).permutation(len(self.actions))[:actions])
+        return self._on_same_cells(actions=self.actions[chosen])
 
     @cached_property
     def cells(self) -> Cells:
@@ -153,6 +155,11 @@ class Layout:
     @cached_property
     def entering(self) -> tuple[Array, Mixtures]:
         return entering(self.landing, self.statuses.letters, self.problem.world.ends_at_target)
+
+    def _on_same_cells(self, **changes: Any) -> "Layout":
+        other = replace(self, **changes)
+        vars(other).update(cells=self.cells, statuses=self.statuses)
+        return other
 
     @property
     def _spread(self) -> Array:

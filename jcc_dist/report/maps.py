@@ -34,16 +34,15 @@ class View(NamedTuple):
 
     def at(self, steps: Array, states: Array) -> tuple[Array, Array]:
         """Values and actions, (states, steps). If `first_only`, the values are those of step 0."""
-        values, actions = self.arrays.lazy_values, self.arrays.lazy_actions
-        stored = [0] if self.first_only else steps.tolist()
+        arrays, stored = self.arrays, [0] if self.first_only else steps.tolist()
         return (
-            np.transpose([values[k][states, self.column] for k in stored]),
-            np.transpose([actions[k][states, self.column] for k in steps.tolist()]),
+            arrays.column(arrays.value, stored, states, self.column),
+            arrays.column(arrays.policy, steps.tolist(), states, self.column),
         )
 
     @property
     def first_only(self) -> bool:
-        return self.arrays.lazy_values.shape[0] == 1
+        return bool(self.arrays.value.shape[0] == 1)
 
     @property
     def title(self) -> str:

@@ -137,6 +137,17 @@ class BranchArrays:
         data = self._read(self.value, self._selection(slice(k, k + 1), rows, low, high))
         return data.reshape(-1, data.shape[-1])
 
+    def column(self, array: Any, steps: Sequence[int], states: Array, column: int) -> Array:
+        """(states, steps) of `value` or `policy`, with no other column held. Steps ascend."""
+        index = np.unravel_index(states, array.shape[1:-1])
+        box = *(slice(i.min(), i.max() + 1) for i in index), slice(column, column + 1)
+        within, found = (*(i - i.min() for i in index), 0), []
+        for _, group in itertools.groupby(steps, lambda k: k // array.chunks[0]):
+            some = list(group)
+            data = self._read(array, (slice(some[0], some[-1] + 1), *box))
+            found += [data[k - some[0]][within] for k in some]
+        return np.transpose(found)
+
     def tile_actions(self, rows: range) -> TileActions:
         def read(first: int, low: int, high: int) -> Array:
             steps = slice(first, first + self.steps_together)
