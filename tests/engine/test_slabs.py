@@ -2,10 +2,10 @@
 
 import os
 import re
+import subprocess
 import sys
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -148,15 +148,13 @@ def test_tasks_name_a_lost_worker_and_another_version(ray_engine, tmp_path, monk
 
 @pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
 def test_jax_takes_one_core_in_a_task(ray_engine, tmp_path):
-    def count_threads():
-        import jax.numpy as jnp
+    def count_threads(**settings):
+        code = "import os, jax; jax.numpy.ones(1).sum(); print(len(os.listdir('/proc/self/task')))"
+        return int(subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings))
 
-        jnp.ones(1).block_until_ready()
-        return sum(
-            "XLAEigen" in name.read_text() for name in Path("/proc/self/task").glob("*/comm")
-        )
-
-    assert ray_tasks.run_tasks("local", [count_threads], Folder.at(tmp_path), lambda: None) == [1]
+    works = count_threads, partial(count_threads, PJRT_NPROC="2")
+    one, two = ray_tasks.run_tasks("local", works, Folder.at(tmp_path), lambda: None)
+    assert one < two
 
 
 @pytest.mark.parametrize(

@@ -101,8 +101,8 @@ def test_a_job_waits_for_workers_and_the_autoscaler_sees_its_demand(site):
     asked = operator.spawn(sys.executable, "-c", DEMAND, site.started["ray_address"])
     assert finish(asked).stdout.strip() == "[{'CPU': 1.0}]"
 
-    for joining in [site.join(address) for address in site.workers]:
-        finish(joining)
+    for address in site.workers:  # in turn: they share a disk, where Ray names their sockets
+        finish(site.join(address))
     summary = until(lambda: site.head.json("status", sent["id"])["summary"], every=1)
     assert summary["grid"]["safety"] == pytest.approx(0.7)
 

@@ -68,8 +68,9 @@ def test_it_lists_and_compares_runs_and_shows_branches_and_figures(page, shell, 
         row.get_by_role("checkbox").first.check()
     page.get_by_role("button", name="Compare").click()
     page.get_by_role("link", name="grid.cost_accepted").scroll_into_view_if_needed()
+    metrics = page.get_by_role("grid").or_(page.get_by_role("table"))  # by MLflow's version
     for cost in ("3.325", "6.207"):
-        expect(page.get_by_role("grid").get_by_text(cost).first).to_be_visible()
+        expect(metrics.get_by_text(cost).first).to_be_visible()
     page.screenshot(path=tmp_path / "compare.png")
 
     page.goto(ui[0])

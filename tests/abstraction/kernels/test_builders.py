@@ -120,10 +120,8 @@ def test_the_exact_kernel_is_the_gaussians_own(correlation):
     assert isinstance(builder, GaussianBuilder)
     sources, (low, high) = layout.sources[::9], layout.grid.boxes(np.arange(layout.states))
     for x, row in zip(layout.points(sources), rows_of(builder, sources), strict=True):
-        gaussian = multivariate_normal(
-            [0.9 * x[0] + 0.2 * x[1] + 0.4, 0.8 * x[1] + 0.2], covariance, abseps=1e-9
-        )
-        mass = np.array([gaussian.cdf(b, lower_limit=a) for a, b in zip(low, high, strict=True)])
+        mean = [0.9 * x[0] + 0.2 * x[1] + 0.4, 0.8 * x[1] + 0.2]
+        mass = multivariate_normal.cdf(high, mean, covariance, abseps=1e-9, lower_limit=low)
         expected = np.r_[mass * ((low[:, 0] >= -1.5) & (low[:, 0] < 1)), mass[low[:, 0] >= 1].sum()]
         assert np.abs(row - expected).max() < 5e-7
 
