@@ -53,8 +53,13 @@ class Node(Server):
         command = loopback.python("ray.scripts.scripts", *start)
         super().__init__("Ray", command, settings, self.folder / "ray.log", self.folder)
 
+    def wait_until_joined(self) -> None:
+        """An earlier Ray keeps a worker's files at the head's path, so only its log tells."""
+        log = self.folder / "ray.log"
+        self.wait_for(lambda: b"Ray runtime started" in log.read_bytes() or None)
+
     def address(self) -> str:
-        """The head's host and port, once this node is up."""
+        """A head's host and port, once it is up."""
         file = self.folder / "ray_current_cluster"
         return self.wait_for(lambda: file.read_text().strip() if file.exists() else None)
 

@@ -149,9 +149,8 @@ def _worker(head: str, options: list[str]) -> LocalCluster:
     node = Node(options, loopback.NETWORKED_RAY, token)
     with ExitStack() as undo:
         undo.callback(node.stop)
-        cluster = LocalCluster(
-            None, node.address(), None, str(node.token_file), {"ray": node.identity}
-        )
+        node.wait_until_joined()
+        cluster = LocalCluster(None, head, None, str(node.token_file), {"ray": node.identity})
         cluster.save()
         undo.pop_all()
     node.release()

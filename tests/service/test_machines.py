@@ -49,12 +49,13 @@ class Site:
         self.head = Shell(home, WATCHFUL, self.switch.prefix)
         stack.callback(self.head.jcc, "cluster", "down")
         self.started = self.head.json("cluster", "up", "--host", HEAD, "--cpus", 0)
-        self.workers = {}
+        self.workers, token_file = {}, Path(self.started["token_file"])
         for port, address in (("first", FIRST), ("second", SECOND)):
             machine = stack.enter_context(closing(Machine()))
             machine.plug_into(self.switch, port, address)
             machine.run("mount -t tmpfs none", self.unshared)
-            token = {"RAY_AUTH_TOKEN_PATH": self.started["token_file"]}
+            machine.run("mount -t tmpfs none", token_file.parent)  # the head's own files
+            token = {"RAY_AUTH_TOKEN": token_file.read_text()}
             self.workers[address] = Shell(root / port, token, machine.prefix)
             stack.callback(self.workers[address].jcc, "cluster", "down")
 
@@ -101,8 +102,8 @@ def test_a_job_waits_for_workers_and_the_autoscaler_sees_its_demand(site):
     asked = operator.spawn(sys.executable, "-c", DEMAND, site.started["ray_address"])
     assert finish(asked).stdout.strip() == "[{'CPU': 1.0}]"
 
-    for address in site.workers:  # in turn: they share a disk, where Ray names their sockets
-        finish(site.join(address))
+    for joining in [site.join(address) for address in site.workers]:
+        finish(joining)
     summary = until(lambda: site.head.json("status", sent["id"])["summary"], every=1)
     assert summary["grid"]["safety"] == pytest.approx(0.7)
 
