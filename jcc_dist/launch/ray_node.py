@@ -55,8 +55,7 @@ class Node(Server):
 
     def wait_until_joined(self) -> None:
         """An earlier Ray keeps a worker's files at the head's path, so only its log tells."""
-        log = self.folder / "ray.log"
-        self.wait_for(lambda: b"Ray runtime started" in log.read_bytes() or None)
+        self.wait_for(lambda: b"Ray runtime started" in self.log.read_bytes() or None)
 
     def address(self) -> str:
         """A head's host and port, once it is up."""
