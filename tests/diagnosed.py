@@ -31,7 +31,7 @@ def diagnosed(job):
         logger.removeHandler(said)
     return SimpleNamespace(
         **statistics(episodes, risk),
-        value=answer.mixture.value,
+        value=answer.value,
         highest=policies.highest,
         budgets=len(policies.candidates),
         chosen=session.prepared.chosen,

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, vstack
 
 
 def outcomes_of(row):
@@ -35,7 +35,7 @@ def linear_program(
         if k == horizon or arrived or (failed and stop):
             safe = arrived if reach else not failed and (not target or state in target)
             total = spent + (0 if failed and stop else terminal.get(state, 0))
-            variable(node, total, float(safe))
+            variable(node, total if safe or objective != "safe-optimal" else 0.0, float(safe))
             if objective == "safe-optimal":
                 variable(node, 0.0, 0.0)  # the episode is not accepted
             continue
@@ -53,6 +53,10 @@ def linear_program(
     flow["options"] = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     if objective == "safest":
         return -linprog(-np.array(gains), **flow).fun
+    if objective == "safe-optimal":  # exactly α: with negative costs, more would be cheaper
+        flow["A_eq"] = vstack([flow["A_eq"], coo_array([gains])])
+        flow["b_eq"] = np.r_[flow["b_eq"], alpha]
+        return linprog(costs, **flow).fun
     return linprog(costs, A_ub=[-np.array(gains)], b_ub=[-alpha], **flow).fun
 
 

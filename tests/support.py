@@ -120,7 +120,7 @@ def solved(job, **plan):
         proved = session.guarantee.proved(answer.mixture, episodes)
     grid = answer.mixture.statistics()
     return SimpleNamespace(
-        value=answer.mixture.value,
+        value=answer.value,
         lam=answer.lam,
         gap=answer.gap,
         grid=grid,

@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 
 
 def rounded(costs: Array, step: float) -> Array:
-    """The costs in whole cost steps: round(cost / step), between 0 and `MAX_SHIFT`."""
-    return np.rint(costs / step).clip(0, MAX_SHIFT).astype(np.int32)
+    """The costs in whole cost steps: round(cost / step), at most `MAX_SHIFT` in size."""
+    return np.rint(costs / step).clip(1 - MAX_SHIFT, MAX_SHIFT).astype(np.int32)
 
 
 def make_choices(
@@ -77,7 +77,7 @@ def common_step(costs: Array) -> float | None:
     """The largest step that divides every cost, or None unless they are all simple fractions."""
     numerator = 0
     denominator = 1
-    for cost in np.unique(costs[costs > 0]):
+    for cost in np.unique(np.abs(costs[costs != 0])):
         fraction = Fraction(cost).limit_denominator(10**6)
         denominator = math.lcm(denominator, fraction.denominator)
         if denominator > 10**9 or not math.isclose(fraction, cost, rel_tol=1e-13):
@@ -91,7 +91,7 @@ def check_cost_step(costs: Array, step: float, states: int, horizon: int) -> Non
 
     If a fine enough step might itself be refused, for its memory, this only warns.
     """
-    paid = costs[costs > 0]
+    paid = np.abs(costs[costs != 0])
     free = paid[np.rint(paid / step) == 0]
     if not len(free):
         return

@@ -65,6 +65,10 @@ class GridAbstraction:
         return self.layout.space
 
     @property
+    def budgeted(self) -> bool:
+        return self.layout.problem.spec.objective.budgeted
+
+    @property
     def actions(self) -> int:
         return len(self.layout.actions)
 

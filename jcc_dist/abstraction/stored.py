@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.abstraction.space import Space
-from jcc_dist.numeric import Array
+from jcc_dist.numeric import Array, frozen
 
 
 class Kernel(NamedTuple):
@@ -105,7 +105,15 @@ class StoredTransitions(NamedTuple):
 
     def shifts(self) -> Array:
         shifts = self.choices.shift
-        return np.r_[shifts.max(initial=0), np.gcd.reduce(shifts), self.surcharges.totals]
+        extremes = shifts.min(initial=0), shifts.max(initial=0)
+        return np.r_[*extremes, np.gcd.reduce(shifts), self.surcharges.totals]
+
+    def above(self, least: int) -> "StoredTransitions":
+        shift = self.choices.shift
+        if not least and shift.min(initial=0) == 0:
+            return self
+        shift = frozen((shift - least).clip(0), np.int32)
+        return self._replace(choices=self.choices._replace(shift=shift))
 
     def largest_cost(self) -> float:
         return float(np.abs(self.choices.cost).max(initial=0) + self.surcharges.cost.max(initial=0))

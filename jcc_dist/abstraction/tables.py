@@ -45,6 +45,10 @@ class TableAbstraction:
         return Space(len(self.statuses), (len(self.problem.table.states),))
 
     @property
+    def budgeted(self) -> bool:
+        return self.problem.spec.objective.budgeted
+
+    @property
     def actions(self) -> int:
         return len(self.problem.table.actions)
 
@@ -164,7 +168,7 @@ def _cost_step(problem: TableProblem, stated: float | None) -> float:
     if step is None:
         raise InputError(
             "No step divides all the table's costs. Set grid.cost_step, for example to "
-            f"{np.median(costs[costs > 0]) / 20:.1g}; costs are then rounded to it."
+            f"{np.median(np.abs(costs[costs != 0])) / 20:.1g}; costs are then rounded to it."
         )
     check_cost_step(costs, step, len(problem.table.states), problem.spec.horizon)
     return step

@@ -190,6 +190,7 @@ class _BackwardEvaluation:
         self._bin_cost = model.stride * model.cost_step
         self._has_mean_cost = bool(limits[-1] == np.inf)
         self._channels = 3 * len(limits) + self._has_mean_cost
+        self._end_charges = model.baseline.end_charges
         self._idle = np.flatnonzero(presolved.tile.idle)
         self._following = Following(model.space, range(0), float)
         self._turn = 0
@@ -199,16 +200,17 @@ class _BackwardEvaluation:
         model = self._presolved.model
         tile = self._presolved.tile
         bins = self._policy.bins
+        ends = self._end_charges
         results = backward(
             self._step,
-            self._ending(tile.goal, tile.terminal, bins[-1], out=self._next_buffer(bins[-1])),
+            self._ending(model.horizon, tile.goal, tile.terminal, out=self._next_buffer(bins[-1])),
             model.horizon,
             self._exchange,
-            alike=first_alike(tile.schedule, bins[:-1], bins[1:]),
+            alike=first_alike(tile.schedule, bins[:-1], bins[1:], ends[:-1], ends[1:]),
             first_repeat=self._policy.unchanged_from,
         )
         starts = model.space.places(model.start.states, tile.rows)
-        return np.r_[at_step_zero(results)[starts[starts >= 0]], self._winning(bins[0])]
+        return np.r_[at_step_zero(results)[starts[starts >= 0]], self._winning(0)]
 
     def _step(self, k: int, ahead: Array) -> Array:
         tile = self._presolved.tile
@@ -217,14 +219,14 @@ class _BackwardEvaluation:
         self._following.columns = range(ahead.shape[1])
 
         values = self._next_buffer(bins[k])
-        values[self._idle] = self._ending(tile.goal[self._idle], tile.terminal[self._idle], bins[k])
+        values[self._idle] = self._ending(k, tile.goal[self._idle], tile.terminal[self._idle])
         moments = Moments(
             actions=self._policy.at(k),
             stride=self._presolved.model.stride,
             step=self._bin_cost,
             channels=self._channels,
             last=int(bins[k + 1]) - 1,
-            reward=self._winning(bins[k + 1])[0],
+            reward=self._winning(k + 1)[0],
             out=values,
         )
         self._presolved.operator(k).expect(self._following, moments, self._threads)
@@ -238,27 +240,29 @@ class _BackwardEvaluation:
         states = len(self._presolved.tile.goal)
         return self._following.buffer(f"values {self._turn}", states, bins * self._channels)
 
-    def _winning(self, bins: int) -> Array:
-        """The values of meeting the goal at no terminal cost, (1, bins × channels)."""
-        return self._ending(np.ones(1), np.zeros(1), bins)
+    def _winning(self, k: int) -> Array:
+        """The values of meeting the goal at step k at no terminal cost, (1, bins × channels)."""
+        return self._ending(k, np.ones(1), np.zeros(1))
 
-    def _ending(self, goal: Array, terminal: Array, bins: int, out: Array | None = None) -> Array:
-        """The values of ending in states with these probabilities of safety and terminal costs.
+    def _ending(self, k: int, goal: Array, terminal: Array, out: Array | None = None) -> Array:
+        """The values of ending at step k, with these probabilities of safety and terminal costs.
 
         They are written to `out` if it is given, which must be all zero.
         """
+        bins = self._policy.bins[k]
         shape = (len(goal), bins, self._channels)
         values = zeros(shape, float) if out is None else out.reshape(shape)
-        has_terminal_cost = terminal.any()
+        charge = terminal + self._end_charges[k]
+        pays = terminal.any() or charge.any()
         spent = np.arange(bins)[None] * self._bin_cost
-        if has_terminal_cost:
-            spent = spent + terminal[:, None]
+        if pays:
+            spent = spent + charge[:, None]
         for i, limit in enumerate(self._limits):
             mass = values[:, :, 3 * i + MASS]
             np.multiply(goal[:, None], spent <= limit, out=mass)
-            if has_terminal_cost:
-                for moment in (COST, ROUNDED):
-                    values[:, :, 3 * i + moment] = mass * terminal[:, None]
+            if pays:
+                values[:, :, 3 * i + COST] = mass * terminal[:, None]
+                values[:, :, 3 * i + ROUNDED] = mass * charge[:, None]
         if self._has_mean_cost:
             values[:, :, -1] = terminal[:, None]
         return values.reshape(len(goal), bins * self._channels)

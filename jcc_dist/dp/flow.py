@@ -1,8 +1,9 @@
 """The compiled parts of a forward evaluation that both operators share.
 
 Going forward scatters, so the order of a sum depends on the tiles. Each term is therefore rounded
-to a multiple of 2⁻⁵¹. Below 4 such numbers add up exactly, in any order. It is the running total
-over a pair's successors that is rounded, so no probability is lost on the way.
+to a multiple of 2⁻⁵¹. Below 4 such numbers add up exactly, in any order, and so do the
+multiples of 2⁻⁵² that negative costs give, below 2. It is the running total over a pair's
+successors that is rounded, so no probability is lost on the way.
 """
 
 from typing import NamedTuple

@@ -44,7 +44,8 @@ def forward(
     space = model.space
     bin_cost = model.stride * model.cost_step
     # Costs are divided by this, to lie where sums are exact. A power of two rounds nothing.
-    scale = 2.0 ** math.ceil(math.log2(HEADROOM * (limits[1] + model.horizon * bin_cost)))
+    largest = limits[1] + model.horizon * bin_cost - model.baseline.cost
+    scale = 2.0 ** math.ceil(math.log2(HEADROOM * largest))
 
     def columns_at(k: int) -> int:
         return 2 * (int(bins[k]) + 1)  # as Flow lays them out
@@ -57,17 +58,23 @@ def forward(
     scratch = Following(space, range(width), float)
 
     # The episodes that have ended, in one array so that the tiles can add them up at once.
-    ended = np.zeros((1, width + NUMBERS))
-    won = ended[:, :width]  # those that met the goal during a move, as if in one more state
-    totals = ended[0, width:]  # the others
+    end_charges = model.baseline.end_charges
+    distinct_charges, won_row = np.unique(end_charges, return_inverse=True)
+    ended = np.zeros(len(distinct_charges) * width + NUMBERS)
+    # Those that met the goal during a move, as if in one more state for each end charge.
+    won = ended[:-NUMBERS].reshape(-1, width)
+    totals = ended[-NUMBERS:]  # the others
 
-    def end_episodes(held: Array, k: int, states: Array, goal: Array, terminal: Array) -> None:
+    def end_episodes(
+        held: Array, k: int, states: Array, goal: Array, terminal: Array, end_charge: Array | float
+    ) -> None:
         _end_episodes(
             mass=held,
             bins=int(bins[k]),
             states=frozen(states),
             goal=frozen(goal),
             terminal=frozen(terminal),
+            charge=frozen(terminal + end_charge),
             limits=frozen(limits),
             step=bin_cost,
             scale=scale,
@@ -77,7 +84,7 @@ def forward(
     states = space.states_of(tile.rows)
     idle = np.flatnonzero(tile.idle)
     for k in range(model.horizon):
-        end_episodes(mass, k, states[idle], tile.goal[idle], tile.terminal[idle])
+        end_episodes(mass, k, states[idle], tile.goal[idle], tile.terminal[idle], end_charges[k])
         flow = Flow(
             actions=actions(k),
             stride=model.stride,
@@ -86,17 +93,18 @@ def forward(
             used=columns_at(k + 1),
             mass=mass,
             spare=spare,
-            won=won[0],
+            won=won[won_row[k + 1]],
             paid=totals[MEAN_COST:],
         )
         if presolved.operator(k).advance(flow, scratch, exchange, threads) is spare:
             mass, spare = spare, mass
         exchange.stepped(1)
-    end_episodes(mass, model.horizon, states, tile.goal, tile.terminal)
+    end_episodes(mass, model.horizon, states, tile.goal, tile.terminal, end_charges[-1])
 
     ended[:] = sum(exchange.gather(ended.copy()))
-    won[0, 0] += model.start.won
-    end_episodes(won, model.horizon, np.zeros(1, np.int64), goal=np.ones(1), terminal=np.zeros(1))
+    won[won_row[0], 0] += model.start.won
+    rows = np.arange(len(won))
+    end_episodes(won, model.horizon, rows, np.ones(len(won)), np.zeros(len(won)), distinct_charges)
     if not totals[MEAN_COST] < 1:
         return None
     sets = totals[:MEAN_COST].reshape(3, 3)
@@ -111,6 +119,7 @@ def _end_episodes(
     states: Array,
     goal: Array,
     terminal: Array,
+    charge: Array,
     limits: Array,
     step: float,
     scale: float,
@@ -118,7 +127,8 @@ def _end_episodes(
 ) -> None:
     """Take the episodes out of these states, and add them to the `totals` of their sets.
 
-    `goal` and `terminal` give each state's probability of safety and its terminal cost.
+    `goal` and `terminal` give each state's probability of safety and its terminal cost, and
+    `charge` what ending there takes from the budget.
     """
     sums = np.empty(NUMBERS)
     excess = mass.shape[1] - 2
@@ -130,7 +140,7 @@ def _end_episodes(
         for j in range(bins):
             if row[2 * j] != 0 or row[2 * j + 1] != 0:
                 share = row[2 * j]
-                spent = j * step + terminal[n]
+                spent = j * step + charge[n]
                 for i in range(3):
                     if spent <= limits[i]:
                         sums[3 * i] += share

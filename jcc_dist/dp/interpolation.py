@@ -33,6 +33,7 @@ class Interpolation(NamedTuple):
     order: Array  # the same shape: the actions from the cheapest, which wins among equals
     cost_step: float
     lattice: Array  # (nodes, columns) the smoothed values
+    least_shift: int = 0  # from which a cost's shift is counted
 
 
 class PairTerms(NamedTuple):
@@ -84,8 +85,8 @@ def _find_terms(means: Means, cell: int, action: int, terms: PairTerms) -> int:
 
 @inlined
 def _cost_steps(inputs: Interpolation, cost: float) -> int:
-    """A cost, rounded to whole cost steps."""
-    return int(min(max(np.rint(cost / inputs.cost_step), 0.0), MAX_SHIFT))
+    """A cost, rounded to whole cost steps, and counted from the least."""
+    return int(max(min(np.rint(cost / inputs.cost_step), MAX_SHIFT) - inputs.least_shift, 0.0))
 
 
 @compiled

@@ -157,7 +157,8 @@ class _LeastCost:
         """None if the operators know no better bound than 0."""
         if not self.operators[0].bounds_cost:
             return None
-        terminal = np.floor(self.tile.terminal / self.model.cost_step).clip(0, NEVER - 1)
+        charge = self.tile.terminal + self.model.baseline.end_charges[-1]  # the least of any step
+        terminal = np.floor(charge / self.model.cost_step).clip(0, NEVER - 1)
         return np.where(self.tile.goal > 0, terminal, NEVER).astype(np.int32)[:, None]
 
     def step(self, k: int, ahead: Array) -> Array:

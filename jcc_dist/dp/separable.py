@@ -190,6 +190,7 @@ class SeparableOperator:
             order=self._actions_by_cost,
             cost_step=self.transitions.cost_step,
             lattice=lattice,
+            least_shift=self.transitions.least_shift,
         )
 
     def _states(self, status: int, states: int) -> Array:

@@ -82,31 +82,48 @@ class SlabSweep:
 
         lanes = lanes_for(sweep.dtype)
         self._reward = np.zeros(math.ceil(len(read) / lanes) * lanes, sweep.dtype)
-        self._reward[: len(read)] = sweep.final(np.ones(1), np.zeros(1), read.start, read.stop)[0]
         self._idle = np.flatnonzero(presolved.tile.idle)
-        self._idle_value = self._final(self._idle)
+        self._end_charges = presolved.model.baseline.end_charges * sweep.budgeted
+        self._idle_values: dict[float, Array] = {}  # for the latest end charge alone
 
     def from_horizon(self) -> Iterator[tuple[range, SolvedStep]]:
         """Solve all steps, from the last to the first."""
-        return self.from_step(self._presolved.model.horizon, self._final(slice(None)))
+        horizon = self._presolved.model.horizon
+        return self.from_step(horizon, self._final(horizon, slice(None)))
 
     def from_step(self, k: int, value: Array) -> Iterator[tuple[range, SolvedStep]]:
         """Solve the steps before k, given step k's value."""
         presolved = self._presolved
         lowest = self._slabs.lowest
+        schedules = presolved.tile.schedule, presolved.schedule
+        ends = self._end_charges
         return backward(
             self._step,
             SolvedStep(value, policy=np.empty(0)),
             k,
             self._exchange,
-            alike=first_alike(presolved.tile.schedule, presolved.schedule, lowest[:-1], lowest[1:]),
+            alike=first_alike(*schedules, lowest[:-1], lowest[1:], ends[:-1], ends[1:]),
             unchanged=lambda solved, ahead: np.array_equal(solved.value, ahead.value),
         )
 
-    def _final(self, states: Array | slice) -> Array:
-        """The reward for ending in some of the tile's states."""
+    def _final(self, k: int, states: Array | slice) -> Array:
+        """The reward for ending at step k in some of the tile's states."""
         tile = self._presolved.tile
-        return self._sweep.final(tile.goal[states], tile.terminal[states], self._low, self._high)
+        cost = tile.terminal[states] + self._end_charges[k]
+        return self._sweep.final(tile.goal[states], cost, self._low, self._high)
+
+    def _idle_value(self, k: int) -> Array:
+        """The same for the idle states. Without negative costs, one result serves all steps."""
+        charge = self._end_charges[k]
+        if charge not in self._idle_values:
+            self._idle_values = {charge: self._final(k, self._idle)}
+        return self._idle_values[charge]
+
+    def _winning(self, k: int) -> Array:
+        """The reward for meeting the goal at step k at no terminal cost, from the base on."""
+        reward = self._sweep.final(np.ones(1), self._end_charges[[k]], self._base, self._high)[0]
+        self._reward[: len(reward)] = reward
+        return self._reward
 
     def _step(self, k: int, ahead: SolvedStep) -> SolvedStep:
         sweep = self._sweep
@@ -127,7 +144,7 @@ class SlabSweep:
                 floor=floor,
                 budgeted=sweep.budgeted,
                 stride=sweep.stride,
-                reward=self._reward,
+                reward=self._winning(k + 1),
                 low=own.start - base,
                 high=self._high - base,
                 valid=wants[self._slab].start - base,
@@ -148,6 +165,6 @@ class SlabSweep:
         unreachable = slice(own.start - self._low)
         value[:, unreachable] = np.nan
         policy[:, unreachable] = floor.action[:, None]
-        value[self._idle] = self._idle_value
+        value[self._idle] = self._idle_value(k)
         policy[self._idle] = np.iinfo(policy.dtype).max
         return SolvedStep(value, policy)

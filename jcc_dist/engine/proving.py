@@ -73,7 +73,7 @@ class Prover:
         limits = np.full(sweep.width, np.inf)
         if branch.budgeted:
             # The limit is a tolerance below λ, and the controller's counter is a rounded sum.
-            top = abs(sweep.axis).max()
+            top = abs(sweep.axis).max() - model.baseline.cost
             limits = sweep.axis - 2 * tolerance(model, top) - 4 * (model.horizon + 1) * EPS * top
         bounds = np.zeros(sweep.width)
         bounds[sweep.first :] = self._prove(branch, range(sweep.first, sweep.width), limits).start
@@ -117,7 +117,7 @@ class Prover:
             _prove_policy,
             setting=self.setting,
             controller=self.controller,
-            question=Question(limits[read], upper, lowest),
+            question=Question(limits[read], upper, lowest, model.baseline.end_charges),
             policy_on=policy,
             asked=asked,
             with_cells=with_cells,

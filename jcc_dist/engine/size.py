@@ -149,8 +149,8 @@ def _probed_coarser(source: GridAbstraction, size: Size) -> Size:
 
 
 def _halo_and_stride(shifts: Array) -> tuple[int, int]:
-    """The maximum of some rounded costs, and their greatest common divisor."""
-    return int(shifts.max(initial=0)), int(np.gcd.reduce(shifts)) or 1
+    """The range of some rounded costs, from 0 or below, and their greatest common divisor."""
+    return int(shifts.max(initial=0)) - int(shifts.min(initial=0)), int(np.gcd.reduce(shifts)) or 1
 
 
 def _reach_and_seconds(layout: Layout, sample: Pairs) -> tuple[float, float]:

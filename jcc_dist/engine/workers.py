@@ -189,7 +189,6 @@ def _build(source: Abstraction, member: Participant) -> _BuiltTile:
 
     tile = source.tile(member.group.tiling.rows[member.place.tile], worker.threads, note_progress)
     worker.tile = tile
-    worker.operators = operators_of(tile)
     worker.proof = None
     successor_rows = np.zeros(tile.space.rows, bool)
     if not member.alone:
@@ -200,6 +199,8 @@ def _build(source: Abstraction, member: Participant) -> _BuiltTile:
 
 def _presolve(model: Model, member: Participant) -> int:
     worker = member.worker
+    worker.tile = worker.tile.above(model.baseline)
+    worker.operators = operators_of(worker.tile)
     worker.presolved = presolve(model, worker.tile, worker.operators, member, worker.threads)
     return worker.presolved.checksum()
 

@@ -51,6 +51,8 @@ def _faults(job: Sections) -> Iterator[str]:
             yield "problem.alpha and problem.lambda are both given. Remove one."
     elif keys and problem.lam is None:
         yield f'problem.lambda is missing. The objective "{problem.objective}" needs it.'
+    if (problem.lam or 0) < 0 and not OBJECTIVES[problem.objective].budgeted:
+        yield f"problem.lambda must be at least 0, not {problem.lam:g}. It is the price of failure."
     if problem.goal == "reach-avoid" and not job.world.target:
         yield 'world.target is missing. The goal "reach-avoid" needs one; "stay-safe" does not.'
     yield from _task_faults(job)

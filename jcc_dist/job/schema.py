@@ -86,7 +86,7 @@ class ProblemSection(Section):
     objective: Annotated[str, BeforeValidator(_objective)] = "safe-optimal"
     goal: Literal["reach-avoid", "stay-safe", "task"]
     alpha: Annotated[Number, Field(ge=0, le=1)] | None = None
-    lam: Annotated[Number, Field(ge=0)] | None = Field(None, alias="lambda")
+    lam: Number | None = Field(None, alias="lambda")
     horizon: Annotated[Whole, Field(ge=1, le=10**6)]
     start: list[Number] | Distribution | str | Annotated[int, Strict()] | Number
     ties: Literal["safest", "cheapest"] = "safest"

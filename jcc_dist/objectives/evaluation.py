@@ -5,7 +5,8 @@ from typing import NamedTuple
 from jcc_dist.numeric import Array
 
 # The three moments of a set of episodes: its probability, and the expectations of its true and
-# of its rounded cost, where an episode outside the set counts as 0.
+# of its rounded cost, where an episode outside the set counts as 0. The rounded cost is
+# counted from the model's baseline, so it is never negative.
 MASS, COST, ROUNDED = range(3)
 
 

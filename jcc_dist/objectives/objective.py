@@ -17,8 +17,9 @@ class Objective(Protocol):
     A *sweep* is dynamic programming from the last step to the first. It maximises an expected
     reward, and holds several *columns* of it for each state. If the objective is `budgeted`, an
     episode starts with a budget of λ, each column is what may be left of that, and a stage cost
-    moves an episode to a lower column. Stage costs must then not be negative, and are rounded to
-    whole columns. Otherwise each column is a value of λ, and a stage cost is taken from the reward.
+    moves an episode to a lower column. Stage costs are then rounded to whole columns, and all
+    costs and budgets are counted from a *baseline* L, so that none is negative. Otherwise each
+    column is a value of λ, and a stage cost is taken from the reward.
     """
 
     name: str
@@ -47,3 +48,7 @@ class Objective(Protocol):
         """A lower bound on the value of any policy that accepts α, from the optimum for λ."""
         accepted = float(optimum.moments[MASS])  # the probability of the accepted episodes
         return optimum.value + lam * (alpha - accepted)
+
+    def true_value(self, value: float, accepted: float, baseline: float) -> float:
+        """The value for the true costs C, from that for C − L. By default the two are equal."""
+        return value

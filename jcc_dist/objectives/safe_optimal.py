@@ -1,6 +1,6 @@
 """The paper's objective: the least expected cost of the accepted episodes.
 
-It minimises E[a·C] subject to E[a·safe] ≥ α, where C is an episode's cost, and the solver also
+It minimises E[a·C] subject to E[a·safe] = α, where C is an episode's cost, and the solver also
 chooses a ∈ [0, 1] for each episode. The Lagrangian accepts a safe episode if it costs less than λ.
 """
 
@@ -29,6 +29,10 @@ class SafeOptimal(Objective):
             near = [(lam - tolerance, evaluation.below), (lam + tolerance, evaluation.within)]
             sets = near + sets
         return [Acceptance(limit, moments, float(moments[ROUNDED])) for limit, moments in sets]
+
+    def true_value(self, value: float, accepted: float, baseline: float) -> float:
+        """E[a·C] is E[a·(C − L)] + E[a]·L."""
+        return value + accepted * baseline
 
 
 SAFE_OPTIMAL = SafeOptimal()

@@ -40,6 +40,7 @@ def _warnings(session: Session, mixture: Mixture, episodes: Episodes) -> Iterato
     accepted = mixture.moments
     if objective.budgeted and accepted[MASS] > 0:
         rounded, true = accepted[[ROUNDED, COST]] / accepted[MASS]
+        rounded += session.model.baseline.cost
         stages = episodes.steps.mean()
         yield from advice.rounded_costs(session.model.cost_step, rounded, true, stages)
 

@@ -84,7 +84,7 @@ def _max_columns(prepared: Prepared, size: Size) -> int:
     lam = lambda_of(prepared.job)
     if lam is None:
         lam = np.inf if prepared.guarantee.needs_vast_lambda() else prepared.highest_budget
-    return round(min(dearest_episode, lam / cost_step)) + 2
+    return round(min(dearest_episode, abs(lam) / cost_step)) + 2
 
 
 def _with_probed_kernel(prepared: Prepared, size: Size) -> Size:
@@ -113,7 +113,7 @@ def _with_likely_columns(prepared: Prepared, size: Size) -> Size:
         check_below_highest(alpha, safety, exact=True)
     if not size.budgeted or safety <= 0:
         return size
-    top = likely_top(model, alpha, safety, cost=safest.safe[COST] / safety)
+    top = likely_top(model, alpha, safety, budget=safest.safe[COST] / safety - model.baseline.cost)
     if prepared.job.problem.goal == "stay-safe":  # such episodes pay at every step
         top *= size.horizon / model.horizon
     return replace(size, columns=min(size.columns, round(top / model.cost_step) + 1))

@@ -31,10 +31,14 @@ def as_csv(policy: LookupPolicy) -> bytes:
     if "outcomes" in policy.arrays:
         header.append("cost_step")
         constants.append(f"{policy.arrays['cost_step']:.12g}")
+    least_costs: list[list[str]] = [[]] * int(policy.arrays["horizon"])
+    if "outcomes" in policy.arrays and "end_charges" in policy.arrays:
+        header.append("least_cost")
+        least_costs = [[f"{cost:.12g}"] for cost in np.diff(policy.arrays["end_charges"])]
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow(header)
-    writer.writerows(rule + constants for rule in _rules(policy))
+    writer.writerows(rule + constants + least_costs[rule[2]] for rule in _rules(policy))
     text = buffer.getvalue()
     # Spreadsheets read UTF-8 only if it is marked.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")

@@ -105,7 +105,7 @@ class LookupPolicy:
         key = x.astype(np.int64) * len(arrays["actions"]) + u
         place = np.searchsorted(pairs, key).clip(max=len(pairs) - 1)
         step = arrays["cost_step"]
-        extra = np.rint(paid / step) - np.rint(least[place] / step).clip(0)
+        extra = np.rint(paid / step) - np.rint(least[place] / step)
         return np.where(pairs[place] == key, extra.clip(0), 0) * step
 
     def cost_of_move(self, state: int, action: int, following: int, paid: float | None) -> float:

@@ -138,6 +138,8 @@ class _Rollout:
     def episodes(self) -> Episodes:
         batch = self.batch
         spent = self.spent + batch.terminal
+        if "end_charges" in self.policy.arrays:  # it counts costs from a baseline
+            spent += self.policy.arrays["end_charges"][self.steps]
         return Episodes(
             safe=batch.safe,
             accepted=batch.safe & (spent <= self.policy.limits[self.member]),

@@ -28,6 +28,8 @@ def make_state_index(
         index = _of_table(source, model)
         task = source.task
     index |= {"horizon": model.horizon, "cost_step": model.cost_step, **charges}
+    if model.baseline.cost:
+        index["end_charges"] = model.baseline.end_charges
     if task:
         index |= task.monitor.arrays
     return {name: np.asarray(value) for name, value in index.items()}
@@ -56,8 +58,8 @@ def _of_table(problem: TableProblem, model: Model) -> dict[str, object]:
 def _outcomes(table: Table, cost_step: float) -> dict[str, object]:
     """The outcomes of those pairs of state and action whose rounded cost depends on the outcome."""
     pair = table.pair
-    cheapest = np.rint(table.cost / cost_step).clip(0)
-    surcharge = np.rint(table.outcome_cost / cost_step).clip(0) - cheapest[pair]
+    cheapest = np.rint(table.cost / cost_step)
+    surcharge = np.rint(table.outcome_cost / cost_step) - cheapest[pair]
     rows = np.isin(pair, pair[surcharge > 0])
     if not rows.any():
         return {}

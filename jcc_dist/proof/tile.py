@@ -38,10 +38,12 @@ class Question(NamedTuple):
     limits: Array  # for each column, the highest terminal cost at which an episode counts
     upper: bool
     lowest: Array | None = None  # for each step and the end, the first column that matters
+    end_charges: Array | None = None  # for each step and the end, what the limits fall by
 
     def at(self, k: int) -> tuple[Array, bool]:
         """The limits of the columns that matter at step k, and `upper`."""
-        return self.limits[0 if self.lowest is None else self.lowest[k] :], self.upper
+        limits = self.limits[0 if self.lowest is None else self.lowest[k] :]
+        return limits if self.end_charges is None else limits - self.end_charges[k], self.upper
 
 
 class ProofTile:

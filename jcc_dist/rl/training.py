@@ -12,11 +12,12 @@ from jcc_dist.numeric import Array
 from jcc_dist.policy.network import Arrays, NetworkPolicy, inputs_of
 from jcc_dist.problem.build import Problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.system import input_ranges
 from jcc_dist.problem.specification import FREE
 from jcc_dist.rl import calibration, experience, schedule
 from jcc_dist.rl.checkpoint import TrainingState
 from jcc_dist.rl.fitting import fit_cost
-from jcc_dist.rl.frame import frame_of
+from jcc_dist.rl.frame import SAMPLES, frame_of, random_states
 from jcc_dist.rl.sac import Learner
 from jcc_dist.rl.settings import Settings
 
@@ -63,12 +64,26 @@ def check_learnable(problem: Problem) -> ContinuousProblem:
         )
     if problem.task:
         raise InputError('`jcc train` does not learn goal = "task". Use `jcc solve`.')
+    if objective.budgeted and _can_earn(problem):
+        raise InputError(
+            f"the system has negative costs, and `jcc train` learns the {objective.name} objective "
+            'only without them. Use `jcc solve`, or objective = "classic".'
+        )
     starts = problem.starts(1000, np.random.default_rng(0))
     if (problem.event_at(starts) != FREE).all():
         raise InputError(
             "problem.start is in the target or unsafe, so there is nothing to learn. Move it."
         )
     return problem
+
+
+def _can_earn(problem: ContinuousProblem) -> bool:
+    """Whether a sample of states and inputs shows a negative cost."""
+    rng = np.random.default_rng(0)
+    x = random_states(problem, SAMPLES, rng)
+    u = rng.uniform(*input_ranges(problem.system), (SAMPLES, len(problem.system.inputs)))
+    stages = (problem.cost(x, u, k).min() for k in range(problem.spec.horizon))
+    return bool(min(problem.terminal_cost(x).min(), *stages) < 0)
 
 
 def learn(

@@ -135,5 +135,5 @@ class Bracketing(Rule):
         if not self.policies.objective.budgeted:
             return True
         model = self.policies.model
-        budgets = min(lam, model.largest_cost) / model.cost_step
+        budgets = min(lam, model.largest_budget) / model.cost_step
         return budgets <= max(MAX_BUDGET_GROWTH * len(self._swept), ALWAYS_AFFORDABLE)

@@ -24,7 +24,7 @@ class Candidate:
 
     @property
     def lam(self) -> float:
-        """Its λ, which is infinite for the safest policy. That is always branch 0."""
+        """Its λ, counted from the baseline. It is infinite for branch 0, the safest policy."""
         return math.inf if self.branch.number == 0 else float(self.branch.sweep.axis[self.column])
 
 
@@ -97,10 +97,14 @@ class Mixture(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A mixture, as the result of a search."""
+    """A mixture, as the result of a search.
+
+    Unlike the mixture's own, its λ and value are not counted from the model's baseline.
+    """
 
     mixture: Mixture
     lam: float | None  # None if it is the safest policy alone
+    value: float
     gap: float  # at most how far its value is above the optimum on the grid
 
 

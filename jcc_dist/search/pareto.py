@@ -29,7 +29,7 @@ def front(
         rows.append(
             {
                 "objective": policies.objective.name,
-                "lambda": candidate.lam,
+                "lambda": candidate.lam + policies.baseline,
                 **{f"grid_{name}": value for name, value in alone.statistics().items()},
                 **{f"simulated_{name}": value for name, value in simulated.items()},
             }

@@ -8,7 +8,7 @@ import numpy as np
 
 from jcc_dist.abstraction.model import Model
 from jcc_dist.dp.evaluate import tolerance
-from jcc_dist.dp.sweep import Sweep
+from jcc_dist.dp.sweep import SLACK, Sweep
 from jcc_dist.engine.plan import BREADTH
 from jcc_dist.engine.solver import Branch, BranchSolver
 from jcc_dist.numeric import Array
@@ -25,10 +25,15 @@ START_BLOCK = 1024  # states of the start whose values are read at a time
 Observer = Callable[[dict[str, Any], Sequence[Branch]], None]
 
 
-def likely_top(model: Model, alpha: float, highest: float, cost: float) -> float:
-    """A λ whose policy usually accepts α, from the safest policy's probability and cost."""
-    factor = 1.4 if alpha < 0.8 * highest else 2.0
-    return min(factor * cost, model.largest_cost) + model.cost_step
+def likely_top(model: Model, alpha: float, highest: float, budget: float) -> float:
+    """A λ whose policy usually accepts α, from the safest policy's probability and mean cost.
+
+    That cost is `budget`, and the result is also counted from the baseline.
+    """
+    margin = 0.4 if alpha < 0.8 * highest else 1.0
+    # Where earnings and costs cancel, the true cost says little of how much episodes differ.
+    size = max(abs(budget + model.baseline.cost), budget / 4)
+    return min(budget + margin * size, model.largest_budget) + model.cost_step
 
 
 class PolicySet:
@@ -36,7 +41,7 @@ class PolicySet:
 
     `safest_ties` says whether equally good actions are decided by safety, or else by cost.
     The first sweep holds no budget above `highest_budget`. Under a budget, `breadth` values of λ
-    are solved in each later round.
+    are solved in each later round. Every λ and value is counted from `baseline`, but an answer's.
     """
 
     def __init__(
@@ -66,7 +71,11 @@ class PolicySet:
         self.safest = Candidate(solver.branches[0], column=0)
         statistics = Mixture.of(self.point(self.safest)).statistics()
         self.highest: float = statistics["safety"] or 0.0  # that any policy has on the grid
-        self.scale = abs(statistics["cost_safe"] or 0.0) or self.model.largest_cost
+        self.baseline = self.model.baseline.cost if objective.budgeted else 0.0
+        cost = statistics["cost_safe"] or 0.0
+        self.scale = abs(cost - self.baseline)
+        if self.scale <= -SLACK * self.baseline:  # the safest policy is as cheap as any can be
+            self.scale = self.model.largest_cost
 
         # Too small a value to matter, yet above the rounding of a sweep: float32 under a budget.
         share = 1e-11 if self.model.exact else 1e-6 if objective.budgeted else 1e-9
@@ -90,7 +99,7 @@ class PolicySet:
         """Solve these values of λ side by side, and return their policies."""
         lambdas = sorted(set(lambdas))
         if self.objective.budgeted:
-            self.solver.check_fits(min(lambdas[-1], self.model.largest_cost) / self.model.stride)
+            self.solver.check_fits(min(lambdas[-1], self.model.largest_budget) / self.model.stride)
             sweeps = [
                 Sweep.window(self.objective, self.model, lam, self.bonus, self._dtype(lam))
                 for lam in lambdas
@@ -127,12 +136,15 @@ class PolicySet:
             order = [-point.safety for point in points]
         else:
             order = [point.evaluation.cost / self.scale for point in points]
-        return best_mixture(points, alpha, penalty=self._tie_break * np.array(order))
+        penalty = self._tie_break * np.array(order)
+        if self.baseline:  # an episode that costs just that adds no value, but must not pass α
+            penalty += 1e-3 * self._tie_break * np.array([point.accepted for point in points])
+        return best_mixture(points, alpha, penalty)
 
     def dual(self, alpha: float) -> tuple[float, float]:
         """The best lower bound on the value of accepting α, and the λ that gives it."""
         budgeted = self.objective.budgeted
-        bounds = [(0.0, 0.0)] if budgeted else []  # a budget's costs are never negative
+        bounds = [(0.0, 0.0)] if budgeted else []  # no cost lies below the baseline
         for candidate, (point, *_) in self.points.items():
             if candidate is self.safest:
                 continue
@@ -151,23 +163,29 @@ class PolicySet:
         bound, _ = self.dual(mixture.accepted)
         return max(0.0, mixture.value - bound)
 
-    def answer(self, mixture: Mixture) -> Answer:
-        """The mixture with its gap, and with the weighted mean of its members' finite λ."""
+    def answer(self, mixture: Mixture, lam: float | None = None) -> Answer:
+        """The mixture with its gap. Its λ is by default the mean of its members' finite ones."""
         finite = [
             (point.candidate.lam, weight)
             for point, weight in zip(mixture.points, mixture.weights, strict=True)
             if point.candidate.lam < math.inf
         ]
         total = sum(weight for _, weight in finite)
-        mean = sum(lam * weight for lam, weight in finite) / total if finite else None
-        return Answer(mixture, mean, self.gap(mixture))
+        if lam is None and finite:
+            lam = sum(each * weight for each, weight in finite) / total
+        return Answer(
+            mixture,
+            lam=None if lam is None else lam + self.baseline,
+            value=self.objective.true_value(mixture.value, mixture.accepted, self.baseline),
+            gap=self.gap(mixture),
+        )
 
     def record(self, answer: Answer, **more: float) -> None:
         """End a round of the search, with the answer so far and any more columns of the history."""
         row = {
             "round": len(self.rounds),
             "lambda": answer.lam,
-            "value": answer.mixture.value,
+            "value": answer.value,
             "gap": answer.gap,
             "accepted": answer.mixture.accepted,
             "branches": len(self.solver.branches),
@@ -183,7 +201,8 @@ class PolicySet:
         branch = self.candidates[0].branch
         start = self.model.start
         budgets = branch.sweep.axis
-        duals = budgets * alpha - start.won * self.objective.reward(budgets, safe=1.0, cost=0.0)
+        won_at_once = self.objective.reward(budgets, safe=1.0, cost=-self.baseline)
+        duals = budgets * alpha - start.won * won_at_once
         values = branch.arrays.lazy_values[0]
         columns = np.arange(len(budgets))
         for first in range(0, len(start.states), START_BLOCK):  # a start may cover the whole grid

@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from jcc_dist.errors import InputError
 from jcc_dist.search.mixture import Answer, Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
 
@@ -38,11 +39,15 @@ def search(policies: PolicySet, rule: Rule) -> Answer | None:
 def without_search(policies: PolicySet, lam: float | None) -> Answer:
     """The policy for a fixed λ, or the safest policy if there is none."""
     if lam is None:
-        answer = Answer(Mixture.of(policies.point(policies.safest)), lam=None, gap=0.0)
+        answer = policies.answer(Mixture.of(policies.point(policies.safest)))._replace(gap=0.0)
+    elif lam < policies.baseline:
+        raise InputError(
+            f"problem.lambda = {lam:g} is below {policies.baseline:g}, the least that any episode "
+            "can cost, so none would be accepted. Raise it."
+        )
     else:
-        (candidate,) = policies.branch([lam])
-        mixture = Mixture.of(policies.point(candidate))
-        answer = Answer(mixture, lam, policies.gap(mixture))
+        (candidate,) = policies.branch([lam - policies.baseline])
+        answer = policies.answer(Mixture.of(policies.point(candidate)))._replace(lam=lam)
     policies.record(answer)
     return answer
 

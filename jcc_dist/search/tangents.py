@@ -40,7 +40,7 @@ class Tangents(Rule):
         while True:
             mixture, self._crossing = policies.best(self.alpha)
             _, lam = policies.dual(self.alpha)
-            answer = Answer(mixture, lam, policies.gap(mixture))
+            answer = policies.answer(mixture, lam)
             # Policies near the crossing that are solved already may close the gap.
             unknown = [each for each in self._neighbours() if each not in policies.points]
             if self._is_optimal(answer) or not unknown:

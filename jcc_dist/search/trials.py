@@ -83,7 +83,8 @@ def best_choice(goal: Goal, trials: Trials) -> Choice:
 
 def _bracket(goal: Goal, trials: Trials, aim: float, max_lam: float) -> tuple[float, float]:
     """Two close values of λ, between which the best member begins to accept `aim`."""
-    low = 0.0
+    # Under a budget, λ is the highest cost that is accepted, and costs may be negative.
+    low = min(0.0, 2 * float(trials.spent.min())) if goal.objective.budgeted else 0.0
     high = max_lam
     for _ in range(BISECTIONS):
         lam = (low + high) / 2

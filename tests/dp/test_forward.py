@@ -6,7 +6,7 @@ import pytest
 from jcc_dist.dp import evaluate
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.objectives import SAFE_OPTIMAL
-from tests.dp.test_separable import Buoy, PayingBuoy, buoy
+from tests.dp.test_separable import Buoy, Earning, PayingBuoy, buoy
 from tests.support import changed, coarse, session_of
 
 
@@ -15,6 +15,11 @@ class Fined(Buoy):
 
     def terminal_cost(self, x):
         return 1e4 * (x[:, 1] < 0)
+
+
+class Rewarded(Earning):
+    def terminal_cost(self, x):
+        return -0.2 * np.abs(x[:, 1])
 
 
 def evaluations(job, monkeypatch, ways, **plan):
@@ -37,6 +42,8 @@ def evaluations(job, monkeypatch, ways, **plan):
         (buoy([0.4, 0.05], PayingBuoy, problem__on_failure="continue"), True),
         (buoy([0.05, 0.3], problem__goal="stay-safe"), True),
         (buoy([0.4, 0.3], Fined), True),
+        (buoy([0.4, 0.3], Earning), True),
+        (buoy([0.4, 0.3], Rewarded), False),
         (coarse("simple"), None),
     ],
 )

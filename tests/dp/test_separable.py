@@ -36,6 +36,13 @@ class PayingBuoy(Buoy):
         return 0.3 * np.abs(x[:, 1])
 
 
+class Earning(Buoy):
+    """Its costs are negative, by an amount that changes with the step."""
+
+    def cost(self, x, u, k):
+        return super().cost(x, u, k) - 0.1 * (1 + k % 3)
+
+
 def buoy(deviations, kind=Buoy, **changes):
     job = jcc.Job(
         problem={"goal": "reach-avoid", "alpha": 0.3, "horizon": 5, "start": [5.1, -1.1]},
@@ -55,6 +62,7 @@ def buoy(deviations, kind=Buoy, **changes):
     ("job", "close"),
     [
         (buoy([0.4, 0.3]), 2e-3),
+        (buoy([0.4, 0.3], Earning), 2e-3),
         (buoy([0.4, 0.05], PayingBuoy, problem__on_failure="continue"), 2e-3),
         (buoy([0.1, 0.0], problem__objective="classic", problem__on_failure="continue"), 1e-5),
         (buoy([0.0, 0.06], PayingBuoy, grid__origin="cell"), 1e-5),
@@ -67,7 +75,7 @@ def test_it_agrees_with_the_stored_kernel_and_no_cut_changes_a_bit(job, close):
     assert 0.3 < stored.highest < 1
     assert free.highest == pytest.approx(stored.highest, abs=close)
     assert free.value == pytest.approx(stored.value, rel=3 * close)
-    assert free.gap <= 2e-4 * free.value
+    assert free.gap <= 2e-4 * abs(free.value)
 
     cut = solved(job, matrix_free=True, tiles=4, slabs=3)
     assert (cut.value, cut.grid, cut.simulated) == (free.value, free.grid, free.simulated)

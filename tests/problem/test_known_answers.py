@@ -9,9 +9,8 @@ from scipy.stats import binom, norm
 
 import jcc_dist as jcc
 from jcc_dist.policy.export import export
-from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.builtin import Linear
-from tests.support import CASES, changed, solved, table_job
+from tests.support import CASES, changed, model_of, solved, table_job
 
 
 def case(name, **changes):
@@ -105,7 +104,7 @@ def test_of_equally_safe_actions_the_safest_policy_takes_the_cheapest_to_the_end
     assert answer.grid["cost_safe"] == pytest.approx(3.1)
 
 
-def test_a_negative_cost_is_refused_only_where_an_episode_can_pay_it(tmp_path, refusal):
+def test_a_negative_cost_lowers_the_baseline_only_where_an_episode_can_pay_it(tmp_path):
     rows = {
         ("s", "go"): [("far", 0.5, 1), ("pit", 0.5, 1)],
         ("far", "go"): [("end", 1, -1)],
@@ -115,10 +114,8 @@ def test_a_negative_cost_is_refused_only_where_an_episode_can_pay_it(tmp_path, r
     problem = {"goal": "reach-avoid", "alpha": 0.5, "start": "s", "horizon": 2}
     job = table_job(tmp_path, rows, world, {"pit": -3, "end": -4}, **problem)
     assert solved(job).value == pytest.approx(0.5)  # half of the episodes, which pay 1 each
-    assert "costs -1" in refusal(build_problem, changed(job, world__target=["end"]))
-    assert "costs -2" in refusal(build_problem, changed(job, problem__on_failure="continue"))
-    assert "far is -5" in refusal(build_problem, changed(job, system__terminal_cost={"far": -5}))
-    build_problem(changed(job, world__target=["end"], problem__horizon=1))
+    assert model_of(job).baseline.cost == 0
+    assert model_of(changed(job, world__target=["end"])).baseline.cost == -6
 
 
 def test_a_failed_state_is_told_from_a_state_of_that_name_in_the_rules(tmp_path):

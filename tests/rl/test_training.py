@@ -107,6 +107,8 @@ def test_refuses_what_it_cannot_learn(cart_job):
         learn_job(load_job(JOBS / "courier.toml"), 0)
     with pytest.raises(InputError, match=r"Cart\.allowed"):
         learn_job(cart_job(methods={"allowed": lambda _, x, u: u[:, 0] < 1}), 0)
+    with pytest.raises(InputError, match="has negative costs"):
+        learn_job(cart_job(methods={"terminal_cost": lambda _, x: -abs(x[:, 0])}), 0)
 
 
 def test_refuses_an_objective_without_a_learner(cart_job, monkeypatch):

@@ -42,6 +42,16 @@ class Tolled(Boat):
         return (u[:, 0] < 1) | (x[:, 0] < 0.5)
 
 
+class Paid(Tolled):
+    """It earns while it is under way, and at the end."""
+
+    def cost(self, x, u, k):
+        return super().cost(x, u, k) - 0.75
+
+    def terminal_cost(self, x):
+        return super().terminal_cost(x) - 2
+
+
 class Tidal(Boat):
     def step(self, x, u, w, k):
         return x + 0.6 * u + 0.4 * np.cos(2 * k) + w
@@ -77,6 +87,7 @@ def walk(problem, policy):
         x, mass = pieces, np.diff(edges.clip(*problem.start_box[0])) / np.ptp(problem.start_box)
     now = {(m, 0.0, BEGIN): weight * mass for m, weight in enumerate(policy.weights)}
     safe = accepted = 0.0
+    end_charges = policy.arrays.get("end_charges", np.zeros(horizon + 1))
     for k in range(horizon + 1):
         following, kernels = defaultdict(float), {}
         for (member, spent, before), mass in now.items():
@@ -89,7 +100,8 @@ def walk(problem, policy):
                 ends_well = problem.task.automaton.accepting[progress]
             won = (events == TARGET) | (events == FREE) & ends_well & (k == horizon)
             safe += mass @ won
-            accepted += mass @ (won & (spent + problem.terminal_cost(x) <= policy.limits[member]))
+            charged = spent + problem.terminal_cost(x) + end_charges[k]
+            accepted += mass @ (won & (charged <= policy.limits[member]))
             if k == horizon or not len(rows := np.flatnonzero((events == FREE) & (mass > 1e-18))):
                 continue
             known = (np.full(len(rows), value) for value in (member, spent, False))
@@ -120,6 +132,7 @@ JOBS = {
     "tolls": boat(Tolled, alpha=0.3),
     "tolls, running on": boat(Tolled, alpha=0.3, on_failure="continue", ties="cheapest"),
     "tolls, safest": boat(Tolled, objective="safest", on_failure="continue"),
+    "earnings": boat(Paid, alpha=0.3),
     "tides": boat(Tidal, alpha=0.6),
     "a moving rock": boat(world={"unsafe": [MOVING]}, alpha=0.6, objective="classic"),
     "an uncertain start": boat(start={"box": [[-2.1, 0.1]]}, objective="safest"),

@@ -30,7 +30,7 @@ def test_known_values(row):
     assert found.grid["accepted"] >= float(row["alpha"] or 0) - 1e-12
 
 
-@settings(max_examples=120)
+@settings(max_examples=160)
 @given(
     seed=st.integers(0, 10**6),
     objective=st.sampled_from(["safe-optimal", "safe-optimal", "classic", "safest"]),
@@ -40,9 +40,10 @@ def test_known_values(row):
     share=st.sampled_from([0.0, 0.3, 0.6, 0.9, 0.999, 1.0]),
     branches=st.integers(1, 3),
     by_outcome=st.booleans(),
+    least=st.sampled_from([0, -2, -6]),
 )
 def test_random_tables_match_the_linear_program(
-    tmp_path_factory, seed, objective, reach, stop, ties, share, branches, by_outcome
+    tmp_path_factory, seed, objective, reach, stop, ties, share, branches, by_outcome, least
 ):
     rng = np.random.default_rng(seed)
     states, step = [*"abcd", "crash", "home"], float(rng.choice([1, 0.25, 0.3]))
@@ -50,7 +51,7 @@ def test_random_tables_match_the_linear_program(
     for state in states:
         for action in rng.permutation(list("xyz"))[: rng.integers(1, 4)]:
             count = rng.integers(1, 5)  # next states may repeat
-            units = rng.integers(-2 * (objective == "classic"), 7, count if by_outcome else 1)
+            units = rng.integers(least, least + 7, count if by_outcome else 1)
             costs = np.broadcast_to((step * units).round(9), count)
             columns = rng.choice(states, count), rng.dirichlet(np.ones(count)), costs
             rows[state, action] = list(zip(*(c.tolist() for c in columns), strict=True))
@@ -59,7 +60,7 @@ def test_random_tables_match_the_linear_program(
         "target": ["home"] if reach else ["home", "b"] * int(rng.integers(2)),
     }
     terminal, horizon = (
-        {s: round(rng.random(), 3) for s in ("b", "home", "crash")},
+        {s: round(rng.uniform(least / 4, 1), 3) for s in ("b", "home", "crash")},
         int(rng.integers(1, 5)),
     )
     setting = {"reach": reach, "terminal": terminal, "stop": stop, **world}

@@ -113,8 +113,8 @@ def rounded_costs(step: float, rounded: float, true: float, stages: float) -> It
 
     `rounded` and `true` are the mean cost of the accepted episodes, which have so many `stages`.
     """
-    if true > 0 and abs(rounded - true) > MAX_ROUNDING_ERROR * true:
-        finer = min(step / 4, true / (20 * max(stages, 1)))
+    if true and abs(rounded - true) > MAX_ROUNDING_ERROR * abs(true):
+        finer = min(step / 4, abs(true) / (20 * max(stages, 1)))
         yield (
             f"Rounded to steps of {step:g}, accepted episodes cost {rounded:.4g}, but they truly "
             f"cost {true:.4g}, so a cheaper policy may exist. Try grid.cost_step = {finer:.2g}."

@@ -19,7 +19,6 @@ from jcc_dist.abstraction.settings import GridSettings
 from jcc_dist.errors import InputError
 from jcc_dist.messages import rounded_up
 from jcc_dist.numeric import Array
-from jcc_dist.objectives.classic import CLASSIC
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.specification import UNSAFE
 
@@ -44,6 +43,11 @@ class CostStep(NamedTuple):
     highest_budget: float = math.inf  # of the first sweep
 
 
+class SampledCosts(NamedTuple):
+    sizes: Array  # the distinct absolute stage costs other than 0, ascending
+    earnings: float  # the most that an episode could earn: how far the baseline lies below 0
+
+
 def choose_cost_step(
     problem: ContinuousProblem,
     settings: GridSettings,
@@ -52,7 +56,7 @@ def choose_cost_step(
     lam: float | None,
 ) -> CostStep:
     """The default cost step. `lam` is the job's fixed λ, if it has one."""
-    costs = sample_costs(problem, grid, actions)
+    costs, earnings = sample_costs(problem, grid, actions)
     has_terminal_cost = problem.defines("terminal_cost")
     exact = exact_step(costs)
     if not has_terminal_cost:
@@ -67,7 +71,12 @@ def choose_cost_step(
     typical = _pilot_episode(problem, settings, actions) or _guessed_episode(problem, grid, costs)
     if typical is None:
         return CostStep(_step_from_stage_costs(costs))
-    step = _step_from_episode(problem, grid, costs, typical, lam)
+    if earnings:  # λ then says nothing of an episode's size, and the budgets begin far below it
+        step = _step_from_episode(problem, grid, costs, typical, lam=None)
+        longest = min(MAX_EPISODE_STEPS, _affordable_steps(problem, grid, typical.steps))
+        step = max(step, (typical.cost + earnings) / (2 * longest))
+    else:
+        step = _step_from_episode(problem, grid, costs, typical, lam)
     if not (len(costs) and exact and exact >= step / 3):
         step = rounded_up(step)
     elif has_terminal_cost:
@@ -76,7 +85,7 @@ def choose_cost_step(
     else:
         step = exact
     highest_budget = FIRST_SWEEP_EPISODES * max(typical.cost, MIN_EPISODE_STEPS * step)
-    return CostStep(step, highest_budget)
+    return CostStep(step, highest_budget + earnings)
 
 
 def steps_in_episode(stages: float) -> float:
@@ -84,18 +93,18 @@ def steps_in_episode(stages: float) -> float:
     return min(max(STEPS_PER_STAGE * stages, MIN_EPISODE_STEPS), MAX_EPISODE_STEPS)
 
 
-def sample_costs(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array:
-    """The distinct positive stage costs of random cells, actions and steps, ascending."""
+def sample_costs(problem: ContinuousProblem, grid: Grid, actions: Array) -> SampledCosts:
+    """What the costs of random cells, actions and steps show."""
     rng = np.random.default_rng(0)
     horizon = problem.spec.horizon
     x, u = allowed_pairs(problem, random_points(problem, grid, SAMPLED_PAIRS, rng), actions, rng)
     if not len(x):
-        return np.zeros(0)
+        return SampledCosts(np.zeros(0), earnings=0.0)
     random_steps = rng.choice(horizon, min(SAMPLED_STEPS, horizon), replace=False)
     steps = {0, horizon - 1, *random_steps.tolist()}
-    lenient = _allowing_negative_costs(problem)
-    costs = np.unique([lenient.cost(x, u, k) for k in steps])
-    return costs[costs > 0]
+    costs = np.array([problem.cost(x, u, k).copy() for k in steps])
+    least = horizon * costs.min(axis=1, initial=0).mean() + problem.terminal_cost(x).min(initial=0)
+    return SampledCosts(np.unique(np.abs(costs[costs != 0])), earnings=-float(least))
 
 
 def exact_step(costs: Array) -> float | None:
@@ -112,18 +121,24 @@ def _step_from_episode(
     max_spent = horizon * costs.max(initial=0)
     # Only stage costs are rounded, so their number does not matter if they are a negligible part.
     stages = typical.steps if max_spent > episode_cost / 100 else 0
-    # The budget axis is about two episodes long. However large the grid, a stage keeps two steps.
-    affordable = max(
-        MAX_VALUES / (2 * grid.cells * horizon),
-        min(2 * stages, MAX_EPISODE_STEPS),
-        MIN_EPISODE_STEPS / 2,
-    )
-    step = episode_cost / min(steps_in_episode(stages), affordable)
+    step = episode_cost / min(steps_in_episode(stages), _affordable_steps(problem, grid, stages))
     if len(costs) and not problem.defines("terminal_cost"):
         step = max(step, costs.min() / MAX_STEPS_IN_CHEAPEST_STAGE)
     if lam:  # the budget axis is as long as λ, or as what can be spent
         step = max(step, min(lam, max_spent) / (4 * MAX_EPISODE_STEPS))
     return step
+
+
+def _affordable_steps(problem: ContinuousProblem, grid: Grid, stages: float) -> float:
+    """The most cost steps in an episode, if the budget axis is about two episodes long.
+
+    However large the grid, a stage keeps two steps.
+    """
+    return max(
+        MAX_VALUES / (2 * grid.cells * problem.spec.horizon),
+        min(2 * stages, MAX_EPISODE_STEPS),
+        MIN_EPISODE_STEPS / 2,
+    )
 
 
 def _step_from_stage_costs(costs: Array) -> float:
@@ -143,7 +158,7 @@ def _pilot_episode(
     """The typical episode of a quick, coarse solve, or None if that finds none."""
     noise, _ = sample_noise(problem, replace(settings, samples=PILOT_DRAWS), tails=False)
     with contextlib.suppress(InputError):  # the system may make sense at the cells' points alone
-        return typical_episode(_allowing_negative_costs(problem), actions, noise)
+        return typical_episode(problem, actions, noise)
     return None
 
 
@@ -155,11 +170,6 @@ def _guessed_episode(problem: ContinuousProblem, grid: Grid, costs: Array) -> Ty
 
     x = random_points(problem, grid, SAMPLED_PAIRS, np.random.default_rng(0))
     x = x[problem.event_at(x) != UNSAFE]
-    terminal = problem.terminal_cost(x) if len(x) else np.zeros(0)
+    terminal = np.abs(problem.terminal_cost(x)) if len(x) else np.zeros(0)
     cost = problem.spec.horizon * cheap(costs) + cheap(terminal[terminal > 0])
     return TypicalEpisode(cost, steps=problem.spec.horizon) if cost else None
-
-
-def _allowing_negative_costs(problem: ContinuousProblem) -> ContinuousProblem:
-    """The problem without its check of signs, for points that the solver may never use."""
-    return replace(problem, spec=replace(problem.spec, objective=CLASSIC))

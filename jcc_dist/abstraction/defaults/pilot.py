@@ -30,9 +30,9 @@ CONVERGED = 0.7  # a pass that leaves more than this share of the cost is the la
 
 
 class TypicalEpisode(NamedTuple):
-    """Means over the safe episodes that pay anything."""
+    """Means over the safe episodes that pay or earn anything."""
 
-    cost: float
+    cost: float  # with earnings counted like costs, since both are rounded
     steps: float
 
 
@@ -51,7 +51,7 @@ class _Rollouts(NamedTuple):
     """The episodes that one pass has simulated."""
 
     safe: Array  # (episodes,)
-    cost: Array  # (episodes,)
+    cost: Array  # (episodes,) the sum of the absolute costs
     steps: Array  # (episodes,)
     states: Array  # (visits, axes) all that were visited
     actions: Array  # (actions, inputs) the distinct ones that were taken
@@ -128,7 +128,7 @@ class _Pilot:
         terminal = problem.terminal_cost(points[unfailed])
         last_costs = self._costs(points[free], self.steps - 1)
         if not lam:
-            dearest_episode = self.steps * last_costs.max() + terminal.max()
+            dearest_episode = self.steps * abs(last_costs).max() + abs(terminal).max()
             self.lam = LAMBDA_IN_EPISODE_COSTS * dearest_episode or 1.0
         safe = self._ends_safely(points[unfailed], events[unfailed])
         self.values[:, unfailed] = np.where(safe, self.lam, 0.0) - terminal
@@ -151,7 +151,7 @@ class _Pilot:
             costs = self._costs(x[running], k)
             expected = (self.values[k + 1, nodes] * weights).sum(axis=1).reshape(costs.shape)
             best = (expected + reward - costs).argmax(axis=1)
-            cost[running] += costs[np.arange(len(running)), best]
+            cost[running] += abs(costs[np.arange(len(running)), best])
             steps[running] += 1
             w = problem.noise(rng, len(running))
             x[running], events[running] = problem.at(k).move(x[running], self.actions[best], w)
@@ -159,7 +159,7 @@ class _Pilot:
             taken[best] = True
         safe = self._ends_safely(x, events)
         if safe.any():
-            cost[safe] += problem.terminal_cost(x[safe])
+            cost[safe] += abs(problem.terminal_cost(x[safe]))
         return _Rollouts(safe, cost, steps, np.concatenate(visited), self.actions[taken])
 
     def _sweep(self, x: Array, free: Array, costs: Array) -> None:

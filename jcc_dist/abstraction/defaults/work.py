@@ -102,14 +102,16 @@ def _value_columns(problem: ContinuousProblem, settings: GridSettings, actions: 
     bounds = problem.world.bounds
     cells_per_axis = max(1, int(1e6 ** (1 / len(bounds))))
     grid = make_grid(problem.world, (np.ptp(bounds, axis=1) / cells_per_axis).tolist())
-    costs = sample_costs(problem, grid, actions)
+    costs, earnings = sample_costs(problem, grid, actions)
     horizon = problem.spec.horizon
     stages = horizon / 2 if problem.world.ends_at_target else horizon
     budgets = 2 * steps_in_episode(stages)  # the budget axis is about two episodes long
     if not len(costs):
         return budgets
+    median_episode = horizon * float(np.median(costs))
     if settings.cost_step:
-        return float(horizon * np.median(costs) / settings.cost_step)
+        return (median_episode + earnings) / settings.cost_step
+    budgets *= 1 + earnings / (2 * median_episode)  # it begins that far below a cost of 0
     if len(costs) == 1:  # that cost will be the step
         return min(budgets, 2.0 * horizon)
     return budgets

@@ -78,6 +78,7 @@ class SeparableTransitions(NamedTuple):
     cost: Array  # (cells, actions), or (1, actions) if the cell does not matter
     cost_step: float
     cells: int  # the number in the whole grid
+    least_shift: int = 0  # from which shifts are counted: see `above`
 
     @property
     def box(self) -> list[range]:
@@ -101,7 +102,10 @@ class SeparableTransitions(NamedTuple):
 
     def shifts(self) -> Array:
         shifts = rounded(self._costs_in_use(), self.cost_step)
-        return np.r_[shifts.max(initial=0), np.gcd.reduce(shifts)]
+        return np.r_[shifts.min(initial=0), shifts.max(initial=0), np.gcd.reduce(shifts)]
+
+    def above(self, least: int) -> "SeparableTransitions":
+        return self._replace(least_shift=least)
 
     def largest_cost(self) -> float:
         return float(np.abs(self._costs_in_use()).max(initial=0))
@@ -115,7 +119,7 @@ class SeparableTransitions(NamedTuple):
         return table
 
     def charges(self, by_state: bool) -> tuple[Array, Array, Array]:
-        shifts = rounded(self.cost, self.cost_step)
+        shifts = (rounded(self.cost, self.cost_step) - self.least_shift).clip(0)
         if not by_state:
             row, action = np.nonzero(self._in_use())
             return row, action, shifts[row, action]

@@ -142,7 +142,7 @@ def stored(
     simulated = statistics(episodes, risk)
     return {
         "lambda": answer.lam,
-        "value": answer.mixture.value,
+        "value": answer.value,
         "gap": answer.gap,
         "grid": answer.mixture.statistics(),
         "simulated": simulated,

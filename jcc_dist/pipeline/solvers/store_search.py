@@ -50,11 +50,11 @@ def search_figures(
     main_branch = branches_of(members)[0]
     shown = [each.candidate for each in members if each.candidate.branch is main_branch][-1]
     source = session.prepared.source
-    view = maps.View(source, main_branch.arrays, shown.column, shown.lam, proved=bool(proved))
-
-    on_grid = [(each.lam, policies.point(each).accepted) for each in policies.points]
-    simulated = [(each.lam, rate) for each, rate in policies.simulated.items()]
-    by_proof = proved.tried if proved else []
+    baseline = policies.baseline
+    view = maps.View(source, main_branch.arrays, shown.column, shown.lam + baseline, bool(proved))
+    on_grid = [(each.lam + baseline, policies.point(each).accepted) for each in policies.points]
+    simulated = [(each.lam + baseline, rate) for each, rate in policies.simulated.items()]
+    by_proof = [(lam + baseline, rate) for lam, rate in proved.tried] if proved else []
     alpha = alpha_of(session.job)
     return {
         "maps": partial(maps.draw, view, episodes),

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.calls import CheckedSystem
 from jcc_dist.problem.continuous.disturbances import Disturbances
@@ -135,15 +134,11 @@ class ContinuousProblem:
     def cost(self, x: Array, u: Array, k: int) -> Array:
         """The stage costs at step k, (n,)."""
         forbidden = self._forbidden(x, u)
-        costs = self._call_if_allowed("cost", x, u, k, forbidden=forbidden, fill=np.zeros(len(x)))
-        self._check_sign("cost", costs, (x, u))
-        return costs
+        return self._call_if_allowed("cost", x, u, k, forbidden=forbidden, fill=np.zeros(len(x)))
 
     def terminal_cost(self, x: Array) -> Array:
         """The cost of ending at each state, (n,)."""
-        costs = self._call("terminal_cost", x, shape=(len(x),))
-        self._check_sign("terminal_cost", costs, (x,))
-        return costs
+        return self._call("terminal_cost", x, shape=(len(x),))
 
     def allowed(self, x: Array, u: Array) -> Array:
         """Whether each input may be used in its state, (n,)."""
@@ -238,15 +233,3 @@ class ContinuousProblem:
             kept = (a[rows] if isinstance(a, np.ndarray) else a for a in arguments)
             result[rows] = self._call(method, *kept, shape=(len(rows), *result.shape[1:]))
         return result
-
-    def _check_sign(self, method: str, costs: Array, arguments: tuple[Array, ...]) -> None:
-        """Refuse negative costs if the objective has a budget, which may only fall."""
-        objective = self.spec.objective
-        if objective.budgeted and costs.min(initial=0) < 0:
-            row = int(costs.argmin())
-            raise InputError(
-                f"{self._checked.name}.{method} is {costs[row]:g}"
-                f"{self._checked.where(row, arguments, self.k)}. "
-                f"The {objective.name} objective needs costs that are not negative: add a "
-                'constant, or use objective = "classic".'
-            )

@@ -12,7 +12,7 @@ from jcc_dist.job.schema import Distribution, regions_of
 from jcc_dist.messages import naming_source, shown, suggestion
 from jcc_dist.numeric import Array
 from jcc_dist.problem.specification import Specification
-from jcc_dist.problem.tables.episodes import refuse_dead_ends, without_negative_costs
+from jcc_dist.problem.tables.episodes import refuse_dead_ends, without_unreachable_earnings
 from jcc_dist.problem.tables.names import check_spellings, positions
 from jcc_dist.problem.tables.problem import Table, TableProblem
 from jcc_dist.problem.task import Task, make_task
@@ -35,7 +35,7 @@ def build_table_problem(job: Job, spec: Specification) -> TableProblem:
     terminal = _terminal_costs(job, table)
     problem = TableProblem(spec, table, start_weights, unsafe, target, terminal, task)
     if spec.objective.budgeted:
-        problem = without_negative_costs(problem)
+        problem = without_unreachable_earnings(problem)
     refuse_dead_ends(problem)
     return problem
 

@@ -23,8 +23,8 @@ class _Visits(NamedTuple):
     failed: Array  # for each, whether the episode has failed and runs on
 
 
-def without_negative_costs(problem: TableProblem) -> TableProblem:
-    """Refuse a negative cost that an episode can pay, and set the others to 0."""
+def without_unreachable_earnings(problem: TableProblem) -> TableProblem:
+    """Set each negative cost that no episode can pay to 0. It would only lengthen the budgets."""
     table = problem.table
     if table.cost.min() >= 0 and problem.terminal.min() >= 0:
         return problem
@@ -36,27 +36,14 @@ def without_negative_costs(problem: TableProblem) -> TableProblem:
     if problem.spec.on_failure == "stop":
         reached &= ~problem.unsafe  # an episode that stops there pays no terminal cost
 
-    pair = (table.cost * acting[table.state]).argmin()
-    if table.cost[pair] < 0 and acting[table.state[pair]]:
-        raise _negative_cost(
-            f"in the table, state {shown(table.states[table.state[pair]])}, action "
-            f"{shown(table.actions[table.action[pair]])} costs {table.cost[pair]:g}"
-        )
-    state = (problem.terminal * reached).argmin()
-    if problem.terminal[state] < 0 and reached[state]:
-        raise _negative_cost(
-            f"system.terminal_cost.{table.states[state]} is {problem.terminal[state]:g}"
-        )
-    table = replace(table, cost=table.cost.clip(0), outcome_cost=table.outcome_cost.clip(0))
-    return replace(problem, table=table, terminal=problem.terminal.clip(0))
-
-
-def _negative_cost(fault: str) -> InputError:
-    return InputError(
-        f"{fault}. The safe-optimal objective needs costs that are not negative. Use "
-        'objective = "classic", or add a constant to the terminal cost of every state, or to '
-        "every stage cost if all safe episodes take the same number of steps."
+    paid = acting[table.state]
+    table = replace(
+        table,
+        cost=np.where(paid, table.cost, table.cost.clip(0)),
+        outcome_cost=np.where(paid[table.pair], table.outcome_cost, table.outcome_cost.clip(0)),
     )
+    terminal = np.where(reached, problem.terminal, problem.terminal.clip(0))
+    return replace(problem, table=table, terminal=terminal)
 
 
 def refuse_dead_ends(problem: TableProblem) -> None:

@@ -79,7 +79,6 @@ def inflow(problem):
         ({"cost": lambda s, x, u, k: u}, "Tank.cost returned shape"),
         ({"cost": lambda s, x, u, k: u[:, 0] * [1, 2][k]}, "IndexError"),
         ({"cost": lambda s, x, u, k: u[:, 0] + np.linalg.norm(x)}, "cost gives state"),
-        ({"cost": lambda s, x, u, k: u[:, 0] - 1}, "needs costs that are not negative"),
         ({"shift_invariant": True, "step": lambda s, x, u, w: 0.999 * x + w}, "claims to be"),
         ({"shift_invariant": True, "step": lambda s, x, u, w: (x + w / 99).clip(0)}, "claims to"),
         ({"covariance": 0.09, "step": lambda s, x, u, w: x + u * w}, "step(x, u, 0) + w, but"),

@@ -205,12 +205,6 @@ def test_a_target_needs_actions_only_if_a_failed_episode_can_enter_it(job, write
     assert '"7" has no action' in refusal(build_problem, job)
 
 
-def test_negative_costs_need_another_objective(job, write, refusal):
-    write("t.csv", CLEAN.replace("7,1,0", "7,1,-2"))
-    assert 'state "007", action "go" costs -2' in refusal(build_problem, job)
-    build_problem(with_changes(job, {"problem.objective": "classic"}))
-
-
 Q = np.array([[[0.5, 0.5], [0, 1]], [[0, 1], [0.5, 0.5]]])  # state, action, next state
 R = np.array([[5, 10], [-1, -np.inf]])
 P = Q.transpose(1, 0, 2)
