@@ -72,9 +72,10 @@ class Tile:
     def above(self, baseline: Baseline) -> "Tile":
         """The same tile with each step's shifts counted from that step's least."""
         firsts, schedule = np.unique(alike_in(self.schedule, baseline.stages), return_inverse=True)
-        transitions = [
-            self.transitions[self.schedule[k]].above(int(baseline.stages[k])) for k in firsts
-        ]
+        distinct = zip(
+            self.schedule[firsts].tolist(), baseline.stages[firsts].tolist(), strict=True
+        )
+        transitions = [self.transitions[which].above(least) for which, least in distinct]
         return replace(self, transitions=transitions, schedule=schedule)
 
 

@@ -81,7 +81,8 @@ def _can_earn(problem: ContinuousProblem) -> bool:
     """Whether a sample of states and inputs shows a negative cost."""
     rng = np.random.default_rng(0)
     x = random_states(problem, SAMPLES, rng)
-    u = rng.uniform(*input_ranges(problem.system), (SAMPLES, len(problem.system.inputs)))
+    low, high = input_ranges(problem.system)
+    u = rng.uniform(low, high, (SAMPLES, len(low)))
     stages = (problem.cost(x, u, k).min() for k in range(problem.spec.horizon))
     return bool(min(problem.terminal_cost(x).min(), *stages) < 0)
 

@@ -76,7 +76,7 @@ class Bracketing(Rule):
         # Budgets one cost step apart are as near as they can usefully be.
         finest = 1.001 * policies.model.cost_step if policies.objective.budgeted else 0
         divisible = finest < high - low < math.inf
-        narrow = answer.gap <= NARROW_GAP * abs(answer.mixture.value)
+        narrow = answer.gap <= NARROW_GAP * abs(answer.value)
         if narrow or not divisible or rounds == MAX_ROUNDS:
             return []
         return lambdas_between(low, high, policies.breadth)

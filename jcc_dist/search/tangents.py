@@ -61,7 +61,7 @@ class Tangents(Rule):
         return [crossing, *lambdas_between(neighbours[0], high, self.policies.breadth - 1)]
 
     def _is_optimal(self, answer: Answer) -> bool:
-        return answer.gap <= self.policies.tolerance * abs(answer.mixture.value)
+        return answer.gap <= self.policies.tolerance * abs(answer.value)
 
     def _neighbours(self) -> list[Candidate]:
         """The solved policies on either side of the crossing."""
