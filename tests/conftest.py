@@ -35,6 +35,8 @@ SLOW = (
     "tests/dp/test_separable.py",
     "tests/engine/test_slabs.py",
     "tests/job/test_fuzz.py",
+    "tests/models/test_replay.py::test_a_refined_run",
+    "tests/models/test_scenarios.py::test_alpha_holds",
     "tests/pipeline/test_diagnosis.py",
     "tests/pipeline/test_limits.py",
     "tests/pipeline/test_missions.py",

@@ -43,6 +43,7 @@ METHODS = {
     jcc.System: {
         "allowed": "x u",
         "cost": "x u k",
+        "derivative": "x u w t",
         "noise": "rng n",
         "step": "x u w",
         "terminal_cost": "x",
@@ -51,6 +52,7 @@ METHODS = {
         "input_names": None,
         "inputs": None,
         "lipschitz": None,
+        "period": None,
         "periodic_inputs": None,
         "periodic_states": None,
         "shift_invariant": None,
@@ -71,7 +73,7 @@ COMMANDS = {
     "resume": "--ray --json",
     "runs": "--json",
     "show": "--json",
-    "simulate": "--episodes --seed --json",
+    "simulate": "--set --episodes --seed --json",
     "solve": "--set --ray --tiles --slabs --branches --out --json",
     "status": "--address --json",
     "submit": "--address --wait --train --each --set --tiles --slabs --branches --out --json",
@@ -80,17 +82,17 @@ COMMANDS = {
 }
 KEYS = {
     "problem": "objective goal alpha lambda horizon start ties guarantee on_failure task",
-    "system": "model parameters files table terminal_cost",
+    "system": "model parameters files table terminal_cost disturbances scenarios",
     "world": "bounds target unsafe regions safe collisions map robot_radius",
     "grid": "cell cost_step actions origin samples seed refine effort",
-    "simulation": "episodes confidence",
+    "simulation": "episodes confidence replay",
     "storage": "values",
     "rl": "updates seeds seed schedule",
 }
 PARAMETERS = {
     "unicycle": "position_variance heading_variance max_speed",
     "linear": "A B G covariance inputs offset cost state_weight input_weight terminal_weight "
-    "state_reference input_reference state_names input_names",
+    "state_reference input_reference state_names input_names period",
 }
 
 

@@ -1,4 +1,4 @@
-"""Which steps of a system that takes the step number are alike, and so can share a kernel."""
+"""Which steps of a system that changes with the step are alike, and so can share a kernel."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -30,17 +30,16 @@ def by_dynamics(
         steps = range(problem.spec.horizon)
     if not problem.timed:
         return np.zeros(len(steps), np.int64)
-    if problem.system.covariance is None:
-        noise, _ = sample_noise(problem, layout.settings)
-    else:  # additive noise is the same at every step, so only the means are compared
-        noise = np.zeros((1, len(problem.start)))
     min_moves = MIN_MOVES // max(1, problem.spec.horizon // LONG_HORIZON)
-    draws = min(len(noise), max(MIN_DRAWS, min_moves // max(pairs.allowed.size, 1)))
-
-    digests = []
+    # Additive Gaussian noise is the same at every step, so only the means are compared.
+    noise = np.zeros((1, len(problem.start)))
+    digests: list[str] = []
     for k in steps:
+        if not problem.gaussian and (problem.model_noise.timed or not digests):
+            noise, _ = sample_noise(problem.at(k), layout.settings)
+        draws = min(len(noise), max(MIN_DRAWS, min_moves // max(pairs.allowed.size, 1)))
         digest_block = partial(_digest_of_moves, problem.at(k), pairs, noise, draws)
-        digests.append(digest(threads.map(digest_block, pairs.blocks())))
+        digests.append(digest([noise, *threads.map(digest_block, pairs.blocks())]))
     return first_equal(np.array(digests))
 
 

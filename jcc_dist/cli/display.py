@@ -18,7 +18,7 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
-from jcc_dist.messages import proved_figure
+from jcc_dist.messages import proved_figure, shown
 
 _LOG_INTERVAL = 20  # seconds between two lines of progress in a log
 _STATISTIC_LABELS = {
@@ -69,18 +69,52 @@ def _cell_text(value: Any) -> str:
 
 def print_statistics(sections: Mapping[str, Mapping[str, Any] | None]) -> None:
     """Print a column of statistics for each section, such as "grid" and "simulated"."""
-    shown = {name: section for name, section in sections.items() if section}
+    present = {name: section for name, section in sections.items() if section}
     rows = [
-        [label, *(section[key] for section in shown.values())]
+        [label, *(section[key] for section in present.values())]
         for key, label in _STATISTIC_LABELS.items()
     ]
-    print_table(["", *shown], rows)
-    if simulated := shown.get("simulated"):
-        # Rounded outwards, so that the printed interval holds too.
-        low = math.floor(simulated["safety_low"] * 1e4) / 1e4
-        high = math.ceil(simulated["safety_high"] * 1e4) / 1e4
-        count = simulated["episodes"]
-        say(f"\n  {count:,} episodes put the safety between {low:.4f} and {high:.4f}.")
+    print_table(["", *present], rows)
+    if simulated := present.get("simulated"):
+        _print_evidence(simulated)
+
+
+def _print_evidence(simulated: Mapping[str, Any]) -> None:
+    """Print what the episodes were, and the bounds on safety that they give."""
+    replay = simulated.get("replay")
+    episodes = f"{simulated['episodes']:,} {'measured sequences' if replay else 'episodes'}"
+    # Rounded outwards, so that the printed interval holds too.
+    high = math.ceil(simulated["safety_high"] * 1e4) / 1e4
+    interval = f"between {_rounded_down(simulated['safety_low']):.4f} and {high:.4f}"
+    if scenarios := simulated.get("scenarios"):
+        say("\n  These figures are those of the least safe scenario.\n")
+        _print_scenarios(scenarios)
+        say(f"\n  {episodes} in each put the lowest safety {interval}.")
+    else:
+        say(f"\n  {episodes} put the safety {interval}.")
+    if replay:
+        say("  That holds if future sequences are like these, and these are independent.")
+        for doubt in replay["doubts"]:
+            say(f"  The bounds are CONDITIONAL. {doubt}")
+
+
+def _rounded_down(bound: float) -> float:
+    return math.floor(round(bound * 1e4, 9)) / 1e4
+
+
+def _print_scenarios(scenarios: Sequence[Mapping[str, Any]]) -> None:
+    """Print a row for each, named by the parameters in which it differs from the first."""
+    stated = scenarios[0]["parameters"]
+    rows = []
+    for each in scenarios:
+        changes = [
+            f"{key} = {shown(value)}"
+            for key, value in each["parameters"].items()
+            if key not in stated or value != stated[key]
+        ]
+        low = _rounded_down(each["safety_low"])
+        rows.append([", ".join(changes) or "as stated", each["safety"], low, each["cost_safe"]])
+    print_table(["scenario", "safety", "at least", "mean cost, safe"], rows)
 
 
 def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
@@ -93,7 +127,10 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
     heading = f"The {summary['objective']} policy"
     alpha = summary["alpha"]
     if alpha is not None:
-        heading += f": α = {alpha:.10g} {CLAIMS.get(summary['guarantee'], 'is NOT certified')}"
+        claim = CLAIMS.get(summary["guarantee"], "is NOT certified")
+        if replay := summary["simulated"].get("replay"):
+            claim = f"is {'conditionally ' * replay['conditional']}certified on measured sequences"
+        heading += f": α = {alpha:.10g} {claim}"
     say(heading + "\n", "bold")
     # In a refined run, the figures of the grid are those of another policy.
     refined = summary.get("refined")
@@ -105,8 +142,8 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
     if proved := summary.get("proved"):
         _print_proved(proved)
     forms = {"lambda": "λ {:.5g}", "value": "value {:.6g}", "gap": "gap {:.2g}"}
-    shown = [] if refined else [key for key in forms if summary[key] is not None]
-    figures = [forms[key].format(summary[key]) for key in shown]
+    keys = [] if refined else [key for key in forms if summary[key] is not None]
+    figures = [forms[key].format(summary[key]) for key in keys]
     say("  " + ", ".join([*figures, f"{summary['seconds']['total']:.1f} s\n"]))
     say(f"Stored in {relative_path(summary['run'])}")
     uri = summary["mlflow_tracking_uri"]

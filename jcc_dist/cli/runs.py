@@ -25,6 +25,14 @@ def show(run: RunFolder, as_json: Json = False) -> None:
 
 def simulate(
     run: RunFolder,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change the system, start, world or simulation.replay. Repeatable.",
+        ),
+    ] = None,
     episodes: Annotated[
         int | None, typer.Option(metavar="N", help="How many to simulate. Default: as in the job.")
     ] = None,
@@ -32,12 +40,13 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Simulate a run's policy on fresh episodes. This runs the job's own Python files."""
+    from jcc_dist.job.load import parse_changes
     from jcc_dist.runs.run import load_run
 
     with display.progress() as progress:
         progress("Simulating", 0, 1)
         loaded = load_run(run)
-        statistics = loaded.simulate(episodes, seed)
+        statistics = loaded._simulate(parse_changes(overrides or ()), episodes, seed)
     if as_json:
         display.print_json({"run": loaded.summary["run"], "simulated": statistics})
     else:

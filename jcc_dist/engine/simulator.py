@@ -4,11 +4,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from jcc_dist.engine.base import T
 from jcc_dist.engine.worker import Worker
 from jcc_dist.engine.workers import Workers
 from jcc_dist.policy.lookup import LookupPolicy
-from jcc_dist.policy.simulation import Episodes, dealt_blocks, joined, simulate_blocks
+from jcc_dist.policy.simulation import Episodes, dealt_blocks, joined, replay, simulate_blocks
 from jcc_dist.policy.state_index import Arrays
 from jcc_dist.problem.build import Problem
 from jcc_dist.runs.arrays import BranchArrays
@@ -45,6 +47,11 @@ class Simulator:
         dealt = dealt_blocks(episodes, self._max_workers)
         trials = [partial(_simulate, blocks, seed, record) for blocks in dealt]
         return joined(self.run(policy, trials))
+
+    def replay(self, policy: StoredPolicy, seed: Sequence[int], record: int) -> Episodes:
+        """Run the problem's measured sequences. They are few, so one worker does."""
+        (episodes,) = self.run(policy, [partial(_replay, seed, record)])
+        return episodes
 
     def run(self, policy: StoredPolicy, trials: Sequence[Trial[T]]) -> list[T]:
         """Run each trial on a worker of its own: the last ones, as the first evaluate policies."""
@@ -86,6 +93,12 @@ def _run_trial(stored: StoredPolicy, trial: Trial[T], worker: Worker, number: in
     actions = [table.lazy_actions for table in tables]
     policy = LookupPolicy(state_index | stored.mixture, lambda table, k: actions[table][k])
     return trial(problem, policy, worker.threads)
+
+
+def _replay(
+    seed: Sequence[int], record: int, problem: Problem, policy: LookupPolicy, threads: Threads
+) -> Episodes:
+    return replay(problem, policy, np.random.default_rng(seed), record)
 
 
 def _simulate(

@@ -10,6 +10,7 @@ from jcc_dist.guarantees.bound import ByErrorBound
 from jcc_dist.guarantees.grid import OnGrid
 from jcc_dist.guarantees.guarantee import Demand, Guarantee
 from jcc_dist.guarantees.proved import ByProof
+from jcc_dist.guarantees.replayed import ByReplay
 from jcc_dist.guarantees.simulated import BySimulation
 
 _KINDS: dict[str, Callable[[Demand], Guarantee]] = {
@@ -20,6 +21,6 @@ _KINDS: dict[str, Callable[[Demand], Guarantee]] = {
 }
 
 
-def guarantee_for(name: str, demand: Demand) -> Guarantee:
-    """The guarantee that `problem.guarantee` names."""
-    return _KINDS[name](demand)
+def guarantee_for(name: str, demand: Demand, replays: bool = False) -> Guarantee:
+    """The guarantee that `problem.guarantee` names. A job that `replays` names "simulated"."""
+    return ByReplay(demand) if replays else _KINDS[name](demand)

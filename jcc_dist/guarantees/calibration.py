@@ -2,7 +2,8 @@
 
 Solved policies are simulated to find two neighbours in λ whose acceptance brackets an aim a little
 above α. Their mixture is then certified on episodes that played no part in that choice, by a
-Clopper–Pearson bound. A failed certificate is tried again with a higher aim.
+Clopper–Pearson bound. A failed certificate is tried again with a higher aim. With scenarios, a
+policy's acceptance is that of its worst.
 """
 
 import math
@@ -67,9 +68,9 @@ class Calibration:
                     break
                 answer = policies.answer(Mixture.of(policies.point(best)))
             episodes = self.simulate(members_of(answer.mixture), count, stream)
-            certified = lower_bound(episodes.accepted.sum(), count, risk)
-            rate = episodes.accepted.mean()
-            policies.record(answer, simulated_accepted=rate, certified=certified)
+            accepted = episodes.fewest(episodes.accepted)
+            certified = lower_bound(accepted, count, risk)
+            policies.record(answer, simulated_accepted=accepted / count, certified=certified)
             if certified >= alpha:
                 return Solution(answer, episodes, risk)
         raise self._refusal(alpha, confidence, certified)
@@ -90,7 +91,8 @@ class Calibration:
         return self.rate(candidate, few if is_clear else None) >= aim
 
     def _count_accepted(self, candidate: Candidate, episodes: int, stream: int) -> int:
-        return int(self.simulate(self.policies.alone(candidate), episodes, stream).accepted.sum())
+        simulated = self.simulate(self.policies.alone(candidate), episodes, stream)
+        return simulated.fewest(simulated.accepted)
 
     def _best(self) -> Candidate:
         """The policy with the highest rate, among the three that have looked best so far."""

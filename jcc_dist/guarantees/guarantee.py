@@ -25,6 +25,11 @@ class Demand(NamedTuple):
     confidence: float
     attempts: Sequence[Attempt] = ATTEMPTS  # at a certificate, which share 1 − confidence
 
+    @property
+    def risk(self) -> float:
+        """The part of 1 − confidence that those attempts have together."""
+        return sum(attempt.risk(self.confidence) for attempt in self.attempts)
+
 
 class Workbench(Protocol):
     """A job's finite model on its workers, as far as a guarantee uses it."""
@@ -38,6 +43,9 @@ class Workbench(Protocol):
 
     def simulate(self, members: Members, episodes: int, stream: int) -> Episodes:
         """Run a mixture on the real system. Each stream gives other episodes."""
+
+    def replay(self, members: Members) -> Episodes:
+        """Run a mixture on the job's measured sequences."""
 
     def likely_limit(self, on_grid: float, simulated: float) -> str:
         """Advice on what keeps the best policy from being safer than this."""

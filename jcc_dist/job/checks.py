@@ -26,9 +26,11 @@ from jcc_dist.messages import counted, listed, nearest, shown
 from jcc_dist.objectives import OBJECTIVES
 
 MAX_REGIONS = 62  # each is one bit of a 64-bit letter
+MAX_SCENARIOS = 100  # each is simulated for all of the job's episodes
 _ROUNDING = 0.0011  # of probabilities that should sum to 1, as three times 0.333
 _NOT_FOR_TABLES = {
-    "system": ("parameters", "files"),
+    "system": ("parameters", "files", "disturbances", "scenarios"),
+    "simulation": ("replay",),
     "world": ("bounds", "safe", "collisions", "map", "robot_radius"),
     "grid": ("cell", "actions", "samples"),
 }
@@ -64,6 +66,7 @@ def _faults(job: Sections) -> Iterator[str]:
         yield from _table_faults(job)
     else:
         yield from _model_faults(job)
+        yield from _uncertainty_faults(job)
         yield from _space_faults(job)
         yield from _safe_faults(job)
         yield from _action_faults(job.grid.actions)
@@ -148,7 +151,10 @@ def _model_faults(job: Sections) -> Iterator[str]:
                 f"not {shown(model)}." + (f' Did you mean "{match}"?' if match else "")
             )
     elif not (isinstance(model, type) and issubclass(model, SystemObject)):
-        yield f"system.model must be a name in quotes, or in Python a System, not {shown(model)}."
+        yield (
+            "system.model must be a name in quotes, or in Python a System or a state-space "
+            f"object, not {shown(model)}."
+        )
     if job.problem.guarantee == "bound" and job.grid.origin == "cell":
         yield 'problem.guarantee = "bound" needs moves that start at a point. Remove grid.origin.'
     if job.grid.refine is True and job.problem.guarantee not in (None, "simulated"):
@@ -160,6 +166,35 @@ def _model_faults(job: Sections) -> Iterator[str]:
         yield (
             "system.terminal_cost applies to tables only. Define terminal_cost(x) in the system's "
             "class, or give the linear model a terminal_weight."
+        )
+
+
+def _uncertainty_faults(job: Sections) -> Iterator[str]:
+    """The faults of the keys that say how the real system differs from the model."""
+    scenarios = job.system.scenarios
+    if scenarios and isinstance(job.system.model, SystemObject):
+        yield (
+            "system.scenarios change the parameters, and a System that is already made has none. "
+            "Give its class as system.model, and its arguments as system.parameters."
+        )
+    if len(scenarios) > MAX_SCENARIOS:
+        yield f"system.scenarios has more than {MAX_SCENARIOS} entries. Keep the extreme ones."
+    guarantee = job.problem.guarantee
+    if guarantee in (None, "simulated"):
+        return
+    for key, value in (
+        ("system.scenarios", scenarios),
+        ("simulation.replay", job.simulation.replay),
+    ):
+        if value:
+            yield (
+                f'{key} does not go with problem.guarantee = "{guarantee}", which speaks of one '
+                "model and its own noise. Remove one of the two."
+            )
+    if job.system.disturbances and guarantee != "grid":
+        yield (
+            f'system.disturbances does not go with problem.guarantee = "{guarantee}", which needs '
+            "Gaussian noise. Remove one of the two."
         )
 
 

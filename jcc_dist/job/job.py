@@ -9,6 +9,7 @@ from pydantic import PrivateAttr, ValidationError
 from jcc_dist.errors import InputError
 from jcc_dist.job.checks import check_job
 from jcc_dist.job.files import beside
+from jcc_dist.job.objects import is_state_space, linear_parameters
 from jcc_dist.job.schema import Sections
 from jcc_dist.job.serialize import serialized
 from jcc_dist.job.validation import explain
@@ -31,10 +32,21 @@ class Job(Sections):
 
     def __init__(self, /, **sections: Any) -> None:
         try:
-            super().__init__(**serialized(sections))
+            super().__init__(**_with_linear_model(serialized(sections)))
         except ValidationError as error:
             raise InputError(explain(error, Job)) from None
         check_job(self)
+
+
+def _with_linear_model(sections: dict[str, Any]) -> dict[str, Any]:
+    """Write a state-space object as the "linear" model, which a run can store."""
+    system = sections.get("system")
+    if not (isinstance(system, dict) and is_state_space(system.get("model"))):
+        return sections
+    parameters = system.get("parameters", {})
+    if isinstance(parameters, dict):  # anything else is refused with the other keys
+        parameters = linear_parameters(system["model"], parameters)
+    return sections | {"system": system | {"model": "linear", "parameters": parameters}}
 
 
 def locate(job: Job, name: str) -> Path:

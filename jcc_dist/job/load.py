@@ -65,6 +65,11 @@ def with_changes(job: Job, changes: Mapping[str, Any]) -> Job:
     return changed
 
 
+def parse_changes(overrides: Sequence[str]) -> dict[str, Any]:
+    """The values of --set by their dotted keys, in the keys' usual spelling."""
+    return dict(_change({}, *_parse_override(override)) for override in overrides)
+
+
 def check_is_job(job: object) -> None:
     check_argument("job", job, Job, "a Job, such as load_job(path) returns")
 

@@ -101,6 +101,8 @@ class SystemSection(Section):
     files: Annotated[list[str], BeforeValidator(_several)] = []  # what the user's code reads
     table: Any = None  # a file of transitions, or a Table
     terminal_cost: dict[str, Number] = {}
+    disturbances: Annotated[str, Strict()] | None = None  # a file of measured values of w
+    scenarios: Annotated[list[dict[str, Any]], BeforeValidator(_several)] = []  # of `parameters`
 
 
 class Ball(Section):
@@ -160,6 +162,7 @@ class GridSection(Section):
 class SimulationSection(Section):
     episodes: Count = 100_000
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.99
+    replay: Annotated[str, Strict()] | None = None  # a file of measured sequences of w
 
 
 class StorageSection(Section):

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from jcc_dist.errors import InputError
 
 MAX_NESTING = 32
-_USERS_KEYS = ("parameters", "terminal_cost")  # below these, names are the user's own
+_USERS_KEYS = ("parameters", "scenarios", "terminal_cost")  # below these, names are the user's own
 USERS_NAMES = (("world", "regions"), ("problem", "start", "states"))  # and directly below these
 
 

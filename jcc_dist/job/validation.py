@@ -37,6 +37,7 @@ _FORMS = {
     "polygon": "[[x, y], [x, y], [x, y], ...]",
     "ball": "{ center = [x, y], radius = r }",
     "actions": '{ count = [6, 24] }, { random = 50 }, "actions.csv" or [[u1, u2], ...]',
+    "scenarios": "[{ gain = 0.85 }, { gain = 1.15 }], with the parameters that each changes",
     "steps": "[first, last], like [3, 6]",
     "task": 'a formula in quotes, like "F (depot & F door)"',
     "alpha": "a probability, like 0.95",

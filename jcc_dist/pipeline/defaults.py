@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 def guarantee_by(job: Job, demand: Demand | None = None) -> Guarantee:
     """The guarantee that the job states, or else its default, with the job's or another demand."""
     demand = demand or Demand(alpha_of(job), job.simulation.episodes, job.simulation.confidence)
-    return guarantee_for(guarantee_name(job), demand)
+    return guarantee_for(guarantee_name(job), demand, replays=job.simulation.replay is not None)
 
 
 def grid_settings(job: Job) -> GridSettings:

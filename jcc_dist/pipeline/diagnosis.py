@@ -45,7 +45,8 @@ def _warnings(session: Session, mixture: Mixture, episodes: Episodes) -> Iterato
         yield from advice.rounded_costs(session.model.cost_step, rounded, true, stages)
 
     prepared = session.prepared
-    if not isinstance(prepared, PreparedGrid):
+    # Replayed episodes, and those of one scenario, differ from the grid's however fine it is.
+    if not isinstance(prepared, PreparedGrid) or episodes.replayed or episodes.scenarios:
         return
     minds_cost = bool(objective.keys)
     grid = mixture.statistics()

@@ -116,8 +116,8 @@ def _episodes_to_tell(session: Session, policies: PolicySet, aim: float) -> int:
 
 
 def _try(session: Session, policies: PolicySet, episodes: int) -> _Trial:
-    safe = session.simulate(policies.alone(policies.safest), episodes, CHOOSING_STREAM).safe
-    return _Trial(policies.highest, int(safe.sum()), episodes)
+    simulated = session.simulate(policies.alone(policies.safest), episodes, CHOOSING_STREAM)
+    return _Trial(policies.highest, simulated.fewest(simulated.safe), episodes)
 
 
 def _widened(session: Session, prepared: PreparedGrid, width: int) -> PreparedGrid | None:

@@ -1,11 +1,13 @@
 """`jcc pareto`: the fronts of the safe-optimal and the classic objective, on one kernel."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
 from jcc_dist.engine.base import Progress, silent
 from jcc_dist.engine.opening import open_engine
 from jcc_dist.engine.plan import NOTHING_STATED, Counts
+from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job
 from jcc_dist.job.load import with_changes
 from jcc_dist.objectives import CLASSIC, SAFE_OPTIMAL
@@ -22,6 +24,8 @@ from jcc_dist.search.pareto import front
 
 MAX_EPISODES = 20_000  # for each policy: a front has dozens, and certifies none
 HIGH_ALPHA = 0.95  # for which the grid is made, since a front runs up to the safest policy
+
+log = logging.getLogger(__name__)
 
 
 def pareto_job(
@@ -61,6 +65,13 @@ def pareto_job(
 
 def _for_fronts(job: Job) -> Job:
     """The job on a grid that serves both objectives and every α, and with nothing to prove."""
+    if job.system.scenarios:
+        raise InputError(
+            "`jcc pareto` draws the front of one model. Leave the others out, with "
+            "--set 'system.scenarios=[]'."
+        )
+    if job.simulation.replay is not None:
+        log.info("The front is that of the model. It leaves simulation.replay unused.")
     changes = {
         "problem.objective": SAFE_OPTIMAL.name,
         "problem.alpha": HIGH_ALPHA,

@@ -128,6 +128,12 @@ class Session:
         self._simulating += time.monotonic() - began
         return simulated
 
+    def replay(self, members: Members) -> Episodes:
+        """Run a mixture on the job's measured sequences."""
+        self.progress("Replaying", 0, 1)
+        seed = [self.job.grid.seed, SIMULATION_SEED]
+        return self.simulator.replay(policy_of(members), seed, RECORDED_EPISODES)
+
     def likely_limit(self, on_grid: float, simulated: float) -> str:
         """Advice on what keeps the best policy from being safer than this."""
         return self.prepared.likely_limit(on_grid, simulated)

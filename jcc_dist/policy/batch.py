@@ -1,20 +1,37 @@
 """Episodes of the real system, a step at a time: where they are, and what they have paid."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.problem import rules
-from jcc_dist.problem.build import Problem
+from jcc_dist.problem.build import Problem, scenarios_of
+from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.monitor import BEGIN, LOST, WON
 from jcc_dist.problem.specification import UNSAFE
 
 
 class Batch:
-    """Episodes that begin at the rows of x. Each array has one entry for each episode."""
+    """Episodes that begin at the rows of x. Each array has one entry for each episode.
 
-    def __init__(self, problem: Problem, x: Array, run_on: bool | None = None) -> None:
-        """`run_on` says whether failed episodes continue; by default, as the job says."""
+    The episodes take the problem's scenarios in turn: of s scenarios, episode i is in i mod s.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        x: Array,
+        run_on: bool | None = None,
+        sequences: Sequence[Array] | None = None,
+    ) -> None:
+        """`run_on` says whether failed episodes continue; by default, as the job says.
+
+        `sequences` replace the noise: (episodes, horizon, entries) for each scenario.
+        """
         self.problem = problem
+        self._scenarios = scenarios_of(problem)
+        self._sequences = sequences
         self.run_on = problem.spec.on_failure == "continue" if run_on is None else run_on
         self.x = x.copy()
         self.cost = np.zeros(len(x))  # of the stages so far
@@ -30,7 +47,31 @@ class Batch:
 
     def step(self, rows: Array, u: Array, k: int, rng: np.random.Generator) -> Array:
         """Apply an input to each of `rows`, which are running at step k. Returns their costs."""
-        x, events, paid = self.problem.transition(self.states(rows), u, k, rng)
+        if len(self._scenarios) == 1:
+            return self._step_in(0, rows, u, k, rng)
+        paid = np.empty(len(rows))
+        for scenario, own in self._by_scenario(rows):
+            paid[own] = self._step_in(scenario, rows[own], u.take(own, axis=0), k, rng)
+        return paid
+
+    def _by_scenario(self, rows: Array) -> Iterator[tuple[int, Array]]:
+        """Each scenario that has any of these episodes, with their places among `rows`."""
+        count = len(self._scenarios)
+        for scenario in range(count):
+            own = np.flatnonzero(rows % count == scenario)
+            if len(own):
+                yield scenario, own
+
+    def _step_in(
+        self, scenario: int, rows: Array, u: Array, k: int, rng: np.random.Generator
+    ) -> Array:
+        problem = self._scenarios[scenario]
+        if self._sequences is None:
+            x, events, paid = problem.transition(self.states(rows), u, k, rng)
+        else:
+            assert isinstance(problem, ContinuousProblem), "a table has no w"
+            w = self._sequences[scenario][rows // len(self._scenarios), k]
+            x, events, paid = problem.transition_under(self.states(rows), u, k, w)
         # One axis at a time, because NumPy is slow along short rows.
         for kept, new in zip(np.atleast_2d(self.x.T), np.atleast_2d(x.T), strict=True):
             kept[rows] = new
@@ -58,5 +99,6 @@ class Batch:
         self.done[rows] = done
 
         paying = rows[done & ~stopped]
-        if len(paying):
-            self.terminal[paying] = problem.terminal_cost(self.states(paying))
+        for scenario, own in self._by_scenario(paying):
+            ends = self.states(paying[own])
+            self.terminal[paying[own]] = self._scenarios[scenario].terminal_cost(ends)

@@ -3,7 +3,10 @@
 A bound's *risk* is the chance that it is wrong, which is 1 − confidence.
 """
 
+import json
 import math
+from bisect import bisect
+from typing import Any
 
 from scipy.special import betaincinv
 
@@ -57,22 +60,63 @@ def needed_trials(alpha: float, rate: float, risk: float, most: int) -> int | No
     return trials
 
 
-def statistics(episodes: Episodes, risk: float) -> dict[str, float | int | None]:
-    """The summary's `simulated` section. Each bound on safety is one-sided."""
+def failures_allowed(alpha: float, trials: int, risk: float) -> int:
+    """The most failures among so many trials that still certify α; −1 if even none would not."""
+
+    def too_many(failures: int) -> bool:
+        return lower_bound(trials - failures, trials, risk) < alpha
+
+    return bisect(range(trials + 1), False, key=too_many) - 1
+
+
+def statistics(episodes: Episodes, risk: float) -> dict[str, Any]:
+    """The summary's `simulated` section. Each bound on safety is one-sided.
+
+    With scenarios it describes the least safe one, whose lower bound holds for all at once: if any
+    scenario's true safety is below it, then so is the lowest, and that one's own bound is wrong.
+    """
+    count = max(1, len(episodes.scenarios))
+    each = [_of_scenario(episodes, scenario, risk, risk / count) for scenario in range(count)]
+    section = dict(min(each, key=lambda figures: figures["safety"]))
+    if episodes.scenarios:
+        section["scenarios"] = [
+            {
+                # A parameter that was given in Python may be any object.
+                "parameters": json.loads(json.dumps(parameters, default=repr)),
+                **{key: figures[key] for key in ("safety", "safety_low", "cost_safe")},
+            }
+            for parameters, figures in zip(episodes.scenarios, each, strict=True)
+        ]
+    if episodes.replayed is not None:
+        doubts = list(episodes.replayed.doubts)
+        section["replay"] = {"conditional": bool(doubts), "doubts": doubts}
+    return section
+
+
+def _of_scenario(
+    episodes: Episodes, scenario: int, risk_low: float, risk_high: float
+) -> dict[str, Any]:
+    safe, accepted, cost = (
+        episodes.by_scenario(values)[:, scenario]
+        for values in (episodes.safe, episodes.accepted, episodes.cost)
+    )
 
     def mean_cost(chosen: Array) -> float | None:
-        return float(episodes.cost[chosen].mean()) if chosen.any() else None
+        return float(cost[chosen].mean()) if chosen.any() else None
 
-    count = len(episodes.safe)
-    safe = int(episodes.safe.sum())
+    count = len(safe)
+    successes = int(safe.sum())
+    low = lower_bound(successes, count, risk_low)
+    if episodes.replayed is not None and episodes.replayed.alpha is not None:
+        low = episodes.replayed.alpha
     return {
-        "safety": safe / count,
-        "accepted": float(episodes.accepted.mean()),
-        "cost_accepted": mean_cost(episodes.accepted),
-        "cost_safe": mean_cost(episodes.safe),
-        "cost_unsafe": mean_cost(~episodes.safe),
-        "cost_all": float(episodes.cost.mean()),
+        "safety": successes / count,
+        "accepted": float(accepted.mean()),
+        "cost_accepted": mean_cost(accepted),
+        "cost_safe": mean_cost(safe),
+        "cost_unsafe": mean_cost(~safe),
+        "cost_all": float(cost.mean()),
         "episodes": count,
-        "safety_low": lower_bound(safe, count, risk),
-        "safety_high": upper_bound(safe, count, risk),
+        "safety_low": low,
+        "safety_high": upper_bound(successes, count, risk_high),
     }

@@ -1,15 +1,17 @@
 """Episodes of the real system under the controller, many at a time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.policy.batch import Batch
 from jcc_dist.policy.controller import Memory, Policy, control, draw_members
-from jcc_dist.problem.build import Problem
+from jcc_dist.problem.build import Problem, scenarios_of
+from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.threads import Threads
 
 BLOCK = 25_000  # episodes that share one generator, wherever they run
@@ -17,9 +19,20 @@ BLOCKS_TOGETHER = 40  # blocks that take each step together, so that its policy 
 MIN_THREADED = 2000  # running episodes, below which threads cost more than they save
 
 
+class Replayed(NamedTuple):
+    """What is known of episodes that are measured sequences."""
+
+    doubts: tuple[str, ...]  # the signs that they are not independent, as sentences
+    alpha: float | None = None  # if they chose the policy: they then certify this, and no more
+
+
 @dataclass(frozen=True)
 class Episodes:
-    """The outcomes of simulated episodes. Each array but the last has one entry for each."""
+    """The outcomes of simulated episodes. Each array but the last has one entry for each.
+
+    With s scenarios there are equally many in each, and episode i is in scenario i mod s. A rate
+    or a count that decides anything must then be that of the worst scenario, as `fewest` gives it.
+    """
 
     safe: Array
     accepted: Array
@@ -28,23 +41,53 @@ class Episodes:
     member: Array  # of the mixture
     steps: Array  # how many inputs were applied
     states: Array  # (recorded, most steps + 1, ...) of the first episodes; valid up to `steps`
+    scenarios: Sequence[Mapping[str, Any]] = ()  # the parameters of each, if the job has any
+    replayed: Replayed | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of episodes in each scenario."""
+        return len(self.by_scenario(self.safe))
+
+    @property
+    def safety(self) -> float:
+        """The share of safe episodes in the least safe scenario."""
+        return self.fewest(self.safe) / self.count
+
+    def by_scenario(self, values: Array) -> Array:
+        """One of the arrays as (episodes, scenarios)."""
+        return values.reshape(-1, max(1, len(self.scenarios)))
+
+    def fewest(self, marked: Array) -> int:
+        """How many episodes are `marked` in the scenario that has the fewest."""
+        return int(self.by_scenario(marked).sum(axis=0).min())
 
 
 def simulate(
     problem: Problem, policy: Policy, episodes: int, rng: np.random.Generator, record: int = 0
 ) -> Episodes:
-    """Run independent episodes, and keep the states of the first `record`."""
-    return follow(problem, policy, draw_members(policy, episodes, rng), rng, record)
+    """Run so many independent episodes in each scenario. Keep the states of the first `record`."""
+    member = draw_members(policy, episodes * len(scenarios_of(problem)), rng)
+    return follow(problem, policy, member, rng, record)
+
+
+def replay(problem: Problem, policy: Policy, rng: np.random.Generator, record: int = 0) -> Episodes:
+    """Run each of the problem's measured sequences once, in each scenario.
+
+    `rng` draws only the members of the mixture, and the starts if they are uncertain.
+    """
+    assert isinstance(problem, ContinuousProblem) and problem.replay is not None
+    sequences = [each.replay.w for each in problem.versions if each.replay is not None]
+    member = draw_members(policy, len(problem.replay.w), rng).repeat(len(sequences))
+    episodes = _Rollout(problem, policy, member, rng, record, sequences).finished()
+    return replace(episodes, replayed=Replayed(problem.replay.doubts))
 
 
 def follow(
     problem: Problem, policy: Policy, member: Array, rng: np.random.Generator, record: int = 0
 ) -> Episodes:
     """Run one episode for each entry of `member`, under that member of the mixture."""
-    rollout = _Rollout(problem, policy, member, rng, record)
-    while rollout.step():
-        pass
-    return rollout.episodes()
+    return _Rollout(problem, policy, member, rng, record).finished()
 
 
 def blocks_of(episodes: int) -> list[range]:
@@ -71,12 +114,13 @@ def simulate_blocks(
 
     def begin(block: range) -> _Rollout:
         rng = np.random.default_rng([*seed, block.start + 1])
-        member = draw_members(policy, len(block), rng)
+        member = draw_members(policy, len(block) * len(scenarios_of(problem)), rng)
         return _Rollout(problem, policy, member, rng, record=0 if block.start else record)
 
     parts: list[Episodes] = []
-    for first in range(0, len(blocks), BLOCKS_TOGETHER):
-        rollouts = list(threads.map(begin, blocks[first : first + BLOCKS_TOGETHER]))
+    together = max(1, BLOCKS_TOGETHER // len(scenarios_of(problem)))
+    for first in range(0, len(blocks), together):
+        rollouts = list(threads.map(begin, blocks[first : first + together]))
         running = rollouts
         while running:
             episodes = sum(len(rollout.running) for rollout in running)
@@ -89,23 +133,31 @@ def simulate_blocks(
 
 def joined(parts: Sequence[Episodes]) -> Episodes:
     """The episodes of all parts, with the recorded states of the first."""
-    names = [field.name for field in fields(Episodes) if field.name != "states"]
-    whole = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-    return Episodes(**whole, states=parts[0].states)
+    names = "safe", "accepted", "cost", "spent", "member", "steps"
+    whole: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+    }
+    return replace(parts[0], **whole)
 
 
 class _Rollout:
     """A batch of episodes in closed loop with the controller."""
 
     def __init__(
-        self, problem: Problem, policy: Policy, member: Array, rng: np.random.Generator, record: int
+        self,
+        problem: Problem,
+        policy: Policy,
+        member: Array,
+        rng: np.random.Generator,
+        record: int,
+        sequences: Sequence[Array] | None = None,
     ) -> None:
         self.policy = policy
         self.member = member
         self.rng = rng
         self.record = record
         self.k = 0
-        self.batch = Batch(problem, problem.starts(len(member), rng))
+        self.batch = Batch(problem, problem.starts(len(member), rng), sequences=sequences)
         self.spent = np.zeros(len(member))
         self.steps = np.zeros(len(member), np.int32)
         self.states = [self.batch.x[:record].copy()]
@@ -135,8 +187,16 @@ class _Rollout:
         self.memory = memory if going.all() else Memory._make(each[going] for each in memory)
         return bool(len(self.running))
 
+    def finished(self) -> Episodes:
+        """Take all steps that are left."""
+        while self.step():
+            pass
+        return self.episodes()
+
     def episodes(self) -> Episodes:
         batch = self.batch
+        problem = batch.problem
+        scenarios = problem.scenarios if isinstance(problem, ContinuousProblem) else ()
         spent = self.spent + batch.terminal
         if "end_charges" in self.policy.arrays:  # it counts costs from a baseline
             spent += self.policy.arrays["end_charges"][self.steps]
@@ -148,4 +208,5 @@ class _Rollout:
             member=self.member,
             steps=self.steps,
             states=np.stack(self.states, axis=1),
+            scenarios=[each.parameters for each in scenarios],
         )

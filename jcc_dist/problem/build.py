@@ -1,5 +1,7 @@
 """From a job to the problem that it poses."""
 
+from collections.abc import Sequence
+
 from jcc_dist.job.job import Job, file_of, objective_of
 from jcc_dist.messages import naming_source
 from jcc_dist.problem.continuous.build import build_continuous_problem
@@ -9,6 +11,11 @@ from jcc_dist.problem.tables.build import build_table_problem
 from jcc_dist.problem.tables.problem import TableProblem
 
 Problem = ContinuousProblem | TableProblem
+
+
+def scenarios_of(problem: Problem) -> Sequence[Problem]:
+    """The problems on which episodes run: one for each scenario, or this one if it has none."""
+    return problem.versions if isinstance(problem, ContinuousProblem) else [problem]
 
 
 def build_problem(job: Job) -> Problem:

@@ -19,6 +19,8 @@ DELIMITERS = ",;\t|"
 MAX_TITLE_ROWS = 100
 _CHUNK = 250  # rows: so few are freed before the garbage collector has to scan them
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|\d+ ?/ ?[1-9]\d*)$"
+# A cell that is, or was meant to be, a number. A row with one is data: never a header to skip.
+_NUMERIC = re.compile(r"[-+−]?([\d.,][\d.,eE%+\-/ ]*|nan|inf|infinity|n/?a)|#[A-Z/0]+[!?]?", re.I)
 _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
@@ -42,6 +44,22 @@ def top_rows(text: str, delimiter: str) -> list[list[str]]:
         while row and not row[-1]:
             row.pop()
     return rows
+
+
+def first_data_row(rows: list[list[str]], delimiter: str) -> int | None:
+    """The first row that begins with a number, or that has one and is as wide as the last."""
+    for i, row in enumerate(rows):
+        numeric = [bool(_NUMERIC.fullmatch(cell)) for cell in row]
+        if not row or (row[0].startswith("#") and not numeric[0]):
+            continue
+        if numeric[0] or (any(numeric) and delimiter != " " and len(row) == len(rows[-1] or row)):
+            return i
+    return None
+
+
+def header_in(above: list[list[str]]) -> list[str]:
+    """The last row above the data that is not empty; no cells if there is none."""
+    return next((row for row in reversed(above) if row), [])
 
 
 def read_sheet(

@@ -10,7 +10,7 @@ from jcc_dist.abstraction.grid import Grid
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.builtin import Unicycle
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.system import format_vector
+from jcc_dist.problem.continuous.system import format_vector, is_continuous_in_time
 from jcc_dist.proof import boxes
 from jcc_dist.proof.enclosure import Enclosure, Image
 from jcc_dist.proof.events import highest_terminal_cost, possible_events, where_allowed
@@ -84,6 +84,11 @@ def _faults(problem: ContinuousProblem) -> Iterator[str]:
         yield (
             "The unicycle's noise turns its heading, and the proof needs Gaussian noise that is "
             "added to the next state. Write a system with a covariance"
+        )
+    if is_continuous_in_time(system):
+        yield (
+            "The proof needs Gaussian noise that is added to the next state, and the noise of a "
+            "derivative is not. Define step(x, u, w) and a covariance"
         )
     if system.covariance is None:
         yield (

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jcc_dist.errors import UnreachableError
 from jcc_dist.guarantees.episodes import ATTEMPTS
 from jcc_dist.guarantees.guarantee import Demand
+from jcc_dist.guarantees.sequence import last_to_pass
 from jcc_dist.numeric import Array
 from jcc_dist.policy.confidence import certifiable, lower_bound
 from jcc_dist.policy.refined import RefinedPolicy
-from jcc_dist.policy.simulation import Episodes
+from jcc_dist.policy.simulation import Episodes, replay
 from jcc_dist.policy.state_index import Arrays
 from jcc_dist.refine.crew import Crew
 from jcc_dist.refine.laws import mixture_of
@@ -22,6 +24,8 @@ from jcc_dist.search.trials import Choice, Goal, Trials, best_choice
 # last attempt at a certificate, and the refined policy's attempts share that one's risk.
 UNIFORM_ATTEMPTS = ATTEMPTS[:-1]
 REFINED_ATTEMPTS = [each._replace(share=each.share * ATTEMPTS[-1].share) for each in ATTEMPTS]
+# On measured sequences each has one attempt. They are few, so a small share would cost much.
+REPLAY_ATTEMPTS = [ATTEMPTS[0]._replace(share=0.5)]
 FAILURES_TO_CHOOSE = 2000  # among so many, a mixture's risk is known to about 2 %
 STANDARD_ERRORS = 2.0  # by which a refined policy must beat the uniform one, to replace it
 
@@ -33,6 +37,12 @@ class Certified(NamedTuple):
     lam: float | None
     episodes: Episodes
     risk: float  # at which those episodes bound its safety
+
+
+def shared(demand: Demand, replays: bool) -> tuple[Demand, Demand]:
+    """The demands on the uniform grid and on refinement, if both may try for a certificate."""
+    attempts = [REPLAY_ATTEMPTS] * 2 if replays else [UNIFORM_ATTEMPTS, REFINED_ATTEMPTS]
+    return demand._replace(attempts=attempts[0]), demand._replace(attempts=attempts[1])
 
 
 def choosing_episodes(demand: Demand) -> int:
@@ -64,28 +74,28 @@ class Candidates:
             [crew.simulate(each, count, job.stream(CHOOSING), 0) for each in alone]
         )
         self.highest = 0.0  # the α that they can be certified to, if `certified` finds none
+        self.refusal: UnreachableError | None = None  # if even the safest fails on a replay
 
     @property
     def safest(self) -> float:
         """The highest simulated safety of any of them."""
-        return float(self._trials.safe.mean(axis=1).max())
+        return float(self._trials.rates(self._trials.safe).max())
 
     def _beats(self, choice: Choice, other: Episodes) -> bool:
         """Whether a mixture is clearly better than the policy that ran these episodes."""
         goal = self._crew.job.goal
         trials = self._trials
         own = [
-            _scores(goal, trials.safe[member], trials.cost[member], choice.limit)
+            _estimates(
+                goal, trials.safe[member], trials.cost[member], choice.limit, trials.scenarios
+            )
             for member in choice.members
         ]
-        theirs = _scores(goal, other.safe, other.cost, _limit_for(goal, other))
-        for mine, rival in zip(zip(*own, strict=True), theirs, strict=True):
-            if not (len(rival) and all(map(len, mine))):
-                continue
-            gain = rival.mean() - choice.weights @ [each.mean() for each in mine]
-            own_variance = max(each.var() / len(each) for each in mine)
-            error = math.sqrt(own_variance + rival.var() / len(rival))
-            if abs(gain) > STANDARD_ERRORS * error + 1e-9 * abs(rival.mean()):
+        theirs = _estimates(goal, other.safe, other.cost, _limit_for(goal, other), trials.scenarios)
+        for mine, (rival, rival_variance) in zip(np.swapaxes(own, 0, 1), theirs, strict=True):
+            gain = rival - choice.weights @ mine[:, 0]
+            error = math.sqrt(mine[:, 1].max() + rival_variance)
+            if abs(gain) > STANDARD_ERRORS * error + 1e-9 * abs(rival):  # false for NaN
                 return bool(gain > 0)
         return False
 
@@ -100,7 +110,9 @@ class Candidates:
             choice = best_choice(goal, self._trials)
             is_better = rival is None or self._beats(choice, rival)
             return self._with_episodes(choice, 0, 1 - confidence, record) if is_better else None
-        choosing = self._trials.safe.shape[1]
+        if self._crew.job.plant.problem.replay is not None:
+            return self._by_replay(alpha, rival, record)
+        choosing = choosing_episodes(self._demand)
         first = attempts[0]
         self.highest = certifiable(self.safest, choosing, first.risk(confidence), first.margin)
         for number, attempt in enumerate(attempts):
@@ -112,19 +124,59 @@ class Candidates:
             if rival is not None and not self._beats(choice, rival):
                 break
             result = self._with_episodes(choice, number, risk, record)
-            bound = lower_bound(result.episodes.accepted.sum(), count, risk)
+            bound = lower_bound(result.episodes.fewest(result.episodes.accepted), count, risk)
             if bound >= alpha:
                 return result
             self.highest = min(self.highest, bound)
         return None
+
+    def _by_replay(self, alpha: float, rival: Episodes | None, record: int) -> Certified | None:
+        """The last to pass on the measured sequences, of the policies in the order of safety."""
+        goal = self._crew.job.goal
+        safety = self._trials.rates(self._trials.safe)
+        # Of equally safe policies the later comes first, as it was solved at a higher price.
+        order = np.argsort(safety, kind="stable")[::-1].tolist()
+        ladder = [
+            best_choice(goal, self._trials.only(member))._replace(members=[member])
+            for member in order
+            if member == order[0] or safety[member] >= alpha
+        ]
+
+        def replayed(choice: Choice) -> Episodes:
+            return self._with_episodes(choice, 0, self._demand.risk, record).episodes
+
+        try:
+            choice, episodes, risk = last_to_pass(ladder, replayed, alpha, self._demand.risk)
+        except UnreachableError as refusal:
+            self.refusal = refusal
+            return None
+        if rival is not None and not self._beats(choice, rival):
+            return None
+        certified = self._with_episodes(choice, 0, risk, record)
+        return certified._replace(episodes=episodes)
 
     def _with_episodes(self, choice: Choice, attempt: int, risk: float, record: int) -> Certified:
         job = self._crew.job
         members = [self._policies[member] for member in choice.members]
         policy = mixture_of(job.plant, members, choice.weights, choice.limit, self._fallback)
         seed = job.stream(CERTIFYING, attempt)
-        episodes = self._crew.simulate(policy, self._demand.episodes, seed, record)
+        if job.plant.problem.replay is None:
+            episodes = self._crew.simulate(policy, self._demand.episodes, seed, record)
+        else:
+            episodes = replay(job.plant.problem, policy, np.random.default_rng(seed), record)
         return Certified(policy, choice.lam if choice.lam < math.inf else None, episodes, risk)
+
+
+def _estimates(goal: Goal, safe: Array, cost: Array, limit: float, scenarios: int) -> Array:
+    """Each score's mean over the scenarios, and that mean's variance; NaN if it has no samples."""
+    by_scenario = [
+        [
+            (each.mean(), each.var() / len(each)) if len(each) else (np.nan, np.nan)
+            for each in _scores(goal, safe[i::scenarios], cost[i::scenarios], limit)
+        ]
+        for i in range(scenarios)
+    ]
+    return np.mean(by_scenario, axis=0) / [1, scenarios]
 
 
 def _scores(goal: Goal, safe: Array, cost: Array, limit: float) -> list[Array]:
@@ -138,6 +190,6 @@ def _scores(goal: Goal, safe: Array, cost: Array, limit: float) -> list[Array]:
 
 def _limit_for(goal: Goal, episodes: Episodes) -> float:
     """The cost up to which these safe episodes must be accepted to meet the aim."""
-    costs = np.sort(episodes.cost[episodes.safe])
-    needed = math.ceil((goal.aim or 0) * len(episodes.safe))
-    return goal.limit(float(costs[needed - 1]) if 0 < needed <= len(costs) else math.inf)
+    costs = np.sort(episodes.by_scenario(np.where(episodes.safe, episodes.cost, np.inf)), axis=0)
+    needed = math.ceil((goal.aim or 0) * episodes.count)
+    return goal.limit(float(costs[needed - 1].max()) if 0 < needed <= len(costs) else math.inf)

@@ -184,7 +184,7 @@ def _finish(
         return [], []
     share = _on_threads(worker, plant) if member.alone else partial(_lead, member, plant)
     min_rounds = course.job.effort.min_rounds
-    while not steering.is_settled(course.job.goal, course.rounds, min_rounds):
+    while not course.is_finished:
         course.run_round(share, _Files(folder, course.route))
         # The end is not known, so progress counts on half the patience being used up.
         expected = max(min_rounds, len(course.rounds) + steering.PATIENCE / 2)

@@ -37,9 +37,11 @@ def has_success(paths: Paths) -> bool:
 def recorded(
     plant: Plant, policy: Policy, count: int, rng: np.random.Generator
 ) -> tuple[Episodes, Paths]:
-    """Simulate some episodes, and keep every move."""
+    """Simulate about so many episodes over all scenarios, and keep every move."""
     recorder = _Recorder(plant, policy)
-    episodes = simulate(plant.problem, recorder, count, rng, record=count)
+    scenarios = len(plant.problem.versions)
+    in_each = -(-count // scenarios)  # rounded up
+    episodes = simulate(plant.problem, recorder, in_each, rng, record=in_each * scenarios)
     paths = {}
     for k, (x, u, spent, status) in enumerate(recorder.steps):
         running = np.flatnonzero(episodes.steps > k)

@@ -15,8 +15,6 @@ from jcc_dist.problem.monitor import BEGIN, LOST, WON
 from jcc_dist.problem.specification import UNSAFE
 from jcc_dist.refine.mesh import shortest
 
-NOISE_DRAWS = 1001  # from which the median disturbance is taken; odd, so that it is one of them
-
 
 @dataclass(frozen=True)
 class Plant:
@@ -106,12 +104,15 @@ class Plant:
 
     @cached_property
     def median_noise(self) -> Array:
-        draws = self.problem.noise(np.random.default_rng(0), NOISE_DRAWS)
-        return np.median(draws, axis=0)
+        """The median disturbance of each step, (horizon, noise dimensions)."""
+        problem = self.problem
+        steps = range(self.horizon if problem.model_noise.timed else 1)
+        medians = np.array([problem.at(k).median_noise() for k in steps])
+        return np.broadcast_to(medians, (self.horizon, medians.shape[1]))
 
     def aim(self, k: int, x: Array, u: Array) -> Array:
         """Where the moves of step k would end under the median disturbance."""
-        w = np.broadcast_to(self.median_noise, (len(x), len(self.median_noise)))
+        w = np.broadcast_to(self.median_noise[k], (len(x), self.median_noise.shape[1]))
         return self.problem.at(k).step(x, u, w)
 
     def disturbed(self, k: int, x: Array, u: Array, rng: np.random.Generator) -> Array:

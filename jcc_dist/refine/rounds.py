@@ -7,6 +7,9 @@
 
 The first rounds are a *race*, on coarser grids, in which several routes take part. They use the
 conditional merit whatever the objective, as that finds its way when few episodes succeed.
+
+Measured sequences may be harsher than the model. For a job that replays them, some last rounds
+therefore raise the price again and again, and their policies are the *rungs* of a ladder.
 """
 
 from dataclasses import dataclass, field
@@ -47,6 +50,8 @@ FAILURES_TO_SEE = 100  # a round simulates enough episodes for so many, if α is
 MAX_EPISODES = 40_000  # of a round
 NARROWING = 0.6  # of the first tube, each time that no episode succeeds: its grids are then finer
 CAUTION = 1.3  # the factor on the price after a policy that has lost most of its episodes
+RUNGS = 8
+RUNG_FACTOR = 2.0  # on the price from one rung to the next, which about halves the failures
 SEED = 4  # beside the job's own seed; the uniform grid uses those below
 # The streams of random numbers below that seed.
 SCOUTING, SWEEPING, STEERING, CHOOSING, CERTIFYING = range(5)
@@ -91,6 +96,7 @@ class Course:
     price: float  # of failure, for the next round
     rounds: list[Round] = field(default_factory=list)
     kept: dict[int, Arrays] = field(default_factory=dict)  # the best rounds' policies, by number
+    rungs: int = 0  # how many of the last rounds were for the ladder
     _tube: Tube = field(default_factory=dict)
     _guide: tuple[RefinedPolicy, Episodes] | None = None  # whose episodes the paths are
 
@@ -98,9 +104,23 @@ class Course:
     def is_racing(self) -> bool:
         return len(self.rounds) < RACE_ROUNDS
 
+    @property
+    def is_finished(self) -> bool:
+        replays = self.job.plant.problem.replay is not None and self.job.goal.aim is not None
+        return self._is_settled and self.rungs == (RUNGS if replays else 0)
+
+    @property
+    def _is_settled(self) -> bool:
+        """Whether further rounds are unlikely to give a cheaper policy that meets the aim."""
+        job = self.job
+        return self.rungs > 0 or steering.is_settled(job.goal, self.rounds, job.effort.min_rounds)
+
     def run_round(self, share: Share, checkpoints: Checkpoints) -> None:
         job = self.job
         number = len(self.rounds)
+        if self._is_settled:
+            self.rungs += 1
+            self.price = RUNG_FACTOR * self.rounds[-1].price
         solved = checkpoints.load(number)
         if solved is None:
             solved = self._solve(share)
@@ -111,7 +131,8 @@ class Course:
         self.rounds.append(steering.round_of(job.goal, self.price, episodes))
 
         policies = self.kept | {number: solved}
-        self.kept = {each: policies[each] for each in steering.best_rounds(job.goal, self.rounds)}
+        best = policies if self.rungs else steering.best_rounds(job.goal, self.rounds)
+        self.kept = {each: policies[each] for each in best}
 
         least_safety = self._guide[1].safe.mean() / 2 if self._guide else 0
         if episodes.safe.mean() > least_safety and has_success(paths):
@@ -147,7 +168,7 @@ class Course:
             fitted=fitted,
             merit=self._merit(),
             fineness=fineness,
-            risk=steering.risk_of(job.goal, self.rounds),
+            risk=steering.risk_of(job.goal, self.rounds) / RUNG_FACTOR**self.rungs,
             guess=guess,
             damping=steering.damping(job.goal, self.rounds[RACE_ROUNDS:]),
             share=share,
@@ -164,7 +185,10 @@ class Course:
         # At a price below the cost to go, it would be best to fail at once.
         _, episodes = self._guide
         spent = min(moves.spent.mean() for moves in self.paths.values())
-        to_go = max(0.0, episodes.cost[episodes.safe].mean() - spent)
+        # A sweep has the costs of the first scenario, so the others count only if it has failed.
+        in_first = np.arange(len(episodes.safe)) % len(self.job.plant.problem.versions) == 0
+        counted = episodes.safe & in_first if episodes.safe[in_first].any() else episodes.safe
+        to_go = max(0.0, episodes.cost[counted].mean() - spent)
         return Merit(self.price + to_go, conditional=False)
 
     def _simulate(self, policy: RefinedPolicy) -> tuple[Episodes, Paths]:
@@ -173,7 +197,7 @@ class Course:
         rng = job.rng(STEERING)
         episodes, paths = recorded(job.plant, policy, job.recorded_episodes, rng)
         wanted = min(FAILURES_TO_SEE / steering.risk_of(job.goal, self.rounds), MAX_EPISODES)
-        more = round(wanted) - job.recorded_episodes
+        more = round(wanted) - episodes.count
         if more > 0 and not self.is_racing:
             episodes = joined([episodes, simulate(job.plant.problem, policy, more, rng)])
         return episodes, paths

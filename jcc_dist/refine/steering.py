@@ -26,7 +26,7 @@ class Round(NamedTuple):
     """What one round's policy did in simulation."""
 
     price: float  # of failure, in its sweep
-    safety: float
+    safety: float  # in the least safe scenario
     cost: float  # as the objective counts it; infinite if it has no episodes to count
     cost_safe: float  # NaN if none is safe
 
@@ -41,7 +41,7 @@ def round_of(goal: Goal, price: float, episodes: Episodes) -> Round:
     if goal.lam is not None:  # the Lagrangian, with the sign of a cost
         cost = -float(goal.objective.reward(goal.lam, episodes.safe, episodes.cost).mean())
     cost_safe = float(safe_costs.mean()) if len(safe_costs) else math.nan
-    return Round(price, float(episodes.safe.mean()), cost, cost_safe)
+    return Round(price, episodes.safety, cost, cost_safe)
 
 
 def risk_of(goal: Goal, rounds: Sequence[Round]) -> float:
@@ -125,15 +125,21 @@ def next_price(goal: Goal, rounds: Sequence[Round], episodes: Episodes) -> float
         return 2 * last.price
     # At a lower price, a sweep would gamble on lucky episodes, or on saving a part of one step.
     stage = abs(costs).mean() / max(1.0, episodes.steps[episodes.safe].mean())
-    lowest = max(costs.std(), stage / 2)
+    lowest = max(_spread(episodes), stage / 2)
     highest = MAX_PRICE * (abs(costs).mean() or 1.0)
     if goal.lam is not None:
         wanted = goal.lam - costs.mean() if goal.objective.budgeted else goal.lam
     elif goal.aim is None:
         wanted = 3 * last.price
     else:
-        wanted = last.price * _correction(allowed_risk(goal, slack=-1), rounds, len(episodes.safe))
+        wanted = last.price * _correction(allowed_risk(goal, slack=-1), rounds, episodes.count)
     return float(min(max(wanted, lowest), highest)) or last.price
+
+
+def _spread(episodes: Episodes) -> float:
+    """The deviation of a safe episode's cost within a scenario. Between them it is no luck."""
+    columns = episodes.by_scenario(episodes.cost).T, episodes.by_scenario(episodes.safe).T
+    return max(float(cost[safe].std()) for cost, safe in zip(*columns, strict=True) if safe.any())
 
 
 def _correction(risk: float, rounds: Sequence[Round], episodes: int) -> float:

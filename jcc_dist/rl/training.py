@@ -62,6 +62,8 @@ def check_learnable(problem: Problem) -> ContinuousProblem:
             "controller cannot promise to avoid them. Remove `allowed` and clip the input in "
             "`step`, or use `jcc solve`."
         )
+    if problem.scenarios:
+        raise InputError("`jcc train` does not learn for system.scenarios. Use `jcc solve`.")
     if problem.task:
         raise InputError('`jcc train` does not learn goal = "task". Use `jcc solve`.')
     if objective.budgeted and _can_earn(problem):

@@ -45,6 +45,12 @@ def bundle(job: Job) -> Files:
             files[system["table"]] = to_parquet(job.system.table)
         if isinstance(job.grid.actions, str):
             grid["actions"] = _add_file(locate(job, job.grid.actions), "inputs/actions", files)
+        if job.system.disturbances is not None:
+            path = locate(job, job.system.disturbances)
+            system["disturbances"] = _add_file(path, "inputs/disturbances", files)
+        if job.simulation.replay is not None:
+            path = locate(job, job.simulation.replay)
+            sections["simulation"]["replay"] = _add_file(path, "inputs/replay", files)
         if job.world.map is not None:
             world["map"] = _add_map(locate(job, job.world.map), files)
         _add_code(job, system, world, files)
@@ -68,6 +74,8 @@ def code_digest(job: Job) -> str | None:
     world = sections["world"]
     files: Files = {}
     _add_code(job, system, world, files)
+    if job.system.disturbances is not None:
+        system["disturbances"] = _add_file(locate(job, job.system.disturbances), "inputs", files)
     keys_and_names = repr([system, world.get("safe"), *files]).encode()
     return digest([keys_and_names, *files.values()])
 
@@ -119,9 +127,10 @@ def _add_map(path: Path, files: Files) -> str:
 def _mark_python_objects(system: dict[str, Any], world: dict[str, Any]) -> None:
     """Replace a model or safe set that TOML cannot hold by FROM_PYTHON and its name."""
     try:
-        tomli_w.dumps(system.get("parameters", {}))
+        tomli_w.dumps({key: system.get(key, {}) for key in ("parameters", "scenarios")})
     except TypeError:  # a parameter is an object, so the model cannot be made from a file
-        del system["parameters"]
+        system.pop("parameters", None)
+        system.pop("scenarios", None)
         if isinstance(system["model"], str):
             system["model"] = FROM_PYTHON + system["model"].rpartition(":")[2]
     for section, key in ((system, "model"), (world, "safe")):

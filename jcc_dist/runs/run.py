@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job
-from jcc_dist.job.load import load_job, with_changes
+from jcc_dist.job.load import load_job
+from jcc_dist.job.objects import is_state_space
 from jcc_dist.messages import check_argument, whole_argument
 from jcc_dist.numeric import from_npz
 from jcc_dist.policy.controller import Controller
@@ -65,24 +66,23 @@ class Run:
 
         This runs the job's own Python files, if it has any. `system` replaces its system.
         """
+        changes: dict[str, Any] = {}
+        if system is not None:
+            changes["system.model"] = system
+            if not is_state_space(system):  # which takes its inputs and its noise from them
+                changes["system.parameters"] = None
+        return self._simulate(changes, episodes, seed)
+
+    def _simulate(self, changes: dict[str, Any], episodes: int | None, seed: int) -> dict[str, Any]:
+        """The same with any changes to the job's keys, as `jcc simulate --set` makes them."""
         from jcc_dist.policy.confidence import statistics
-        from jcc_dist.policy.simulation import blocks_of, simulate_blocks
-        from jcc_dist.problem.build import build_problem
-        from jcc_dist.runs.bundle import made_in_python
-        from jcc_dist.threads import Threads
+        from jcc_dist.runs.simulation import simulate_changed
 
         streams = [whole_argument("seed", seed, least=0), _SIMULATION_STREAM]
-        changes: dict[str, Any] = {}
         if episodes is not None:
             changes["simulation.episodes"] = whole_argument("episodes", episodes, least=1)
-        if system is not None:
-            changes |= {"system.model": system, "system.parameters": None}
-        with stored_job(self._folder) as stored, Threads() as threads:
-            original = self._job if self._job and made_in_python(self._job) else stored
-            job = with_changes(original, changes)
-            blocks = blocks_of(job.simulation.episodes)
-            results = simulate_blocks(build_problem(job), self._policy, blocks, streams, threads)
-        return statistics(results, 1 - job.simulation.confidence)
+        with self._original_job() as job:
+            return statistics(*simulate_changed(job, changes, self._policy, streams))
 
     def export(self, file: str | Path) -> None:
         """Write the controller as a module (.py), as arrays (.npz), or for a table as .csv.
@@ -102,6 +102,14 @@ class Run:
                 f"{file}: an .npz holds the uniform grid's policy, and this run has none that "
                 "meets α. Export the refined controller as .py."
             )
+
+    @contextmanager
+    def _original_job(self) -> Iterator[Job]:
+        """The job as it is stored, or as it was given if it holds Python objects."""
+        from jcc_dist.runs.bundle import made_in_python
+
+        with stored_job(self._folder) as stored:
+            yield self._job if self._job and made_in_python(self._job) else stored
 
     @cached_property
     def _policy(self) -> Exportable:

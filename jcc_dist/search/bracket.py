@@ -10,7 +10,7 @@ from typing import Protocol
 
 from jcc_dist.search.mixture import Answer, Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
-from jcc_dist.search.rounds import Rule, lambdas_between, search
+from jcc_dist.search.rounds import WIDE_RATIO, Rule, lambdas_between, search
 
 # The highest λ to try, in units of the safest policy's cost. Beyond it, policies no longer change.
 MAX_LAMBDA_FACTOR = 100
@@ -49,6 +49,8 @@ class Bracketing(Rule):
         self.max_lambda_factor = max_lambda_factor
         policies.sweep(policies.first_top(alpha))
         self._swept = list(policies.candidates)
+        # Budgets one cost step apart are as near as they can usefully be.
+        self._finest = 1.001 * policies.model.cost_step if policies.objective.budgeted else 0
         self._aim = alpha
         self._ends = (0.0, math.inf)  # the λ of the latest bracket
         self._tops: list[Candidate] = []  # the upper ends of earlier brackets
@@ -57,6 +59,17 @@ class Bracketing(Rule):
         """The mixture whose measured acceptance is `aim`; None if no policy reaches that."""
         self._aim = aim
         return search(self.policies, self)
+
+    def cheapest_for(self, aim: float) -> Candidate | None:
+        """The single policy of the lowest λ that reaches `aim`, or None. It is not evaluated."""
+        self._aim = aim
+        bracket = self._bracket()
+        if bracket:
+            low, high = (each.lam for each in bracket)
+            if WIDE_RATIO * low + self._finest < high < math.inf:
+                self.policies.branch(lambdas_between(low, high, self.policies.breadth))
+                bracket = self._bracket()
+        return bracket[1] if bracket else None
 
     def answer(self, new: Sequence[Candidate]) -> Answer | None:
         policies = self.policies
@@ -73,9 +86,7 @@ class Bracketing(Rule):
     def next_lambdas(self, answer: Answer, rounds: int) -> list[float]:
         policies = self.policies
         low, high = self._ends
-        # Budgets one cost step apart are as near as they can usefully be.
-        finest = 1.001 * policies.model.cost_step if policies.objective.budgeted else 0
-        divisible = finest < high - low < math.inf
+        divisible = self._finest < high - low < math.inf
         narrow = answer.gap <= NARROW_GAP * abs(answer.value)
         if narrow or not divisible or rounds == MAX_ROUNDS:
             return []

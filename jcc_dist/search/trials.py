@@ -29,17 +29,36 @@ class Goal(NamedTuple):
 
 
 class Trials(NamedTuple):
-    """The outcomes of equally many episodes of each policy. Each array is (policies, episodes)."""
+    """The outcomes of equally many episodes of each policy. Each array is (policies, episodes).
+
+    As in `Episodes`, the episodes take the scenarios in turn.
+    """
 
     safe: Array
     cost: Array
     spent: Array  # the cost as the policy counts it
+    scenarios: int = 1
 
     @classmethod
     def of(cls, episodes: Sequence[Episodes]) -> "Trials":
-        return cls._make(
-            np.array([getattr(each, name) for each in episodes]) for name in cls._fields
+        return cls(
+            safe=np.array([each.safe for each in episodes]),
+            cost=np.array([each.cost for each in episodes]),
+            spent=np.array([each.spent for each in episodes]),
+            scenarios=max(1, len(episodes[0].scenarios)),
         )
+
+    def only(self, member: int) -> "Trials":
+        rows = slice(member, member + 1)
+        return Trials(self.safe[rows], self.cost[rows], self.spent[rows], self.scenarios)
+
+    def means(self, values: Array) -> Array:
+        """The mean of each policy's values in each scenario, (policies, scenarios)."""
+        return values.reshape(len(values), -1, self.scenarios).mean(axis=1)
+
+    def rates(self, marked: Array) -> Array:
+        """For each policy, the share of `marked` episodes in its worst scenario."""
+        return self.means(marked).min(axis=1)
 
     def accepted(self, limit: float) -> Array:
         return self.safe & (self.spent <= limit)
@@ -67,14 +86,14 @@ def best_choice(goal: Goal, trials: Trials) -> Choice:
     # Above this λ one more safe episode outweighs any difference in cost.
     max_lam = 4.0 * trials.safe.size * (np.abs(trials.spent).max() or 1.0)
     aim = goal.aim
-    if aim is None or trials.safe.mean(axis=1).max() < aim:
+    if aim is None or trials.rates(trials.safe).max() < aim:
         safest, _ = _best_at(goal, trials, max_lam)
         return _mix(goal, trials, np.inf, {safest: 1.0})
 
     low, high = _bracket(goal, trials, aim, max_lam)
     bold, _ = _best_at(goal, trials, low)
     careful, _ = _best_at(goal, trials, high)
-    rates = trials.accepted(goal.limit(high)).mean(axis=1)
+    rates = trials.rates(trials.accepted(goal.limit(high)))
     if rates[bold] >= aim:
         return _mix(goal, trials, high, {bold: 1.0})
     weight = min((aim - rates[bold]) / (rates[careful] - rates[bold]), 1.0)
@@ -97,18 +116,20 @@ def _bracket(goal: Goal, trials: Trials, aim: float, max_lam: float) -> tuple[fl
 
 
 def _objective_costs(goal: Goal, accepted: Array, cost: Array) -> Array:
-    """For each member, E[a·C] if the objective has a budget, and otherwise E[C]."""
-    counted = cost * accepted if goal.objective.budgeted else cost
-    return counted.mean(axis=1)
+    """What each episode adds to the objective: a·C if that has a budget, and otherwise C."""
+    return cost * accepted if goal.objective.budgeted else cost
 
 
 def _best_at(goal: Goal, trials: Trials, lam: float) -> tuple[int, float]:
-    """The member with the highest gain, λ·P(accepted) − cost, and its accepted probability."""
+    """The member with the highest gain, λ·P(accepted) − cost, and its accepted probability.
+
+    Each is that of the scenario in which it is least.
+    """
     accepted = trials.accepted(goal.limit(lam))
-    rates = accepted.mean(axis=1)
-    gains = lam * rates - _objective_costs(goal, accepted, trials.spent)
-    member = int(np.argmax(gains))
-    return member, rates[member]
+    rates = trials.means(accepted)
+    gains = lam * rates - trials.means(_objective_costs(goal, accepted, trials.spent))
+    member = int(np.argmax(gains.min(axis=1)))
+    return member, rates[member].min()
 
 
 def _mix(goal: Goal, trials: Trials, lam: float, shares: dict[int, float]) -> Choice:
@@ -125,7 +146,7 @@ def _mix(goal: Goal, trials: Trials, lam: float, shares: dict[int, float]) -> Ch
         lam=float(lam),
         limit=float(goal.limit(lam)),
         safety=safety,
-        cost=float(weights @ _objective_costs(goal, accepted, cost)),
+        cost=float(weights @ _objective_costs(goal, accepted, cost).mean(axis=1)),
         cost_safe=float(weights @ (safe * cost).mean(axis=1)) / safety if safety else np.nan,
         accepted=float(weights @ accepted.mean(axis=1)),
     )

@@ -71,7 +71,11 @@ jcc_dist.cli.main()
     assert f"{sys.executable} -m pip install 'jcc-dist[rl]'" in done.stderr
 
 
-@pytest.mark.parametrize("name", sorted(set(examples()) - {"quadrotor", "traffic"}))
+# These take too long for a test. The benchmarks solve them.
+LONG = {"battery", "drone", "insulin", "quadrotor", "traffic"}
+
+
+@pytest.mark.parametrize("name", sorted(set(examples()) - LONG))
 def test_every_example_solves_from_init(untracked, tmp_path, name):
     assert f"solve {name}.toml" in run_jcc("init", name, cwd=tmp_path).stdout
     summary = jcc.solve(tmp_path / f"{name}.toml").summary

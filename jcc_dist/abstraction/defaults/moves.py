@@ -78,10 +78,12 @@ def sample_moves(problem: ContinuousProblem, x: Array, actions: Array) -> Sample
         return SampledMoves(x, np.empty((0, DRAWS, x.shape[1])))
     states = x.repeat(DRAWS, axis=0)
     inputs = u.repeat(DRAWS, axis=0)
-    noise = problem.noise(rng, len(states))
+    noise = problem.noise(rng, len(states)).copy()
     steps = rng.integers(problem.spec.horizon if problem.timed else 1, size=len(x)).repeat(DRAWS)
     ends = np.empty_like(states)
     for k in np.unique(steps).tolist():
         rows = steps == k
+        if problem.model_noise.timed:
+            noise[rows] = problem.at(k).noise(rng, rows.sum())
         ends[rows] = problem.at(k).step(states[rows], inputs[rows], noise[rows])
     return SampledMoves(x, ends.reshape(len(x), DRAWS, -1))

@@ -36,7 +36,7 @@ def choose_spread(problem: ContinuousProblem, grid: Grid, actions: Array, origin
         spread = np.zeros(len(grid.shape), bool)
     elif origin == "auto":
         spread = _biased_axes(problem, grid, actions)
-    elif problem.system.covariance is not None:
+    elif problem.gaussian:
         spread = _quiet_axes(problem, grid, actions)
     else:
         spread = np.ones(len(grid.shape), bool)
@@ -90,7 +90,7 @@ def _quiet_axes(problem: ContinuousProblem, grid: Grid, actions: Array) -> Array
     starts, ends = _moves_in_cells(problem, grid, actions, anywhere=False)
     if not len(starts):
         return np.zeros(len(grid.shape), bool)
-    if problem.system.covariance is not None:
+    if problem.gaussian:
         squared_unevenness = np.exp(-4 * np.pi**2 * np.diag(problem.covariance) / grid.size**2)
     else:
         by_pair = np.abs(np.exp(2j * np.pi * ends).mean(axis=1)) ** 2

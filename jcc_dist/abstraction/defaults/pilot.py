@@ -153,7 +153,7 @@ class _Pilot:
             best = (expected + reward - costs).argmax(axis=1)
             cost[running] += abs(costs[np.arange(len(running)), best])
             steps[running] += 1
-            w = problem.noise(rng, len(running))
+            w = problem.at(k).noise(rng, len(running))
             x[running], events[running] = problem.at(k).move(x[running], self.actions[best], w)
             visited.append(x[running])
             taken[best] = True

@@ -24,6 +24,7 @@ ENTRIES_PER_PAIR = 8  # a stored pair takes as much memory as so many entries
 
 # Seconds of one core, for one of each operation.
 SECONDS_TO_STEP = 1.2e-7  # a move, by the system's `step`
+SECONDS_TO_SUBSTEP = 3e-7  # a substep of the integrator, for a system with a `derivative`
 SECONDS_TO_TRACE = 2.5e-8  # a move of a shift-invariant system
 SECONDS_TO_INTEGRATE = 4e-8  # the Gaussian probability of a cell
 SECONDS_TO_SUM = 8e-11  # a multiply-add in a sweep
@@ -82,14 +83,15 @@ class Workload(NamedTuple):
 
     def _stencil(self, shape: Array, sigma: Array) -> tuple[float, float]:
         """The entries of one stored stencil, and the seconds to build it. `sigma` is in cells."""
-        system = self.problem.system
-        gaussian = system.covariance is not None and not self.settings.samples
-        if gaussian and not self.problem.world.segments:
+        problem = self.problem
+        if problem.gaussian and not self.settings.samples and not problem.world.segments:
             entries = np.minimum(9 * sigma + 2, shape).prod()  # weights beyond ±4.5 σ hardly count
             return entries, SECONDS_TO_INTEGRATE * entries
         samples = sample_count(self.settings)
         entries = min(np.minimum(5 * sigma + 2, shape).prod(), samples)  # few lie beyond ±2.5 σ
-        return entries, samples * (SECONDS_TO_TRACE if system.shift_invariant else SECONDS_TO_STEP)
+        if problem.shift_invariant:
+            return entries, samples * SECONDS_TO_TRACE
+        return entries, samples * (SECONDS_TO_STEP + problem.substeps * SECONDS_TO_SUBSTEP)
 
 
 def _value_columns(problem: ContinuousProblem, settings: GridSettings, actions: Array) -> float:

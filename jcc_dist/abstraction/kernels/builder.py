@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
-from jcc_dist.abstraction.kernels.noise import sample_count, sample_noise
+from jcc_dist.abstraction.kernels.noise import all_values, sample_count, sample_noise
 from jcc_dist.abstraction.kernels.sampled import SampledBuilder
 from jcc_dist.abstraction.kernels.shift_invariant import ShiftInvariantBuilder
 from jcc_dist.abstraction.kernels.stencils import Pool, fingerprints
@@ -66,6 +66,8 @@ def builder_name(layout: Layout) -> str:
     if GaussianBuilder.applies(layout):
         return "exact Gaussian cell probabilities"
     name = f"{sample_count(layout.settings):,} noise samples"
+    if all_values(layout.problem, layout.settings) is not None:
+        name = "every measured disturbance"
     return f"{name}, shift-invariant" if ShiftInvariantBuilder.applies(layout) else name
 
 

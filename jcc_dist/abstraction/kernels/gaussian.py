@@ -66,7 +66,7 @@ class GaussianBuilder:
     def applies(cls, layout: Layout) -> bool:
         """Whether the noise is Gaussian, only the end of a move counts, and the work is bounded."""
         problem = layout.problem
-        wanted = problem.system.covariance is not None and layout.settings.samples is None
+        wanted = problem.gaussian and layout.settings.samples is None
         if not wanted or problem.world.segments:
             return False
         builder = cls(layout)

@@ -1,6 +1,7 @@
 """Weighted samples of a system's noise, stratified, with more of them in the tails if needed.
 
-The noise is a black box, so both are done by choosing from a large pool of its draws.
+The noise is a black box, so both are done by choosing from a large pool of its draws. Measured
+values are all used as they are, unless there are too many.
 """
 
 import math
@@ -26,6 +27,14 @@ def sample_count(settings: GridSettings) -> int:
     return 2000 if settings.risk > 0.005 else 5000
 
 
+def all_values(problem: ContinuousProblem, settings: GridSettings) -> Array | None:
+    """The values that w can take at this step, if they are no more than the samples would be."""
+    values = problem.model_noise.values(problem.k)
+    if values is None or len(values) > sample_count(settings):
+        return None
+    return values[np.lexsort(values.T)]
+
+
 def sample_noise(
     problem: ContinuousProblem, settings: GridSettings, tails: bool | None = None
 ) -> tuple[Array, Array]:
@@ -36,6 +45,11 @@ def sample_noise(
     samples. Without, there is one shell.
     """
     count = sample_count(settings)
+    values = all_values(problem, settings)
+    if values is not None:
+        # A move that starts all over its cell takes each value from several places in it.
+        noise = values.repeat(count // len(values) if any(settings.spread) else 1, axis=0)
+        return noise, np.full(len(noise), 1 / len(noise))
     rng = np.random.default_rng([settings.seed, 1])
     if tails is None:
         tails = settings.risk <= 1 - TAILS_FROM

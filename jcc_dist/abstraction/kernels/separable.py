@@ -149,7 +149,7 @@ def lattice_for(layout: Layout) -> Lattice | None:
     problem = layout.problem
     grid = layout.grid
     settings = layout.settings
-    if problem.system.covariance is None or settings.samples or problem.world.segments:
+    if not problem.gaussian or settings.samples or problem.world.segments:
         return None
     covariance = np.atleast_2d(np.asarray(problem.covariance, float))
     correlated = np.triu(covariance, 1).any()

@@ -64,7 +64,7 @@ class ShiftInvariantBuilder:
         # These statuses need the cell in which a move fails or arrives, which is not found here.
         if statuses.keeps_failed or (statuses.keeps_arrived and world.ends_at_target):
             return False
-        return layout.problem.system.shift_invariant
+        return layout.problem.shift_invariant
 
     def build(self, sources: Array) -> Kernel:
         actions, axes = self.fans.low.shape

@@ -47,8 +47,10 @@ def coarse_of(
         return Coarse(_route(session, safest, refinement), fallback, refusal=refusal)
     members = members_of(solution.answer.mixture)
     count = choosing_episodes(session.guarantee.demand)
+    # A policy that measured sequences have chosen must not shape others that they are to certify.
+    guide = members if solution.episodes.replayed is None else safest
     return Coarse(
-        route=_route(session, members, refinement),
+        route=_route(session, guide, refinement),
         fallback=fallback,
         episodes=session.simulate(members, count, CHOOSING_STREAM),
         results=grid.stored(session, policies, solution),

@@ -70,6 +70,11 @@ def learnable(job: Job) -> ContinuousProblem:
 
     problem = build_problem(job)
     with naming_source(file_of(job)):
+        if job.simulation.replay is not None:
+            raise InputError(
+                "`jcc train` does not certify on simulation.replay. Use `jcc solve`, or remove the "
+                "key and afterwards run `jcc simulate RUN --set simulation.replay=FILE`."
+            )
         problem = check_learnable(problem)
         if guarantee_of(job) and not guarantee_by(job).simulates:
             raise InputError(

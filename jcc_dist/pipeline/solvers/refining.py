@@ -34,7 +34,7 @@ from jcc_dist.pipeline.store import conclude
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.refine.certificate import REFINED_ATTEMPTS, UNIFORM_ATTEMPTS, Candidates, Certified
+from jcc_dist.refine.certificate import Candidates, Certified, shared
 from jcc_dist.refine.crew import Crew, plan_for
 from jcc_dist.refine.rounds import Refinement
 from jcc_dist.runs.folder import Folder
@@ -101,9 +101,10 @@ def prepare_both(job: Job, chosen: Header | None) -> tuple[PreparedGrid | None, 
     if not can_refine or (prepared.resolution.exact and job.grid.refine == "auto"):
         warn_of_grid(prepared)
         return prepared, None
-    of_uniform = guarantee.demand._replace(attempts=UNIFORM_ATTEMPTS)
-    of_refined = guarantee.demand._replace(attempts=REFINED_ATTEMPTS)
+    of_uniform, of_refined = shared(guarantee.demand, replays=problem.replay is not None)
     prepared = replace(prepared, guarantee=guarantee_by(job, of_uniform))
+    with naming_source(file_of(job)):
+        prepared.guarantee.check_problem(problem)  # its share of the risk may need more sequences
     return prepared, refinement_of(job, problem, of_refined)
 
 
@@ -175,6 +176,9 @@ class _Refining:
 
     def _refusal(self, coarse: Coarse, candidates: Candidates | None) -> UnreachableError:
         """The error for a job that neither kind of grid has solved."""
+        refusals = [each.refusal for each in (candidates, coarse) if each and each.refusal]
+        if refusals and self.job.simulation.replay is not None:
+            return max(refusals, key=lambda refusal: refusal.highest)
         alpha = alpha_of(self.job)
         effort = f"grid.effort = {4 * self.job.grid.effort:g}"
         refined = candidates.highest if candidates else 0.0

@@ -21,8 +21,6 @@ from jcc_dist.problem import spreadsheet
 MAX_BYTES = 50 * MB
 # np.savetxt separates by spaces. The comma comes last, as it may be a decimal mark.
 DELIMITERS = ";\t| ,"
-# A cell that is, or was meant to be, a number. A row with one is data: never a header to skip.
-_NUMERIC = re.compile(r"[-+−]?([\d.,][\d.,eE%+\-/ ]*|nan|inf|infinity|n/?a)|#[A-Z/0]+[!?]?", re.I)
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +62,7 @@ def read_actions(path: str | Path, input_count: int, names: Sequence[str] = ()) 
             )
         if skip == 0 and input_count > 1 and rows[0] == [str(i) for i in range(input_count)]:
             _refuse_numbered_header(rows)
-        _check_order(_header_in(rows[:skip]), names)
+        _check_order(spreadsheet.header_in(rows[:skip]), names)
         _warn_of_skipped(path, rows[:skip])
         return _read(text, _Columns(delimiter, skip, range(input_count), width=input_count))
 
@@ -87,7 +85,7 @@ def _columns_by_header(
     indexed = rows[0][:1] == [""] and all(row[0].isdigit() for row in rows[1:] if row)
     data_rows = (i for i, row in enumerate(rows) if _count_numbers(row) >= input_count)
     skip = 1 if indexed else next(data_rows, 0)
-    header = _header_in(rows[:skip])
+    header = spreadsheet.header_in(rows[:skip])
     matches = [_columns_named(name, header) for name in names]
     positions = [columns[0] for columns in matches if len(columns) == 1]
     if len(set(positions)) == input_count:
@@ -110,23 +108,12 @@ def _best_split(splits: dict[str, Rows], input_count: int) -> tuple[str, int]:
     """The delimiter that splits the data best, and the number of rows above the data."""
     merits = {}
     for delimiter, rows in splits.items():
-        skip = _first_data_row(rows, delimiter)
+        skip = spreadsheet.first_data_row(rows, delimiter)
         if skip is not None:
             merits[delimiter, skip] = _merit(rows[skip:], input_count)
     if not merits:
         raise InputError("there are no actions. Write one row of numbers for each.")
     return max(merits, key=lambda split: merits[split])
-
-
-def _first_data_row(rows: Rows, delimiter: str) -> int | None:
-    """The first row that begins with a number, or that has one and is as wide as the last."""
-    for i, row in enumerate(rows):
-        numeric = [bool(_NUMERIC.fullmatch(cell)) for cell in row]
-        if not row or (row[0].startswith("#") and not numeric[0]):
-            continue
-        if numeric[0] or (any(numeric) and delimiter != " " and len(row) == len(rows[-1] or row)):
-            return i
-    return None
 
 
 def _merit(rows: Rows, input_count: int) -> tuple[int, int]:
@@ -139,13 +126,8 @@ def _count_numbers(row: list[str]) -> int:
     return sum(map(spreadsheet.is_number, row))
 
 
-def _header_in(above: Rows) -> list[str]:
-    """The last row above the data that is not empty; no cells if there is none."""
-    return next((row for row in reversed(above) if row), [])
-
-
 def _has_one_heading(above: Rows) -> bool:
-    header = _header_in(above)
+    header = spreadsheet.header_in(above)
     return bool(header) and "," not in "".join(header)
 
 

@@ -1,5 +1,6 @@
 """From a job with a model to its problem. This is where the user's code first runs."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,12 +8,12 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, is_about_grid_alone, locate
 from jcc_dist.job.schema import ActionRule, Distribution
-from jcc_dist.messages import counted
+from jcc_dist.messages import counted, naming_source
 from jcc_dist.numeric import Array
-from jcc_dist.problem.continuous.build_system import build_system
+from jcc_dist.problem.continuous.build_system import build_systems, parameters_by_scenario
 from jcc_dist.problem.continuous.build_world import build_world
-from jcc_dist.problem.continuous.probe import probed
-from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.probe import check_declarations, probed
+from jcc_dist.problem.continuous.problem import ContinuousProblem, Scenario
 from jcc_dist.problem.continuous.regions import label_regions
 from jcc_dist.problem.continuous.system import System, input_ranges
 from jcc_dist.problem.continuous.user_code import advice_for
@@ -26,7 +27,7 @@ def build_continuous_problem(job: Job, spec: Specification) -> ContinuousProblem
     for name in job.system.files:
         if not locate(job, name).exists():
             raise InputError(f"system.files: there is no {locate(job, name)}. Check the path.")
-    system = build_system(job)
+    system, *changed = build_systems(job)
     world = build_world(job, system)
     actions = _listed_actions(job, system)
     task = None
@@ -43,11 +44,47 @@ def build_continuous_problem(job: Job, spec: Specification) -> ContinuousProblem
         task=task,
         start_box=start_box,
     )
+    keys = [f"system.scenarios[{i}]" for i in range(len(changed))]
+    problems = [problem]
+    for key, other in zip(keys, changed, strict=True):
+        with naming_source(key):
+            _check_alike(other, system, len(world.bounds))
+        problems.append(replace(problem, system=other))
     try:
-        return probed(problem, on_grid=is_about_grid_alone(job))
+        if job.system.disturbances is not None or job.simulation.replay is not None:
+            from jcc_dist.problem.continuous.measurements.build import (  # imports pyarrow
+                with_measurements,
+            )
+
+            problems = with_measurements(job, problems)
+        for i, key in enumerate(["", *keys]):
+            with naming_source(key):
+                problems[i] = probed(problems[i], on_grid=is_about_grid_alone(job))
     except InputError as error:
         error.args = (f"{error} {advice_for(error.__cause__)}".strip(),)
         raise
+    return _with_scenarios(job, problems) if changed else problems[0]
+
+
+def _check_alike(changed: System, system: System, axes: int) -> None:
+    """Refuse a scenario that one controller cannot serve beside the system as it is."""
+    check_declarations(changed, axes)
+    for name in ("inputs", "periodic_inputs", "periodic_states"):
+        if not np.array_equal(getattr(changed, name), getattr(system, name)):
+            raise InputError(
+                f"it changes the system's {name}, but one controller serves all scenarios. Keep "
+                "them as they are, and scale or clip the input in the dynamics."
+            )
+
+
+def _with_scenarios(job: Job, problems: list[ContinuousProblem]) -> ContinuousProblem:
+    """One problem that has these as its scenarios."""
+    rng = np.random.default_rng(0)
+    if len({each.noise(rng, 2).shape for each in problems}) > 1:
+        raise InputError("system.scenarios: w must have equally many entries in each scenario.")
+    scenarios = list(map(Scenario, parameters_by_scenario(job), problems))
+    substeps = float(np.mean([each.substeps for each in problems]))
+    return replace(problems[0], scenarios=scenarios, substeps=substeps)
 
 
 def _start(job: Job, world: World) -> tuple[Array, Array | None]:

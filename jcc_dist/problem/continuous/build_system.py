@@ -6,36 +6,66 @@ from typing import Any
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, locate
+from jcc_dist.job.objects import is_state_space, linear_parameters
 from jcc_dist.job.schema import FROM_PYTHON
 from jcc_dist.job.serialize import serialized
 from jcc_dist.messages import naming_source, shown, suggestion
-from jcc_dist.problem.continuous.builtin import BUILT_IN
+from jcc_dist.problem.continuous.builtin import BUILT_IN, Linear
 from jcc_dist.problem.continuous.system import System
 from jcc_dist.problem.continuous.user_code import described, load_object
 
 
-def build_system(job: Job) -> System:
-    """The job's model if it is a System already, or else the model called with its parameters."""
+def build_systems(job: Job) -> list[System]:
+    """The job's model with its parameters, and then with the changes of each of its scenarios."""
     make = job.system.model
     if isinstance(make, System):
-        return make
+        return [make]
     path = None
     if isinstance(make, str) and make in BUILT_IN:
         make = BUILT_IN[make]
     elif isinstance(make, str):
         make, path = load_reference(job, "system.model", make)
+
+    systems = []
+    keys = [
+        "system.parameters",
+        *(f"system.scenarios[{i}]" for i in range(len(job.system.scenarios))),
+    ]
+    for key, parameters in zip(keys, parameters_by_scenario(job), strict=True):
+        model = make
+        if is_state_space(make):
+            model = Linear
+            parameters = linear_parameters(make, parameters)
+        if model is Linear and job.system.disturbances:
+            parameters = {"covariance": 0.0} | parameters  # the measurements take its place
+        systems.append(_made(model, parameters, key, path))
+    return systems
+
+
+def parameters_by_scenario(job: Job) -> list[dict[str, Any]]:
+    """The job's parameters as they are, and then with the changes of each scenario."""
+    return [job.system.parameters | changes for changes in [{}, *job.system.scenarios]]
+
+
+def _made(make: Any, parameters: dict[str, Any], key: str, path: Path | None) -> System:
+    """The result of a class or function, whose parameters the job states under this key."""
     name = getattr(make, "__name__", "the model")
     if isinstance(make, type) and not issubclass(make, System):
         raise InputError(f"system.model: {name} must derive from jcc_dist.System.")
-    with naming_source("system.parameters"):
-        _check_parameters(make, name, job.system.parameters)
+    with naming_source(key):
+        _check_parameters(make, name, parameters)
     try:
         # A copy of the job's parameters, which the constructor may keep and change.
-        system = make(**serialized(job.system.parameters, ("parameters",)))
+        system = make(**serialized(parameters, ("parameters",)))
     except InputError as error:
-        raise InputError(f"system.parameters: {error}") from error
+        raise InputError(f"{key}: {error}") from error
     except (Exception, SystemExit) as error:
         raise InputError(f"system.model: making {name} {described(error, path)}") from error
+    if is_state_space(system):
+        raise InputError(
+            f"system.model: {name} gives a state-space object. Keep that in a variable, as in "
+            f'plant = {name}(), and name the variable: "file.py:plant".'
+        )
     if not isinstance(system, System):
         raise InputError(f"system.model: {name} must give a jcc_dist.System, not {shown(system)}.")
     return system

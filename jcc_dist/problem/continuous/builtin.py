@@ -13,10 +13,12 @@ from jcc_dist.problem.continuous.matrices import (
     finite,
     names,
     not_negative,
+    positive,
     ranges,
     semidefinite,
     vector,
 )
+from jcc_dist.problem.continuous.sampling import sampled
 from jcc_dist.problem.continuous.system import System
 
 
@@ -61,6 +63,10 @@ class Linear(System):
 
     G is folded into the noise: `step` takes G w as its w, and the attribute `covariance` is
     G Σ Gᵀ for the stated Σ. This keeps the noise additive, as exact kernels and proofs need.
+    A measured w is folded in the same way, by `noise_gain`.
+
+    With a `period`, the right-hand side is dx/dt, and Σ is the intensity of white noise. The
+    attributes are those of the exact move over one period, in which u and a measured w are held.
 
     With |v|² = vᵀ·weight·v, a step costs |x − state_reference|² + |u − input_reference|², or
     the same without the squares if `cost` is "norm".
@@ -79,6 +85,7 @@ class Linear(System):
         inputs: Any = (),
         *,
         G: Any = None,
+        period: Any = None,
         offset: Any = 0.0,
         cost: str = "quadratic",
         state_weight: Any = 0.0,
@@ -114,7 +121,14 @@ class Linear(System):
         self.state_names = names("state_names", state_names, n)
         self.input_names = names("input_names", input_names, m)
         self.offset = vector("offset", offset, n)
-        self.covariance = _state_covariance(G, covariance, n)
+        self.noise_gain = _noise_gain(G, n)
+        self.covariance = _state_covariance(None if G is None else self.noise_gain, covariance, n)
+        if period is not None:
+            self.period = positive("period", period)
+            self.A, hold, self.covariance = sampled(self.A, self.covariance, self.period)
+            self.B = hold @ self.B
+            self.offset = hold @ self.offset
+            self.noise_gain = hold @ self.noise_gain
         self.lipschitz = float(np.linalg.norm(self.A, 2))
         self.shift_invariant = np.array_equal(self.A, np.eye(n))
         self._squared = cost == "quadratic"
@@ -142,11 +156,9 @@ class _LinearWithTerminalCost(Linear):
         return self._size(x - self._state_reference, self._terminal_weight)
 
 
-def _state_covariance(G: Any, covariance: Any, axes: int) -> Array:
-    """The covariance of G w, which is G Σ Gᵀ. Without G, the noise has an entry for each axis."""
-    if G is None:
-        return semidefinite("covariance", covariance, axes)
-    gain = finite("G", G)
+def _noise_gain(G: Any, axes: int) -> Array:
+    """G as a matrix. Without it, the noise has an entry for each axis."""
+    gain = finite("G", 1.0 if G is None else G)
     if gain.ndim == 0:
         gain = gain * np.eye(axes)
     elif gain.ndim == 1 and axes in (1, gain.size):  # one row, or else one column
@@ -156,6 +168,13 @@ def _state_covariance(G: Any, covariance: Any, axes: int) -> Array:
             f"G must have {counted(axes, 'row')}, one for each state axis, and a column for each "
             f"entry of w, not the shape {gain.shape}."
         )
+    return gain
+
+
+def _state_covariance(gain: Array | None, covariance: Any, axes: int) -> Array:
+    """The covariance of G w, which is G Σ Gᵀ."""
+    if gain is None:
+        return semidefinite("covariance", covariance, axes)
     noise = semidefinite("covariance, with a row for each column of G,", covariance, gain.shape[1])
     product = gain @ noise @ gain.T
     return np.asarray((product + product.T) / 2)  # rounding can leave it asymmetric

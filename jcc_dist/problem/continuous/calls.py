@@ -8,7 +8,27 @@ import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
-from jcc_dist.problem.continuous.system import System, format_vector, takes_step_number
+from jcc_dist.problem.continuous.integration import Derivative, TooStiffError, integrate
+from jcc_dist.problem.continuous.system import (
+    System,
+    derivative_of,
+    format_vector,
+    is_continuous_in_time,
+    takes_step_number,
+)
+
+ACCURACY = 1e-7  # of the integrator in each substep, relative to the bounds' width and the state
+STIFFNESS_ADVICE = (
+    "Replace its fastest states by their steady values, shorten the period, or define "
+    "step(x, u, w) with an implicit or exact method."
+)
+
+
+class _WrongShapeError(Exception):
+    """A `derivative` has returned this result, which must not be broadcast against the states."""
+
+    def __init__(self, result: Array) -> None:
+        self.result = result
 
 
 @dataclass(frozen=True)
@@ -16,6 +36,7 @@ class CheckedSystem:
     """A system whose methods must return finite arrays of a given shape."""
 
     system: System
+    bounds: Array  # (axes, 2) of its world
 
     @property
     def name(self) -> str:
@@ -24,23 +45,36 @@ class CheckedSystem:
     @cached_property
     def timed(self) -> bool:
         """Whether the system's `step` takes the step number."""
-        return takes_step_number(self.system)
+        return takes_step_number(self.system.step, position=3)
+
+    @cached_property
+    def noise_is_timed(self) -> bool:
+        """Whether its `noise` does."""
+        return takes_step_number(self.system.noise, position=2)
 
     def call(
         self, method: str, *arguments: Any, shape: tuple[int | None, ...], k: int = 0
     ) -> Array:
         """The method's result as floats, or an InputError. None in `shape` allows any length.
 
-        k is the step number, for a `step` that takes it and for messages.
+        k is the step number, for a `step` or `noise` that takes it and for messages.
         """
         # Copies, so that a model which writes `x += u` cannot change our arrays.
         copies = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
-        if method == "step" and self.timed:
+        if (method == "step" and self.timed) or (method == "noise" and self.noise_is_timed):
             copies.append(k)
+        function = getattr(self.system, method)
+        if method == "step" and is_continuous_in_time(self.system):
+            method = "derivative"
+            function = self.integrated
         try:
-            result = np.asarray(getattr(self.system, method)(*copies), float)
+            result = np.asarray(function(*copies), float)
         except MemoryError:
             raise
+        except TooStiffError as error:
+            raise self._cannot_integrate(error, k) from None
+        except _WrongShapeError as error:
+            result = error.result
         except Exception as error:
             raise InputError(
                 f"{self.name}.{method} raised {type(error).__name__}: {error}. It gets batches "
@@ -61,6 +95,24 @@ class CheckedSystem:
             )
         return result
 
+    def integrated(
+        self, x: Array, u: Array, w: Array, k: int, derivative: Derivative | None = None
+    ) -> Array:
+        """The move of step k by the system's `derivative`, or by a stand-in for it."""
+        unchecked = derivative or derivative_of(self.system)
+        period = self.system.period or 0.0
+        width = np.ptp(self.bounds, axis=1)
+
+        def checked(x: Array, u: Array, w: Array, t: float) -> Array:
+            slope = unchecked(x, u.copy(), w.copy(), t)
+            if slope.shape != x.shape:
+                raise _WrongShapeError(slope)
+            return slope
+
+        return integrate(
+            checked, x, u, w, begin=k * period, duration=period, scale=width, accuracy=ACCURACY
+        )
+
     def where(self, row: int, arguments: tuple[Any, ...], k: int) -> str:
         """One row of the arguments (x, u, w) for a message: " for state [...], action [...]"."""
         labels = [
@@ -77,6 +129,13 @@ class CheckedSystem:
             return ""
         when = f" at step {k}" if self.timed else ""
         return f" for {', '.join(parts)}{when}"
+
+    def _cannot_integrate(self, error: TooStiffError, k: int) -> InputError:
+        where = self.where(0, (error.x[None], error.u[None]), k)
+        return InputError(
+            f"{self.name}.derivative is too stiff to integrate over a period, or is not finite,"
+            f"{where}. {STIFFNESS_ADVICE}"
+        )
 
     def _hint_at_inputs(self, method: str) -> str:
         """A system that forgets to declare its inputs gets a u with no columns."""

@@ -6,7 +6,7 @@ counts episodes as independent trials, so it would be false if rows shared anyth
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -38,21 +38,31 @@ class Fault(NamedTuple):
     fair: bool  # whether one long call still shows the noise's distribution, as quantiles do
 
 
-def with_independent_noise(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
+def with_independent_noise(
+    problem: ContinuousProblem, on_grid: bool, steps: Sequence[int] = (0,)
+) -> ContinuousProblem:
     """The problem, unless the rows of its `noise` depend on each other or on earlier calls.
 
     `on_grid` says that α is to hold on the grid alone, which needs no more than a fair sample.
-    Simulation then draws its rows from such a sample.
+    Simulation then draws its rows from such a sample. `steps` are those at which to test.
     """
     name = f"{type(problem.system).__name__}.noise"
-    calls = _draw_calls(problem, range(CALLS))
-    # In the other order, whatever one call leaves for the next gives another answer.
-    repeatable = np.array_equal(calls, _draw_calls(problem, range(CALLS)[::-1])[::-1])
+    thoroughly = {steps[0], steps[len(steps) // 2], steps[-1]}
+    repeatable = True
     resampled = False
-    for fault in _faults(problem, calls, repeatable):
-        if not (on_grid and fault.fair):
-            raise InputError(f"{name} {fault.message}")
-        resampled = True
+    for k in steps:
+        at_step = problem.at(k)
+        faults = _plain_faults(at_step, np.random.default_rng(0))
+        if k in thoroughly:
+            calls = _draw_calls(at_step, range(CALLS))
+            # In the other order, whatever one call leaves for the next gives another answer.
+            repeats = np.array_equal(calls, _draw_calls(at_step, range(CALLS)[::-1])[::-1])
+            repeatable &= repeats
+            faults = _faults(at_step, calls, repeats)
+        for fault in faults:
+            if not (on_grid and fault.fair):
+                raise InputError(f"{name}{f' at step {k}' if k else ''} {fault.message}")
+            resampled = True
     if resampled:
         log.warning(
             "The rows of %s are not independent, so simulation draws them at random from those "
@@ -70,7 +80,9 @@ def with_independent_noise(problem: ContinuousProblem, on_grid: bool) -> Continu
 
 def fingerprint(problem: ContinuousProblem) -> str:
     """A digest of the next draws. It changes from call to call only if they bypass `rng`."""
-    return digest([problem.noise(np.random.default_rng(0), LONG_CALL)])
+    steps = range(problem.spec.horizon if problem.model_noise.timed else 1)
+    rows = max(ROWS, LONG_CALL // len(steps))
+    return digest([problem.at(k).noise(np.random.default_rng(0), rows) for k in steps])
 
 
 def _draw_calls(problem: ContinuousProblem, seeds: range) -> Array:
@@ -92,6 +104,13 @@ def _faults(problem: ContinuousProblem, calls: Array, repeatable: bool) -> Itera
         if kept:
             yield _keeps_state(f"keeps {listed(kept[:3], 'and')} from one call to the next")
 
+    yield from _plain_faults(problem, rng)
+    for scores in _rank_scores(calls, rng):
+        yield from _dependence(scores, repeatable)
+
+
+def _plain_faults(problem: ContinuousProblem, rng: np.random.Generator) -> Iterator[Fault]:
+    """The faults that a few calls show, which are quick enough to look for at every step."""
     first = problem.noise(rng, LONG_CALL)
     saved = first.copy()
     others = [problem.noise(rng, LONG_CALL).copy() for _ in range(2)]
@@ -104,8 +123,6 @@ def _faults(problem: ContinuousProblem, calls: Array, repeatable: bool) -> Itera
     shared = _shared_draw(problem)
     if shared:
         yield _shares(f"calls rng.{shared} once for the whole batch", fair=False)
-    for scores in _rank_scores(calls, rng):
-        yield from _dependence(scores, repeatable)
 
 
 _OWN_SEED = Fault(
@@ -129,7 +146,7 @@ def _keeps_state(how: str) -> Fault:
     return Fault(
         f"{how}, but every call must be independent of the others: they come in any order, for "
         "other episodes, and on other machines. Make what the noise remembers an axis of the "
-        "state. For noise that changes with time, scale w in step(x, u, w, k).",
+        "state. For noise that changes with time, define noise(rng, n, k).",
         fair=False,
     )
 

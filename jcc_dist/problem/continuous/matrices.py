@@ -36,6 +36,14 @@ def not_negative(name: str, value: Any) -> float:
     return float(number)
 
 
+def positive(name: str, value: Any) -> float:
+    """One number that is above 0."""
+    number = finite(name, value)
+    if number.ndim or number <= 0:
+        raise InputError(f"{name} must be one number above 0, not {shown(value)}.")
+    return float(number)
+
+
 def vector(name: str, value: Any, size: int) -> Array:
     """A vector of `size` numbers. A single number stands for all of them."""
     array = finite(name, value)

@@ -1,7 +1,10 @@
 """Trying a system out, so that its faults and false claims show before anything long starts."""
 
 import inspect
+import logging
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +13,30 @@ from jcc_dist.errors import InputError
 from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import builtin, gaussian_claim
+from jcc_dist.problem.continuous.calls import CheckedSystem
+from jcc_dist.problem.continuous.differential import mean_substeps
 from jcc_dist.problem.continuous.independence import with_independent_noise
-from jcc_dist.problem.continuous.matrices import names, not_negative, ranges, semidefinite
+from jcc_dist.problem.continuous.matrices import names, not_negative, positive, ranges, semidefinite
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.system import System, format_vector, input_ranges, short_array
+from jcc_dist.problem.continuous.system import (
+    System,
+    format_vector,
+    input_ranges,
+    is_continuous_in_time,
+    short_array,
+)
 from jcc_dist.problem.specification import UNSAFE
 
 STATES = 2003  # a prime, so that no transposed answer has the right shape by chance
 MAX_STEPS = 200  # that are tried, of a system that changes with the step
 REPEATS = 512  # calls of `step` with the same arguments
 GRID_PAIRS = 2**17  # of state and action, over all steps, on which a grid's claims are tested
+# An adaptive ODE solver gives a row another answer alone than in a batch, within its tolerance.
+# That is let pass up to these shares of the noise's deviation, or of a typical move.
+SOLVER_SHARE_OF_NOISE = 0.05
+SOLVER_SHARE_OF_MOVE = 0.002
+
+log = logging.getLogger(__name__)
 
 
 class Moves(NamedTuple):
@@ -43,10 +60,14 @@ def check_declarations(system: System, axes: int) -> None:
         raise InputError(f"{name}.shift_invariant must be True or False.")
     if inspect.ismethod(system.step) and "k" in inspect.getfullargspec(system.step).kwonlyargs:
         raise InputError(f"{name}.step must take k as its fourth argument: step(self, x, u, w, k).")
+    if is_continuous_in_time(system):
+        if system.period is None:
+            raise InputError(f"{name} has a derivative but no period. Set the time of one step.")
+        positive(f"{name}.period", system.period)
     for constant in ("lipschitz", "density_lipschitz"):
         if getattr(system, constant) is not None:
             not_negative(f"{name}.{constant}", getattr(system, constant))
-    if system.covariance is not None:
+    if system.covariance is not None and not is_continuous_in_time(system):
         semidefinite(f"{name}.covariance", system.covariance, axes)
 
 
@@ -58,18 +79,59 @@ def probed(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
     rng = np.random.default_rng(0)
     # The tests check the built-in systems once and for all.
     users_own = type(problem.system).__module__ != builtin.__name__
+    substeps = 0.0
+    widths = set()
+    rows_differ = False
+    for at_step in _at_steps(problem):
+        moves = _probe_methods(at_step, rng)
+        if moves is None:
+            continue
+        widths.add(moves.w.shape[1])
+        if is_continuous_in_time(problem.system) and not substeps:
+            substeps = mean_substeps(
+                CheckedSystem(problem.system, problem.world.bounds), *moves[:3]
+            )
+        rows_differ |= _check_rows(at_step, moves)
+        _check_claims(at_step, moves, rng)
+        if users_own and at_step.k == 0:
+            _check_repeats(at_step, moves, calls=math.ceil(REPEATS / max(1.0, substeps)))
+    name = type(problem.system).__name__
+    if len(widths) > 1:
+        raise InputError(f"{name}.noise must return the same number of columns at every step.")
+    if rows_differ:
+        log.warning(
+            "%s.step gives a state a slightly different answer alone than in a batch, as an "
+            "adaptive ODE solver does. Results hold only to within that difference. Define "
+            "derivative and period in place of step, and each row is integrated by itself.",
+            name,
+        )
+    if users_own and problem.defines("noise") and problem.measured is None:
+        problem = _with_checked_noise(problem, on_grid)
+    return replace(problem, substeps=substeps) if substeps else problem
+
+
+def _with_checked_noise(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
+    """The problem, once its own `noise` is known to be independent, and to be what it claims."""
+    has_covariance = problem.system.covariance is not None
+    if has_covariance and problem.model_noise.timed:
+        raise InputError(
+            f"{type(problem.system).__name__} sets covariance, which claims the same noise at "
+            "every step, but its noise() takes the step. Remove one of the two."
+        )
+    steps = [each.k for each in _at_steps(problem)] if problem.model_noise.timed else [0]
+    problem = with_independent_noise(problem, on_grid, steps)
+    if has_covariance:
+        gaussian_claim.check_sampled(problem)
+    return problem
+
+
+def sample_moves(problem: ContinuousProblem) -> Iterator[tuple[ContinuousProblem, Moves]]:
+    """The problem at each step that is to be tried, with moves from all over its world."""
+    rng = np.random.default_rng(0)
     for at_step in _at_steps(problem):
         moves = _probe_methods(at_step, rng)
         if moves is not None:
-            _check_rows(at_step, moves)
-            _check_claims(at_step, moves, rng)
-            if users_own and at_step.k == 0:
-                _check_repeats(at_step, moves)
-    if users_own and problem.defines("noise"):
-        problem = with_independent_noise(problem, on_grid)
-        if problem.system.covariance is not None:
-            gaussian_claim.check_sampled(problem)
-    return problem
+            yield at_step, moves
 
 
 def probe_actions(problem: ContinuousProblem, actions: Array, points: Array) -> None:
@@ -78,7 +140,7 @@ def probe_actions(problem: ContinuousProblem, actions: Array, points: Array) -> 
     Random inputs never hit a special value such as 0, but a grid's actions do. The states are the
     start, and as many of the grid's `points` as are quick to try.
     """
-    if problem.system.covariance is None and not problem.system.shift_invariant:
+    if not (problem.gaussian or problem.shift_invariant):
         return
     rng = np.random.default_rng(0)
     steps = list(_at_steps(problem))
@@ -147,22 +209,33 @@ def _points_in(box: Array, rng: np.random.Generator) -> Array:
     return np.minimum(box[:, 0] + fractions * (box[:, 1] - box[:, 0]), box[:, 1])
 
 
+def _gap(problem: ContinuousProblem, a: Array, b: Array) -> Array:
+    """a − b for two batches of states, the shorter way round a periodic axis."""
+    width = np.ptp(problem.world.bounds, axis=1)
+    return np.where(problem.world.periodic, (a - b + width / 2) % width - width / 2, a - b)
+
+
 def _first_difference(problem: ContinuousProblem, a: Array, b: Array) -> int | None:
     """The first row in which two batches of states differ by more than rounding."""
-    world = problem.world
-    width = world.bounds[:, 1] - world.bounds[:, 0]
-    gap = np.where(world.periodic, (a - b + width / 2) % width - width / 2, a - b)
-    rows = np.flatnonzero((abs(gap) > 1e-6 * width + 1e-12 * abs(a)).any(axis=1))
+    rounding = 1e-6 * np.ptp(problem.world.bounds, axis=1) + 1e-12 * abs(a)
+    rows = np.flatnonzero((abs(_gap(problem, a, b)) > rounding).any(axis=1))
     return int(rows[0]) if len(rows) else None
 
 
-def _check_rows(problem: ContinuousProblem, moves: Moves) -> None:
-    """A forgotten axis=1, or noise drawn in secret, gives wrong answers of the right shape."""
+def _check_rows(problem: ContinuousProblem, moves: Moves) -> bool:
+    """A forgotten axis=1, or noise drawn in secret, gives wrong answers of the right shape.
+
+    Returns whether rows depend on their batch so slightly that it is let pass.
+    """
+    differs_slightly = False
     x, u, w, to = moves
     costs = problem.cost(x, u, 0)
     for row in range(0, len(x), len(x) // 4 + 1):
         one = slice(row, row + 1)
-        if _first_difference(problem, problem.step(x[one], u[one], w[one]), to[one]) is not None:
+        alone = problem.step(x[one], u[one], w[one])
+        differs = _first_difference(problem, alone, to[one]) is not None
+        differs_slightly |= differs
+        if differs and (abs(_gap(problem, alone, to[one])) > _solver_slack(problem, moves)).any():
             method = "step"
         elif abs(problem.cost(x[one], u[one], 0)[0] - costs[row]) > 1e-5 * abs(costs).max():
             method = "cost"
@@ -173,13 +246,23 @@ def _check_rows(problem: ContinuousProblem, moves: Moves) -> None:
             "another answer alone than in a batch. Treat each row by itself (sums and norms need "
             "axis=1), and draw random numbers only in noise()."
         )
+    return differs_slightly
 
 
-def _check_repeats(problem: ContinuousProblem, moves: Moves) -> None:
+def _solver_slack(problem: ContinuousProblem, moves: Moves) -> Array:
+    """For each axis, an error that is small beside the noise, or beside the moves themselves."""
+    x, u, w, to = moves
+    noise = _gap(problem, problem.step(x, u, w[::-1]), to).std(axis=0) / math.sqrt(2)
+    move = np.abs(_gap(problem, to, x)).mean(axis=0)
+    rounding = 1e-6 * np.ptp(problem.world.bounds, axis=1)
+    return np.max([SOLVER_SHARE_OF_NOISE * noise, SOLVER_SHARE_OF_MOVE * move, rounding], axis=0)
+
+
+def _check_repeats(problem: ContinuousProblem, moves: Moves, calls: int) -> None:
     """A rare gust that `step` draws for itself would hit all episodes of a batch at once."""
     x, u, w, _ = (each[:4] for each in moves)
-    answers = np.concatenate([problem.step(x, u, w) for _ in range(REPEATS)])
-    first = np.tile(answers[: len(x)], (REPEATS, 1))
+    answers = np.concatenate([problem.step(x, u, w) for _ in range(calls)])
+    first = np.tile(answers[: len(x)], (calls, 1))
     if _first_difference(problem, answers, first) is not None:
         raise InputError(
             f"{type(problem.system).__name__}.step gives other answers to the same arguments. Draw "
@@ -188,9 +271,9 @@ def _check_repeats(problem: ContinuousProblem, moves: Moves) -> None:
 
 
 def _check_claims(problem: ContinuousProblem, moves: Moves, rng: np.random.Generator) -> None:
-    if problem.system.covariance is not None:
+    if problem.gaussian:
         _check_additive(problem, moves)
-    if problem.system.shift_invariant:
+    if problem.shift_invariant:
         _check_shift(problem, moves, _points_in(problem.world.bounds, rng))
 
 

@@ -2,26 +2,46 @@
 
 import copy
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.calls import CheckedSystem
+from jcc_dist.problem.continuous.differential import reads_time
 from jcc_dist.problem.continuous.disturbances import Disturbances
 from jcc_dist.problem.continuous.disturbances.gaussian import DeclaredGaussian
+from jcc_dist.problem.continuous.disturbances.mixed import Mixed
 from jcc_dist.problem.continuous.disturbances.own import OwnNoise
 from jcc_dist.problem.continuous.matrices import semidefinite
-from jcc_dist.problem.continuous.system import System, input_ranges
+from jcc_dist.problem.continuous.system import System, input_ranges, is_continuous_in_time
 from jcc_dist.problem.continuous.world import World
 from jcc_dist.problem.specification import TARGET, UNSAFE, Specification
 from jcc_dist.problem.task import Task
 
 WRAP_SAMPLES = 256  # pairs of states that test whether `step` wraps an axis itself
+TIME_SAMPLES = 256  # states and inputs that test whether `derivative` reads the time
+MEDIAN_DRAWS = 1001  # from which the median disturbance is taken; odd, so that it is one of them
 
 log = logging.getLogger(__name__)
+
+
+class Replay(NamedTuple):
+    """Measured sequences of w, each of which makes one episode."""
+
+    w: Array  # (sequences, horizon, noise dimensions)
+    doubts: tuple[str, ...]  # the signs that they are not independent of each other, as sentences
+    solved_on: int  # how many of them are also among the disturbances that the solver draws from
+
+
+class Scenario(NamedTuple):
+    """One of the systems in all of which α must hold."""
+
+    parameters: Mapping[str, Any]
+    problem: "ContinuousProblem"
 
 
 @dataclass(frozen=True)
@@ -32,6 +52,10 @@ class ContinuousProblem:
 
     The system's `step` and `cost` never see a pair that it forbids. Such a pair stays where it
     is, costs nothing, and fails.
+
+    With `scenarios`, its moves are those that a solver plans for: the scenario is drawn anew at
+    each step, as a last entry of w, and costs are those of the first. An episode is not run on
+    this problem, but on one scenario's from start to end.
     """
 
     spec: Specification
@@ -41,6 +65,10 @@ class ContinuousProblem:
     listed_actions: Array | None = None  # the job's own, if it gives no rule for them
     task: Task | None = None
     start_box: Array | None = None  # (axes, 2), in which the start is uniform
+    measured: Disturbances | None = None  # in place of the system's own noise
+    replay: Replay | None = None
+    scenarios: Sequence[Scenario] = ()  # none, or the system as it is and then its changes
+    substeps: float = 0.0  # that the integrator tries for a move, on average, if there is one
     disturbances: Disturbances | None = None  # those of episodes, if they are not `model_noise`
     k: int = 0  # the step at which moves begin: see `at`
     _warned: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
@@ -48,23 +76,60 @@ class ContinuousProblem:
     @cached_property
     def covariance(self) -> Array:
         """The declared covariance as a full matrix, corrected for the rounding of its entries."""
-        return semidefinite("covariance", self.system.covariance, len(self.world.bounds))
+        stated = self.system.covariance
+        # The w of a `derivative` need not have an entry for each axis.
+        has_own_size = is_continuous_in_time(self.system) and np.ndim(stated) > 0
+        size = len(stated) if has_own_size else len(self.world.bounds)
+        return semidefinite("covariance", stated, size)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether a move is f(x, u) + w, where w is Gaussian with that covariance."""
+        is_replaced = self.measured is not None or bool(self.scenarios)
+        is_added = not is_continuous_in_time(self.system)
+        return self.system.covariance is not None and is_added and not is_replaced
+
+    @property
+    def shift_invariant(self) -> bool:
+        """Whether a move is the same from every state, in each scenario."""
+        return all(each.system.shift_invariant for each in self.versions)
+
+    @property
+    def versions(self) -> Sequence["ContinuousProblem"]:
+        """The problem of each scenario, or just this one if there are none."""
+        return [scenario.problem for scenario in self.scenarios] or [self]
 
     @cached_property
     def timed(self) -> bool:
-        """Whether the system's `step` takes the step number."""
-        return self._checked.timed
+        """Whether the dynamics or the noise may change with the step."""
+        if self.scenarios:
+            return any(each.timed for each in self.versions)
+        if self.model_noise.timed or not is_continuous_in_time(self.system):
+            return self.model_noise.timed or self._checked.timed
+        rng = np.random.default_rng(0)
+        low, high = self.world.bounds.T
+        x = rng.uniform(low, high, (TIME_SAMPLES, len(low)))
+        u = self._random_inputs(TIME_SAMPLES, rng)
+        allowed = self.allowed(x, u)
+        return reads_time(self.system, x[allowed], u[allowed], self.noise(rng, len(x))[allowed])
 
     @cached_property
     def model_noise(self) -> Disturbances:
-        """The disturbances that the system states, from which kernels are built."""
+        """The disturbances that the job states, from which kernels are built."""
+        if self.scenarios:
+            return Mixed([each.model_noise for each in self.versions])
+        return self.measured or self.stated_noise
+
+    @cached_property
+    def stated_noise(self) -> Disturbances:
+        """The system's own noise, whether or not measurements take its place."""
         if self.system.covariance is not None and not self.defines("noise"):
             return DeclaredGaussian(self.covariance)
         return OwnNoise(self._checked)
 
     def at(self, k: int) -> "ContinuousProblem":
         """The problem whose `step`, `move` and `event_at` are those of step k."""
-        if k == self.k or not (self.timed or self.world.changing):
+        if k == self.k or not (self.timed or self._checked.timed or self.world.changing):
             return self
         if self.world.segments:
             _ = self._wrapped_by_step  # found once, since the copy keeps what is cached
@@ -75,7 +140,8 @@ class ContinuousProblem:
     def muted(self, mute: bool = True) -> "ContinuousProblem":
         """The same problem, with or without its warnings of what a controller does."""
         other = copy.copy(self)
-        vars(other).update(_warned={"forbidden"} if mute else set())
+        scenarios = [each._replace(problem=each.problem.muted(mute)) for each in self.scenarios]
+        vars(other).update(_warned={"forbidden"} if mute else set(), scenarios=scenarios)
         return other
 
     def starts(self, n: int, rng: np.random.Generator) -> Array:
@@ -93,9 +159,13 @@ class ContinuousProblem:
         self, x: Array, u: Array, k: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """Step k of some episodes: their next states, the events they meet, and their costs."""
-        self._warn_if_forbidden(x, u)
         disturbances = self.model_noise if self.disturbances is None else self.disturbances
-        next_x, events = self.at(k).move(x, u, disturbances.draw(rng, len(x), k))
+        return self.transition_under(x, u, k, disturbances.draw(rng, len(x), k))
+
+    def transition_under(self, x: Array, u: Array, k: int, w: Array) -> tuple[Array, Array, Array]:
+        """The same under the given disturbances."""
+        self._warn_if_forbidden(x, u)
+        next_x, events = self.at(k).move(x, u, w)
         return next_x, events, self.cost(x, u, k)
 
     def move(self, x: Array, u: Array, w: Array) -> tuple[Array, Array]:
@@ -124,8 +194,14 @@ class ContinuousProblem:
         return self.world.at(self.spec.horizon).event_at(x, final=True) == TARGET
 
     def noise(self, rng: np.random.Generator, n: int) -> Array:
-        """n draws of the system's own noise, whatever `disturbances` the episodes get."""
+        """n draws of `model_noise` at this step, whatever `disturbances` the episodes get."""
         return self.model_noise.draw(rng, n, self.k)
+
+    def median_noise(self) -> Array:
+        """The median of each entry of w at this step, in the first scenario if there are any."""
+        if self.scenarios:
+            return np.r_[self.versions[0].at(self.k).median_noise(), 0.0]
+        return np.median(self.noise(np.random.default_rng(0), MEDIAN_DRAWS), axis=0)
 
     def step(self, x: Array, u: Array, w: Array) -> Array:
         """The ends of the moves from x, not yet wrapped or stopped by the world."""
@@ -174,6 +250,8 @@ class ContinuousProblem:
         )
 
     def _step(self, x: Array, u: Array, w: Array, forbidden: Array | None) -> Array:
+        if self.scenarios:
+            return self._step_in_scenarios(x, u, w[:, :-1], scenario=w[:, -1])
         to = self._call_if_allowed("step", x, u, w, forbidden=forbidden, fill=x)
         if not (self.world.segments and self._wrapped_by_step.any()):
             return to
@@ -181,9 +259,27 @@ class ContinuousProblem:
         period = np.diff(self.world.bounds).ravel()
         return to - np.where(self._wrapped_by_step, period, 0) * np.rint((to - x) / period)
 
+    def _step_in_scenarios(self, x: Array, u: Array, w: Array, scenario: Array) -> Array:
+        if not scenario.any():
+            return self.versions[0].at(self.k).step(x, u, w)
+        to = np.empty(x.shape)
+        for number, version in enumerate(self.versions):
+            rows = np.flatnonzero(scenario == number)
+            if len(rows):
+                own = (each.take(rows, axis=0) for each in (x, u, w))
+                to[rows] = version.at(self.k).step(*own)
+        return to
+
+    def _random_inputs(self, count: int, rng: np.random.Generator) -> Array:
+        low, high = input_ranges(self.system)
+        u = rng.uniform(low, high, (count, len(low)))
+        return u if self.listed_actions is None else rng.choice(self.listed_actions, count)
+
     @cached_property
     def _wrapped_by_step(self) -> Array:
         """For each axis, whether the system's `step` wraps it round by itself."""
+        if self.scenarios:
+            return self.versions[0]._wrapped_by_step
         rng = np.random.default_rng(0)
         wrapped = np.zeros(len(self.world.bounds), bool)
         for axis in np.flatnonzero(self.world.periodic).tolist():
@@ -198,10 +294,7 @@ class ContinuousProblem:
         at_high = at_low.copy()
         at_low[:, axis] = bounds[axis, 0]
         at_high[:, axis] = bounds[axis, 1]
-        input_low, input_high = input_ranges(self.system)
-        u = rng.uniform(input_low, input_high, (WRAP_SAMPLES, len(input_low)))
-        if self.listed_actions is not None:
-            u = rng.choice(self.listed_actions, WRAP_SAMPLES)
+        u = self._random_inputs(WRAP_SAMPLES, rng)
 
         usable = self.allowed(at_low, u) & self.allowed(at_high, u)
         usable &= self.world.event_at(at_low) != UNSAFE
@@ -216,7 +309,7 @@ class ContinuousProblem:
 
     @cached_property
     def _checked(self) -> CheckedSystem:
-        return CheckedSystem(self.system)
+        return CheckedSystem(self.system, self.world.bounds)
 
     def _call(self, method: str, *arguments: Any, shape: tuple[int, ...]) -> Array:
         return self._checked.call(method, *arguments, shape=shape, k=self.k)

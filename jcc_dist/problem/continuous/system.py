@@ -8,11 +8,12 @@ import numpy as np
 
 from jcc_dist.job.objects import SystemObject
 from jcc_dist.numeric import Array
+from jcc_dist.problem.continuous.integration import Derivative, integrate
 from jcc_dist.problem.continuous.matrices import semidefinite
 
 
 class System(SystemObject):
-    """A noisy system in discrete time. Every method works on a batch of n rows."""
+    """A noisy system, with a `step` or a `derivative`. Every method works on a batch of n rows."""
 
     inputs: Sequence[tuple[float, float]] = ()
     """The range of each input. With none, the system is only verified."""
@@ -44,19 +45,42 @@ class System(SystemObject):
     density_lipschitz: float | None = None
     """The paper's h_x itself: a Lipschitz constant of the transition density in x."""
 
+    period: float | None = None
+    """For a system with a `derivative`, the time from one step to the next."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Give a class that has a `derivative` and no `step` one that integrates it."""
+        super().__init_subclass__(**options)
+        defaults = System.step, _integrated_step
+        if cls.derivative is not System.derivative and cls.step in defaults:
+            # A step that a later base class has must not be hidden by an earlier one's default.
+            steps = (vars(each).get("step", System.step) for each in cls.__mro__)
+            own = next((step for step in steps if step not in defaults), _integrated_step)
+            cls.step = own  # type: ignore[method-assign]
+
     def noise(self, rng: np.random.Generator, n: int) -> Array:
         """Draw (n, noise dimensions) disturbances from `rng`, each row independently.
 
-        Not needed if `covariance` is set.
+        Add an argument k to get the step number. Not needed if `covariance` is set, or if the
+        job has a file of disturbances.
         """
         if self.covariance is None:
-            raise NotImplementedError("define noise(rng, n), or set covariance")
+            raise NotImplementedError(
+                "define noise(rng, n), set covariance, or give system.disturbances"
+            )
         size = len(np.atleast_1d(self.covariance))
         return gaussian(rng, n, semidefinite("covariance", self.covariance, size))
 
     def step(self, x: Array, u: Array, w: Array) -> Array:
         """The next states, (n, state dimensions). Add an argument k to get the step number."""
-        raise NotImplementedError("define step(x, u, w)")
+        raise NotImplementedError("define step(x, u, w), or derivative(x, u, w, t) and period")
+
+    def derivative(self, x: Array, u: Array, w: Array, t: float) -> Array:
+        """dx/dt at the time t, (n, state dimensions). It is read only where there is no `step`.
+
+        u and w are held for each `period`, and step k begins at t = k · period.
+        """
+        raise NotImplementedError("define derivative(x, u, w, t)")
 
     def cost(self, x: Array, u: Array, k: int) -> Array:
         """The cost of each input at step k, (n,). Not needed if there are no inputs."""
@@ -73,28 +97,63 @@ class System(SystemObject):
         return np.ones(len(x), bool)
 
 
+def _integrated_step(self: Any, x: Array, u: Array, w: Array, k: int = 0) -> Array:
+    """The states one period after the start of step k, to about eight digits."""
+    x, u, w = (np.asarray(each, float) for each in (x, u, w))
+    return integrate(
+        derivative_of(self),
+        x,
+        u,
+        w,
+        begin=k * self.period,
+        duration=self.period,
+        scale=1.0,
+        accuracy=1e-9,
+    )
+
+
+def is_continuous_in_time(system: System) -> bool:
+    """Whether the system moves by its `derivative`."""
+    return getattr(system.step, "__func__", None) is _integrated_step
+
+
+def derivative_of(system: Any) -> Derivative:
+    """The system's `derivative` as a function of x, u, w and t, even if it leaves t out."""
+    count = 4 if takes_time(system.derivative) else 3
+
+    def derivative(*arguments: Any) -> Array:
+        return np.array(system.derivative(*arguments[:count]), float)  # it may reuse its array
+
+    return derivative
+
+
 def input_ranges(system: System) -> Array:
     """The inputs' lower limits and their upper limits, as the rows of a (2, inputs) array."""
     return np.array(system.inputs, float).reshape(-1, 2).T
 
 
-def takes_step_number(system: System) -> bool:
-    """Whether the system's `step` has a fourth argument that is meant for the step number.
+def takes_time(derivative: Any) -> bool:
+    """Whether a `derivative` has an argument for the time, whose default may also be `t=0.0`."""
+    return takes_step_number(derivative, position=3, defaults=("0", "0.0", "None"))
+
+
+def takes_step_number(method: Any, position: int, defaults: Sequence[str] = ("0", "None")) -> bool:
+    """Whether a method has an argument at this position that is meant for the step number.
 
     One with a default, as in `dt=0.1`, is the user's own, unless it is like `k=0` or `t=None`.
     """
     try:
-        parameters = list(inspect.signature(system.step).parameters.values())
+        parameters = list(inspect.signature(method).parameters.values())
     except (TypeError, ValueError):  # compiled code need not have a signature
         return False
-    if len(parameters) < 4:
+    if len(parameters) <= position:
         return False
-    fourth = parameters[3]
-    if fourth.kind not in (fourth.POSITIONAL_ONLY, fourth.POSITIONAL_OR_KEYWORD):
+    extra = parameters[position]
+    if extra.kind not in (extra.POSITIONAL_ONLY, extra.POSITIONAL_OR_KEYWORD):
         return False
-    if fourth.default is fourth.empty:
+    if extra.default is extra.empty:
         return True
-    return fourth.name in ("k", "t") and repr(fourth.default) in ("0", "None")
+    return extra.name in ("k", "t") and repr(extra.default) in defaults
 
 
 def state_labels(system: System, axes: int) -> list[str]:

@@ -20,6 +20,7 @@ from typing import Any
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.files import MB, decode, read_bytes
+from jcc_dist.job.objects import is_state_space
 from jcc_dist.messages import naming_source, suggestion
 
 MAX_BYTES = 10 * MB  # of one source file
@@ -42,7 +43,7 @@ def load_object(path: Path, name: str) -> Any:
         except (Exception, SystemExit) as error:
             raise InputError(f"importing {path.name} {described(error, path)}") from error
     found = getattr(module, name, None)
-    if not callable(found):
+    if not (callable(found) or is_state_space(found)):
         own = [k for k, v in vars(module).items() if getattr(v, "__module__", None) in modules]
         raise InputError(f"{path.name} has no class or function {name}. {suggestion(name, own)}")
     return found

@@ -13,7 +13,7 @@ from jcc_dist.problem.continuous.system import gaussian
 class DeclaredGaussian(Disturbances):
     """w ~ N(0, covariance), at every step."""
 
-    covariance: Array  # (axes, axes)
+    covariance: Array  # (noise dimensions, noise dimensions)
 
     def draw(self, rng: np.random.Generator, n: int, k: int) -> Array:
         return gaussian(rng, n, self.covariance)

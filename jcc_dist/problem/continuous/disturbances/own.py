@@ -11,9 +11,13 @@ from jcc_dist.problem.continuous.disturbances.disturbances import Disturbances
 
 @dataclass(frozen=True)
 class OwnNoise(Disturbances):
-    """Calls the user's `noise(rng, n)`, and checks that it gives n finite rows."""
+    """Calls the user's `noise`, and checks that it gives n finite rows."""
 
     system: CheckedSystem
 
+    @property
+    def timed(self) -> bool:
+        return self.system.noise_is_timed
+
     def draw(self, rng: np.random.Generator, n: int, k: int) -> Array:
-        return self.system.call("noise", rng, n, shape=(n, None))
+        return self.system.call("noise", rng, n, shape=(n, None), k=k)

@@ -1,7 +1,6 @@
 """Independent disturbances from a source whose rows depend on each other, such as quantiles."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,11 +15,17 @@ class Resampled(Disturbances):
     """Picks rows, with replacement, from one long draw of `source`."""
 
     source: Disturbances
+    _latest: dict[int, Array] = field(default_factory=dict)  # the last step's long draw
+
+    @property
+    def timed(self) -> bool:
+        return self.source.timed
 
     def draw(self, rng: np.random.Generator, n: int, k: int) -> Array:
-        return rng.choice(self._pool, n)
-
-    @cached_property
-    def _pool(self) -> Array:
-        """The seed is fixed, so that every worker has the same rows."""
-        return self.source.draw(np.random.default_rng(0), POOL_ROWS, k=0)
+        k = k if self.timed else 0
+        pool = self._latest.get(k)
+        if pool is None:  # the seed is fixed, so that every worker has the same rows
+            pool = self.source.draw(np.random.default_rng(0), POOL_ROWS, k)
+            self._latest.clear()
+            self._latest[k] = pool
+        return rng.choice(pool, n)

@@ -1,0 +1,68 @@
+"""`guarantee = "simulated"` with `simulation.replay`: α holds on measured sequences.
+
+The model alone chooses a ladder of policies, and sequence.py tests them. No rung is a mixture, so
+the delivered controller acts on a sequence just as it did when it was certified.
+"""
+
+import math
+from dataclasses import dataclass
+
+from jcc_dist.guarantees.calibration import Calibration
+from jcc_dist.guarantees.evidence import Solution
+from jcc_dist.guarantees.guarantee import Demand, Guarantee, Workbench
+from jcc_dist.guarantees.sequence import check_replay, last_to_pass
+from jcc_dist.problem.build import Problem
+from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.search.bracket import Bracketing
+from jcc_dist.search.members import members_of
+from jcc_dist.search.mixture import Answer, Candidate, Mixture
+from jcc_dist.search.policy_set import PolicySet
+
+# On the model, the cheapest rung fails 1 − α more often than the safest policy does. Each rung
+# before it adds so many times less.
+RUNG_RATIO = math.sqrt(2)
+RUNGS = 13  # so the first adds a 64th
+FAILURES_TO_PLACE = 2000  # the cheapest rung's, in the episodes that place the rungs
+
+
+@dataclass(frozen=True)
+class ByReplay(Guarantee):
+    demand: Demand
+    simulates = True
+
+    def check_problem(self, problem: Problem) -> None:
+        assert isinstance(problem, ContinuousProblem) and problem.replay is not None
+        check_replay(problem.replay, self.demand.alpha, self.demand.risk)
+
+    def check_reachable(self, bench: Workbench, policies: PolicySet, alpha: float) -> None:
+        """Only the sequences can tell, and they must wait until the ladder is fixed."""
+
+    def search(self, bench: Workbench, policies: PolicySet, alpha: float) -> Solution:
+        ladder = self._ladder(bench, policies, alpha)
+        candidate, episodes, risk = last_to_pass(
+            ladder, lambda rung: bench.replay(policies.alone(rung)), alpha, self.demand.risk
+        )
+        answer = policies.answer(Mixture.of(policies.point(candidate)))
+        policies.record(answer, simulated_accepted=episodes.safety, certified=alpha)
+        return Solution(answer, episodes, risk)
+
+    def with_episodes(self, bench: Workbench, answer: Answer) -> Solution:
+        episodes = bench.replay(members_of(answer.mixture))
+        return Solution(answer, episodes, risk=1 - self.demand.confidence)
+
+    def _ladder(self, bench: Workbench, policies: PolicySet, alpha: float) -> list[Candidate]:
+        """For each rung's share of failures, the cheapest policy that has no more on the model."""
+        episodes = math.ceil(min(self.demand.episodes, FAILURES_TO_PLACE / (1 - alpha)))
+        calibration = Calibration(policies, bench.simulate, episodes)
+        bracketing = Bracketing(policies, calibration, alpha)
+        ladder: list[Candidate] = []
+        highest = calibration.rate(policies.safest)
+        for rung in range(RUNGS):
+            candidate = bracketing.cheapest_for(highest - (1 - alpha) / RUNG_RATIO**rung)
+            if candidate is None:
+                break
+            ladder.append(candidate)
+        # The grid's safest policy leads, unless simulation shows another to be safer.
+        if not ladder or calibration.rate(policies.safest) >= calibration.rate(ladder[-1]):
+            ladder.append(policies.safest)
+        return list(dict.fromkeys(reversed(ladder)))
