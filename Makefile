@@ -62,6 +62,7 @@ bench-long: .venv/dev .venv/peers
 	$(BIN)/python -m benchmarks.defaults
 	$(BIN)/python -m benchmarks.refinement
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.embedded
 
 paper: .venv/core
 	$(BIN)/python -m benchmarks.paper

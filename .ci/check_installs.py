@@ -1,4 +1,4 @@
-"""Install from a built wheel and from a git URL, and solve the main job outside the checkout."""
+"""Install from a wheel and from a git URL, and solve and export a job outside the checkout."""
 
 import json
 import os
@@ -37,5 +37,7 @@ with tempfile.TemporaryDirectory() as scratch:
         summary = json.loads(run(jcc, "solve", "slit.toml", "--json", cwd=folder))
         assert summary["simulated"]["safety_low"] >= 0.6, summary
         assert summary["mlflow_run_id"], summary
+        exported = json.loads(run(jcc, "export", summary["run"], "slit.c", "--json", cwd=folder))
+        assert exported["simulated"]["safety_low"] >= 0.6, exported
         print(f"Solved the slit world after installing {source}")
         run(pip, "uninstall", "--quiet", "--yes", "jcc-dist", cwd=scratch)

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -15,9 +15,7 @@ class WriteError(JccError, OSError):
 
 def write_new_files(contents: Mapping[Path, bytes]) -> None:
     """Create all these files, with any folders above them. After a failure, none of them exists."""
-    for path in contents:
-        if os.path.lexists(path):
-            raise _exists(path)
+    check_absent(contents)
     with ExitStack() as undo:
         for path, content in contents.items():
             try:
@@ -26,6 +24,13 @@ def write_new_files(contents: Mapping[Path, bytes]) -> None:
                 raise _cannot_write(path, error) from error
             undo.callback(_remove, path)
         undo.pop_all()
+
+
+def check_absent(paths: Iterable[Path]) -> None:
+    """Refuse a name that is taken. Call this before any long work on the files' contents."""
+    for path in paths:
+        if os.path.lexists(path):
+            raise _exists(path)
 
 
 def _write_new_file(path: Path, content: bytes) -> None:

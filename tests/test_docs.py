@@ -19,7 +19,7 @@ from jcc_dist.job.schema import Sections
 from tests.support import ROOT
 
 BLOCK = re.compile(
-    r"(?:Save this as `(\S+)`:\n\n)?```(sh|python|toml|csv|drn)\n(.*?)```", re.DOTALL
+    r"(?:Save this as `(\S+)`:\n\n)?```(sh|python|toml|csv|drn|c)\n(.*?)```", re.DOTALL
 )
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Setting up is what .ci/run does; `jcc ui` serves until it is stopped, and has a test of its own.
@@ -34,7 +34,8 @@ NOT_OURS = {"DiscreteDP", "JobSubmissionClient"}  # other libraries' names
 
 
 @pytest.mark.parametrize(
-    ("page", "fewest"), [("README.md", 3), ("docs/tutorial.md", 10), ("docs/extending.md", 2)]
+    ("page", "fewest"),
+    [("README.md", 3), ("docs/tutorial.md", 10), ("docs/extending.md", 2), ("docs/c-export.md", 8)],
 )
 def test_a_pages_commands_and_code_run(tmp_path, page, fewest):
     settings = os.environ | {
@@ -46,7 +47,7 @@ def test_a_pages_commands_and_code_run(tmp_path, page, fewest):
             (tmp_path / name).write_text(text, "utf-8")
         elif language == "python":
             commands.append([sys.executable, "-c", text])
-        else:
+        elif language == "sh":
             commands += [
                 ["sh", "-c", line] for line in text.splitlines() if not line.startswith(ELSEWHERE)
             ]

@@ -34,12 +34,12 @@ CLASSES = "InputError JccError Job Run System UnreachableError"
 METHODS = {
     jcc.Run: {
         "controller": "seed",
-        "export": "file",
+        "export": "file max_size",
         "simulate": "episodes seed system",
         "summary": None,
     },
     jcc_dist.rl.Environment: {"input_for": "action", "reset": "seed options", "step": "action"},
-    Controller: {"act": "x failed paid", "reset": ""},
+    Controller: {"act": "x failed paid", "reset": "", "restore": "saved", "save": ""},
     jcc.System: {
         "allowed": "x u",
         "cost": "x u k",
@@ -66,7 +66,7 @@ COMMANDS = {
     "cluster": "",
     "cluster down": "",
     "cluster up": "--host --join --cpus --json",
-    "export": "",
+    "export": "--max-size --json",
     "init": "",
     "logs": "--address",
     "pareto": "--set --ray --tiles --slabs --out --json",

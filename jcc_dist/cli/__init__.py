@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from jcc_dist.cli import display, process, runs, service, solving
+from jcc_dist.cli import display, export, process, runs, service, solving
 from jcc_dist.errors import JccError
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 solving.register(app)
 runs.register(app)
+export.register(app)
 service.register(app)
 
 

@@ -88,7 +88,7 @@ def _print_evidence(simulated: Mapping[str, Any]) -> None:
     interval = f"between {_rounded_down(simulated['safety_low']):.4f} and {high:.4f}"
     if scenarios := simulated.get("scenarios"):
         say("\n  These figures are those of the least safe scenario.\n")
-        _print_scenarios(scenarios)
+        print_scenarios(scenarios)
         say(f"\n  {episodes} in each put the lowest safety {interval}.")
     else:
         say(f"\n  {episodes} put the safety {interval}.")
@@ -102,7 +102,7 @@ def _rounded_down(bound: float) -> float:
     return math.floor(round(bound * 1e4, 9)) / 1e4
 
 
-def _print_scenarios(scenarios: Sequence[Mapping[str, Any]]) -> None:
+def print_scenarios(scenarios: Sequence[Mapping[str, Any]]) -> None:
     """Print a row for each, named by the parameters in which it differs from the first."""
     stated = scenarios[0]["parameters"]
     rows = []

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.filesize import decimal
 
 from jcc_dist.cli import display
 from jcc_dist.cli.options import Json, RunFolder
@@ -12,7 +11,7 @@ from jcc_dist.cli.options import Json, RunFolder
 
 def register(app: typer.Typer) -> None:
     """Add these commands to `jcc`."""
-    for command in (runs, show, simulate, export):
+    for command in (runs, show, simulate):
         app.command()(command)
 
 
@@ -51,17 +50,6 @@ def simulate(
         display.print_json({"run": loaded.summary["run"], "simulated": statistics})
     else:
         display.print_statistics({"simulated": statistics})
-
-
-def export(
-    run: RunFolder,
-    file: Annotated[Path, typer.Argument(help="Ends in .py, .npz or, for a table, .csv.")],
-) -> None:
-    """Write a run's controller as one file that needs NumPy alone."""
-    from jcc_dist.runs.run import load_run
-
-    load_run(run).export(file)
-    display.say(f"Wrote {file} ({decimal(file.stat().st_size)})")
 
 
 def runs(as_json: Json = False) -> None:

@@ -120,6 +120,50 @@ class Controller:
         self._last = int(rows[0]), int(u[0])
         return str(self._policy.arrays["actions"][u[0]])
 
+    def save(self) -> dict[str, Any]:
+        """All that is remembered of this episode, as data that `json.dumps` can write."""
+        return {
+            "step": self._step,
+            "member": int(self._member[0]),
+            "spent": float(self._spent[0]),
+            "failed": bool(self._failed[0]),
+            "progress": int(self._progress[0]),
+            "last": list(self._last) if self._last else None,
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Take up the episode that `save` described, on this or another copy of the controller."""
+        if fault := self._fault_in(saved):
+            raise ValueError(f"restore() needs what save() gave for this policy, but {fault}")
+        self._step = saved["step"]
+        self._last = tuple(saved["last"]) if saved["last"] else None
+        self._remember(Memory._make(np.array([saved[name]]) for name in Memory._fields))
+
+    def _fault_in(self, saved: Any) -> str | None:
+        """What shows that `save` did not give this, if anything does."""
+        keys = list(self.save())
+        if not isinstance(saved, Mapping) or set(saved) != set(keys):
+            return f"this is not a dict with the keys {', '.join(keys)}"
+        arrays = self._policy.arrays
+        spent = saved["spent"]
+        last = saved["last"]
+        is_number = isinstance(spent, (int, float)) and abs(spent) < np.inf
+        is_move = isinstance(last, (list, tuple)) and len(last) == 2
+        is_valid = {
+            "step": _is_within(saved["step"], 0, self._horizon + 1),
+            "member": _is_within(saved["member"], 0, len(self._policy.weights)),
+            "spent": is_number and (spent >= 0 or "members" not in arrays),  # columns only fall
+            "failed": isinstance(saved["failed"], bool),
+            "progress": _is_within(saved["progress"], BEGIN, len(arrays.get("task_status", ()))),
+            "last": last is None
+            or (
+                is_move
+                and _is_within(last[0], 0, len(self._states))
+                and _is_within(last[1], 0, len(arrays["actions"]))
+            ),
+        }
+        return next((f"its {key} is {saved[key]!r}" for key in keys if not is_valid[key]), None)
+
     def _remember(self, memory: Memory) -> None:
         self._member, self._spent, self._failed, self._progress = memory
 
@@ -154,3 +198,8 @@ class Controller:
             if name in self._states:
                 return self._states[name]
         raise ValueError(f"the table has no state {str(state)!r}")
+
+
+def _is_within(value: Any, first: int, end: int) -> bool:
+    """Whether the value is a whole number from `first` up to, but not including, `end`."""
+    return isinstance(value, (int, np.integer)) and bool(first <= value < end)

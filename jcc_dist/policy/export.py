@@ -52,8 +52,9 @@ def export(stored: Exportable, path: Path) -> None:
     if "states" in policy.arrays:  # only a table has named states, which rules in a CSV need
         forms[".csv"] = as_csv
     if path.suffix.lower() not in forms:
+        endings = listed([".c", *forms])
         raise InputError(
-            f"{path}: this controller can be exported as {listed(forms)}. Change the ending."
+            f"{path}: this controller can be exported as {endings}. Change the ending."
         )
     write_new_files({path: forms[path.suffix.lower()](policy)})
 

@@ -49,14 +49,12 @@ class LookupPolicy:
         """
         arrays = self.arrays
         state = self.state_of(x, failed, progress)
-        steps = np.rint(spent / arrays["cost_step"]).astype(np.int64)
         action = np.empty(len(state), np.int64)
-        for number, (table, column, stride) in enumerate(arrays["members"]):
+        for number, table in enumerate(arrays["members"][:, 0]):
             own = member == number
             if own.any():
                 rows = slice(None) if own.all() else np.flatnonzero(own)
-                columns = np.maximum(column - steps[rows] // stride, 0) if stride else column
-                action[rows] = self.read(table, k)[state[rows], columns]
+                action[rows] = self.read(table, k)[state[rows], self.column_of(number, spent[rows])]
         if (action >= len(arrays["actions"])).any():
             raise ValueError("the episode is over in this state: call reset() for a new one")
         charge = self.charge_in_steps(k, state, action) * arrays["cost_step"]
@@ -64,12 +62,25 @@ class LookupPolicy:
 
     def state_of(self, x: Any, failed: Any, progress: Any = None) -> Any:
         """For each state x, its row in the tables of actions."""
+        place = self.place_of(x, failed, progress)
+        return place if "states" in self.arrays else self.arrays["nearest"][place]
+
+    def place_of(self, x: Any, failed: Any, progress: Any = None) -> Any:
+        """For each state x, its cell or its position in the table, plus its status's offset."""
         arrays = self.arrays
         offset = failed * arrays["failed_offset"]
         if progress is not None:
             running = arrays["task_status"][progress] * len(arrays["unsafe"])
             offset = np.where(offset, offset, running)
-        return x + offset if "states" in arrays else arrays["nearest"][self._cell(x) + offset]
+        return offset + (x if "states" in arrays else self._cell(x))
+
+    def column_of(self, member: int, spent: Any) -> Any:
+        """The column of one member's table, for episodes that have spent so much."""
+        _, column, stride = self.arrays["members"][member]
+        if not stride:
+            return column
+        steps = np.rint(spent / self.arrays["cost_step"]).astype(np.int64)
+        return np.maximum(column - steps // stride, 0)
 
     def charge_in_steps(self, k: int, state: Any, action: Any) -> Any:
         """What each action adds to the cost so far, in cost steps. `state` is its row."""

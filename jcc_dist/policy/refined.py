@@ -39,6 +39,11 @@ class RefinedPolicy:
     def limits(self) -> Any:
         return self.arrays["limits"]
 
+    @property
+    def fallback(self) -> LookupPolicy | None:
+        """The coarse policy that acts far from the grids, if there is one."""
+        return self._fallback
+
     def trimmed(self) -> "RefinedPolicy":
         return self
 
@@ -76,18 +81,18 @@ class RefinedPolicy:
 
     def inputs_on(self, grid: int, x: Any) -> tuple[Any, Any]:
         """One grid's input for each state, and whether the state is too far from that grid."""
-        z = self._deviations(grid, x)
+        z = self.coordinates(grid, x)
         near = z.clip(-MAX_DEVIATIONS, MAX_DEVIATIONS)
-        return np.ascontiguousarray(self._inputs(grid, near).T), (z != near).any(axis=0)
+        return np.ascontiguousarray(self.inputs_at(grid, near).T), (z != near).any(axis=0)
 
-    def _deviations(self, grid: int, x: Any) -> Any:
+    def coordinates(self, grid: int, x: Any) -> Any:
         """The states along the grid's own axes, in standard deviations, as (axes, n)."""
         offsets = np.ascontiguousarray(x.T) - self.arrays["centres"][grid][:, None]
         for axis in np.flatnonzero(self.arrays["state_period"]):
-            offsets[axis] = _shortest(offsets[axis], self.arrays["state_period"][axis])
+            offsets[axis] = shortest(offsets[axis], self.arrays["state_period"][axis])
         return _product(self.arrays["rotations"][grid], offsets)
 
-    def _inputs(self, grid: int, z: Any) -> Any:
+    def inputs_at(self, grid: int, z: Any) -> Any:
         """The inputs at the points z of one grid, as (inputs, n)."""
         arrays = self.arrays
         reach = arrays["reaches"][grid][:, None]
@@ -101,7 +106,7 @@ class RefinedPolicy:
         low = arrays["input_low"][:, None]
         span = arrays["input_high"][:, None] - low
         angles = arrays["input_angles"]
-        offsets[angles] = _shortest(offsets[angles], span[angles, None])
+        offsets[angles] = shortest(offsets[angles], span[angles, None])
         change = (offsets * shares).sum(axis=1) + _product(arrays["gains"][grid], z - inside)
         # Between two ways round an obstacle, the mean of their inputs would lead into it.
         change[:, arrays["ridges"][nearest]] = 0
@@ -150,7 +155,7 @@ def _picked(rows: Any, choice: Any) -> Any:
     return rows[choice, np.arange(len(choice))]
 
 
-def _shortest(offsets: Any, period: Any) -> Any:
+def shortest(offsets: Any, period: Any) -> Any:
     """Differences on a circle, taken the shorter way round."""
     return offsets - period * np.rint(offsets / period)
 

@@ -32,6 +32,7 @@ class LazySteps:
         self._array = array
         self._read = read
         self.shape = (array.shape[0], math.prod(array.shape[1:-1]), array.shape[-1])
+        self.dtype = array.dtype
         self._chunk_bytes = math.prod(array.chunks) * array.dtype.itemsize
         self._blocks: dict[int, _Block] = {}  # by their first step
         self._lock = threading.Lock()

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jcc_dist.errors import InputError
-from jcc_dist.job.job import Job
-from jcc_dist.job.load import load_job
+from jcc_dist.job.job import Job, alpha_of
+from jcc_dist.job.load import load_job, with_changes
 from jcc_dist.job.objects import is_state_space
 from jcc_dist.messages import check_argument, whole_argument
 from jcc_dist.numeric import from_npz
@@ -84,24 +84,45 @@ class Run:
         with self._original_job() as job:
             return statistics(*simulate_changed(job, changes, self._policy, streams))
 
-    def export(self, file: str | Path) -> None:
-        """Write the controller as a module (.py), as arrays (.npz), or for a table as .csv.
+    def export(self, file: str | Path, max_size: int | str | None = None) -> dict[str, Any]:
+        """Write the controller as C (.c), a module (.py), arrays (.npz), or for a table as .csv.
 
-        If the policy is a refined one, the arrays are the uniform grid's.
+        C is made to fit `max_size`, such as "128KiB", and is certified anew, which runs the job's
+        own Python files. If the policy is a refined one, the arrays are the uniform grid's.
+        Returns what `jcc export --json` prints.
         """
         from jcc_dist.policy.export import export
 
         check_argument("file", file, str | os.PathLike, "a file's path")
+        path = Path(file)
+        if path.suffix.lower() == ".c":
+            return self._export_c(path, max_size)
+        if max_size is not None:
+            raise InputError(f"{file}: only C can be made to fit a size. Use the ending .c.")
         # Programs read the arrays as a table of actions, so they never hold a refined policy.
-        if Path(file).suffix.lower() != ".npz":
-            export(self._policy, Path(file))
+        if path.suffix.lower() != ".npz":
+            export(self._policy, path)
         elif self._folder.exists(CONTROLLER):
-            export(self._unrefined, Path(file))
+            export(self._unrefined, path)
         else:
             raise InputError(
                 f"{file}: an .npz holds the uniform grid's policy, and this run has none that "
-                "meets α. Export the refined controller as .py."
+                "meets α. Export the refined controller as .py or .c."
             )
+        return {"files": [str(path)], "bytes": path.stat().st_size}
+
+    def _export_c(self, path: Path, max_size: int | str | None) -> dict[str, Any]:
+        from jcc_dist.embedded.certificate import Demand
+        from jcc_dist.embedded.export import check_possible, export_c, size_in_bytes
+        from jcc_dist.problem.build import build_problem
+
+        size = None if max_size is None else size_in_bytes(max_size)
+        check_possible(path)
+        with self._original_job() as job:
+            demand = Demand(alpha_of(job), job.simulation.episodes, job.simulation.confidence)
+            # Measured sequences have chosen the policy, so they cannot certify it again.
+            problem = build_problem(with_changes(job, {"simulation.replay": None}))
+            return export_c(path, self._policy, problem, demand, self.summary["simulated"], size)
 
     @contextmanager
     def _original_job(self) -> Iterator[Job]:

@@ -68,7 +68,7 @@ class TableProblem:
         self, x: Array, u: Array, k: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """One random step: the next states, their events, and what each outcome costs."""
-        pair = self._pair(x, u)
+        pair = self.pair_of(x, u)
         first = self.table.first[pair]
         last = self.table.first[pair + 1] - 1
         level = self._cumulative[first] + rng.random(len(x))
@@ -85,7 +85,8 @@ class TableProblem:
     def terminal_cost(self, x: Array) -> Array:
         return self.terminal[x]
 
-    def _pair(self, x: Array, u: Array) -> Array:
+    def pair_of(self, x: Array, u: Array) -> Array:
+        """The number of each pair of a state and one of its actions."""
         return np.searchsorted(self._pair_keys, x.astype(np.int64) * len(self.table.actions) + u)
 
     @cached_property
