@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import zipfile
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -34,8 +35,12 @@ def digest(values: Iterable[Any]) -> str:
 def to_npz(arrays: Mapping[str, Any], compressed: bool = True) -> bytes:
     """The content of an .npz file that holds these arrays, and no pickles."""
     buffer = io.BytesIO()
-    save = np.savez_compressed if compressed else np.savez
-    save(buffer, allow_pickle=False, **arrays)
+    method = zipfile.ZIP_DEFLATED if compressed else zipfile.ZIP_STORED
+    # NumPy's own level of compression takes ten times as long on a grid's index, and saves nothing.
+    with zipfile.ZipFile(buffer, "w", method, compresslevel=1) as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, values, allow_pickle=False)
     return buffer.getvalue()
 
 

@@ -42,15 +42,26 @@ class Grid(NamedTuple):
 
     def boxes(self, cells: Array) -> tuple[Array, Array]:
         """The lower and upper corners of these cells, each (cells, axes), within the bounds."""
-        index = np.stack(np.unravel_index(cells, self.shape), axis=-1)
-        low = self.low + index * self.size
-        return low, np.minimum(low + self.size, self.high)
+        low = np.empty((len(cells), len(self.shape)))
+        high = np.empty_like(low)
+        _fill_boxes(self, frozen(cells, np.int64), low, high)
+        return low, high
 
     def locate(self, x: Array) -> Array:
         """For each row of x, the cell that holds it, or the nearest one."""
         cells = np.empty(len(x), np.int64)
         _locate_all(self, frozen(x, float), cells)
         return cells
+
+
+@compiled
+def _fill_boxes(grid: Grid, cells: Array, low: Array, high: Array) -> None:
+    for n in range(len(cells)):
+        rest = cells[n]
+        for axis in range(len(grid.shape) - 1, -1, -1):
+            rest, index = divmod(rest, grid.shape[axis])
+            low[n, axis] = grid.low[axis] + index * grid.size[axis]
+            high[n, axis] = min(low[n, axis] + grid.size[axis], grid.high[axis])
 
 
 @inlined

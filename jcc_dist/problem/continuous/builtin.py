@@ -143,17 +143,20 @@ class Linear(System):
         return x @ self.A.T + u @ self.B.T + self.offset + w
 
     def cost(self, x: Array, u: Array, k: int) -> Array:
-        effort = self._size(u - self._input_reference, self._input_weight)
-        return effort + self._size(x - self._state_reference, self._state_weight)
+        effort = self._size(u, self._input_reference, self._input_weight)
+        return effort + self._size(x, self._state_reference, self._state_weight)
 
-    def _size(self, v: Array, weight: Array) -> Array:
-        squared = np.maximum(((v @ weight) * v).sum(axis=1), 0)  # rounding can dip below 0
+    def _size(self, rows: Array, reference: Array, weight: Array) -> Array:
+        if not weight.any():
+            return np.zeros(len(rows))
+        v = rows.T.copy() - reference[:, None]  # NumPy is slow on short rows
+        squared = np.maximum(((weight.T @ v) * v).sum(axis=0), 0)  # rounding can dip below 0
         return squared if self._squared else np.sqrt(squared)
 
 
 class _LinearWithTerminalCost(Linear):
     def terminal_cost(self, x: Array) -> Array:
-        return self._size(x - self._state_reference, self._terminal_weight)
+        return self._size(x, self._state_reference, self._terminal_weight)
 
 
 def _noise_gain(G: Any, axes: int) -> Array:
