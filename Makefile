@@ -51,7 +51,7 @@ bench: .venv/bench
 bench-long: .venv/dev .venv/peers
 	$(BIN)/python -m benchmarks.sizes paper medium fine
 	$(BIN)/python -m benchmarks.tiles
-	$(BIN)/python -m benchmarks.gaussian ways large budgets largest
+	$(BIN)/python -m benchmarks.gaussian ways large coupled budgets largest
 	$(BIN)/python -m benchmarks.latency others
 	$(BIN)/python -m benchmarks.guarantees
 	$(BIN)/python -m benchmarks.certificates

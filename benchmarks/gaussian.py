@@ -1,6 +1,6 @@
-"""The field's benchmarks with no stored matrix. Name sections to run only those.
+"""The field's benchmarks with no stored matrix. Name sections or jobs to run only those.
 
-python -m benchmarks.gaussian [ways] [large] [rates] [budgets] [largest]
+python -m benchmarks.gaussian [ways] [large] [coupled] [rates] [budgets] [largest] [JOB...]
 """
 
 import json
@@ -10,17 +10,20 @@ import time
 from functools import partial
 
 import numpy as np
+from scipy.linalg import expm
 
 from benchmarks.common import HOME, heading, machine, race, row
-from benchmarks.processes import gib, measure, solve
-from jcc_dist.dp import interpolation
+from benchmarks.processes import gib, job_file, measure, solve
+from jcc_dist import Job
+from jcc_dist.dp.following import Following
+from jcc_dist.dp.interpolation import Interpolation, maximise_columns
 from jcc_dist.dp.operator import Floor, Update
-from jcc_dist.dp.smoothing import smooth
-from jcc_dist.dp.vectors import lanes_for, zeros
+from jcc_dist.dp.smoothing import Entering, smoothed_parts
+from jcc_dist.numeric import frozen
 from jcc_dist.search.rounds import search
 from jcc_dist.search.tangents import Tangents
 from jcc_dist.threads import Threads
-from tests.support import example, session_of
+from tests.support import ROOT, example, session_of
 
 PLANE = {
     "problem__objective": "safe-optimal",
@@ -38,6 +41,11 @@ JOBS = {
     "plane": partial(example, "carpark", **PLANE),
 }
 REFERENCE = {"building": 0.874, "traffic": 0.8845}  # from a separately written solver
+
+
+def chosen(jobs):
+    """The jobs that the command names, or else all."""
+    return [name for name in jobs if name in sys.argv] or list(jobs)
 
 
 def kernel_and_solve(job, matrix_free):
@@ -65,7 +73,7 @@ def one(name, way):
 def ways():
     columns = "stored", "no matrix", "times faster", "stored", "no matrix", "stored", "no matrix"
     heading("Kernel and solve: seconds, memory and value", "job", *columns)
-    for name in JOBS:
+    for name in chosen(JOBS):
         both = [measure("benchmarks.gaussian", "one", name, way) for way in ("stored", "free")]
         slow, fast = (each.result["seconds"] for each in both)
         times = f"{slow:.1f}", f"{fast:.2f}", f"{slow / fast:.0f}"
@@ -76,61 +84,140 @@ def ways():
 def large():
     heading("`jcc solve`", "job", "seconds", "memory", "grid", "simulated", "reference")
     solve(example("building", grid__cell=[0.2, 0.2, 0.4, 0.4]))  # compiles
-    for name in ("carpark", "robot", "vehicle", "rooms", *REFERENCE):
+    for name in chosen(["carpark", "robot", "vehicle", "rooms", *REFERENCE]):
         found = solve(example(name))
         values = (f"{found.result[key]['safety']:.4f}" for key in ("grid", "simulated"))
         row(name, f"{found.seconds:.1f}", gib(found.own.peak), *values, REFERENCE.get(name, ""))
 
 
+def five_rooms(**changes):
+    ring = {
+        "system__model": f"{ROOT / 'benchmarks' / 'five_rooms.py'}:FiveRooms",
+        "problem__start": [20] * 5,
+        "world__bounds": [[18.9, 21.1]] * 5,
+        "grid__actions": {"count": [4, 4]},
+    }
+    return example("rooms", **(ring | changes))
+
+
+def linear(A, side, deviation, actions, **problem):
+    """A system that is to stay within ±1, with noise of so many cells and a push on one axis."""
+    axes = len(A)
+    parameters = {
+        "A": A.tolist(),
+        "B": [[0.3]] + [[0]] * (axes - 1),
+        "covariance": (2 * deviation / side) ** 2,
+        "inputs": [[-1, 1]],
+        "cost": "norm",
+    }
+    return Job(
+        problem={"goal": "stay-safe", "horizon": 5, "start": [0.55] * axes, **problem},
+        system={"model": "linear", "parameters": parameters},
+        world={"bounds": [[-1, 1]] * axes},
+        grid={"cell": 2 / side, "cost_step": 0.25, "actions": {"count": [actions]}},
+    )
+
+
+def rotation(side=30):
+    """It keeps volumes and has little noise, so pairs read most of a very fine lattice."""
+    turn = np.eye(4, k=1) - np.eye(4, k=-1)
+    return linear(expm(0.5 * turn), side, 0.9, actions=9, alpha=0.85, guarantee="grid")
+
+
+def ring_of_six(side=12):
+    neighbours = np.roll(np.eye(6), 1, axis=0) + np.roll(np.eye(6), -1, axis=0)
+    return linear(0.6 * np.eye(6) + 0.2 * neighbours, side, 1.4, actions=5, objective="safest")
+
+
+BUDGETED = {
+    "problem__objective": "safe-optimal",
+    "problem__alpha": 0.07,
+    "problem__guarantee": "grid",
+}
+COUPLED = {
+    "five-rooms": five_rooms,
+    "five-rooms-budgets": partial(five_rooms, **BUDGETED),
+    "rotation": rotation,
+    "ring-of-six": ring_of_six,
+}
+
+
+def coupled():
+    columns = "states", "seconds", "memory", "`jcc check`", "grid", "simulated"
+    heading("`jcc solve` on coupled systems", "job", *columns)
+    for name in chosen(COUPLED):
+        job = COUPLED[name]()
+        checked = measure("jcc_dist", "check", job_file(job), "--json").result
+        found = solve(job)
+        memory = gib(found.own.peak), gib(checked["memory_bytes"])
+        values = (f"{found.result[key]['safety']:.4f}" for key in ("grid", "simulated"))
+        row(name, f"{checked['states']:,}", f"{found.seconds:.0f}", *memory, *values)
+        shutil.rmtree(found.result["run"])
+
+
 def rates():
-    threads, lanes, rng = Threads(), lanes_for(np.float32), np.random.default_rng(0)
+    threads = Threads()
+    rng = np.random.default_rng(0)
     with session_of(fine_rooms(63, 0.1), branches=1) as session:
         operator = session.workers.engine.workers[0].presolved.operators[0]
-    transitions, columns = operator.transitions, 4 * lanes
-    shape, actions = transitions.window.shape, transitions.cost.shape[1]
-
-    bands = [band._replace(weight=band.weight.astype("f4")) for band in transitions.bands]
-    buffers = [
-        zeros((2 * max(len(transitions.window.cell), transitions.nodes) * lanes,), "f4")
-        for _ in range(2)
-    ]
-    values = rng.random((*shape, lanes), np.float32)
-    sides, useful = list(shape), 0
-    for axis, band in enumerate(bands):
-        useful += np.count_nonzero(band.weight) * np.prod(sides) // sides[axis] * lanes
-        sides[axis] = band.nodes
-
-    cells, lattice = len(transitions.cell), zeros((transitions.nodes, columns), "f4")
-    lattice[:] = rng.random(lattice.shape)
-    results = np.empty((cells, columns), "f4"), np.empty((cells, columns), "u1")
-    floor = Floor.none(np.zeros(cells, "u1"))._replace(value=np.zeros(cells, "f4"))
-    update = Update(floor, True, 10**6, np.zeros(columns, "f4"), 0, columns, 0, *results, 0)
-    order = np.argsort(transitions.cost).astype("i4")
-    read = interpolation.Interpolation(
-        transitions.means, np.arange(cells, dtype="i4"), transitions.cost, order, 0.1, lattice
+        space = session.model.space
+    transitions = operator.transitions
+    columns = 192
+    values = rng.random((space.states, columns), np.float32)
+    following = Following(space, range(columns), np.float32)
+    window = transitions.window
+    entering = Entering(
+        stretches=window.stretches,
+        leads=window.leads[0],
+        cells=space.cells,
+        values=frozen(values.ravel()),
+        pitch=columns,
+        reward=frozen(np.zeros(columns, np.float32)),
     )
-    matrix, memory = rng.random((2000, 2000), np.float32), np.ones(2**27, np.int64)
+
+    def smooth():
+        return list(smoothed_parts(transitions, entering, space.states, following, threads))
+
+    (part,) = smooth()
+    inputs = Interpolation(
+        means=transitions.means,
+        acting=transitions.acting[0],
+        place=transitions.place,
+        first_state=0,
+        cost=transitions.cost,
+        order=frozen(np.argsort(transitions.cost), np.int32),
+        cost_step=transitions.cost_step,
+        least_shift=0,
+        part=part,
+    )
+    floor = Floor.none(np.zeros(space.states, np.uint8))
+    update = Update(
+        floor=floor._replace(value=np.zeros(space.states, np.float32)),
+        budgeted=True,
+        stride=1,
+        reward=np.zeros(columns, np.float32),
+        low=0,
+        high=columns,
+        valid=0,
+        value=np.empty_like(values),
+        policy=np.empty(values.shape, np.uint8),
+        first=0,
+    )
+    matrix = rng.random((2000, 2000), np.float32)
     best = race(
-        5,
+        3,
         multiply=lambda: list(threads.map(lambda half: half @ matrix, np.split(matrix, 2))),
-        smooth=lambda: smooth(values, bands, buffers, threads),
-        stream=lambda: list(threads.map(np.sum, np.array_split(memory, threads.count))),
-        read=lambda: threads.share(
-            partial(interpolation.maximise_columns, read, update), cells, 64
-        ),
+        smooth=smooth,
+        read=lambda: threads.share(partial(maximise_columns, inputs, update), space.cells, 64),
     )
-    smoothing, multiply = useful / best["smooth"], 2000**3 / best["multiply"]
-    reads = cells * actions * 8 * columns * 4 / best["read"]
-    stream = memory.nbytes / best["stream"]
-    heading("One step of rooms on 63³ cells", "work", "a second", "yardstick", "share")
-    rate = f"{smoothing / 1e9:.1f} billion multiply-adds"
-    row("smoothing", rate, f"matrix multiply: {multiply / 1e9:.1f}", f"{smoothing / multiply:.0%}")
+    multiply = len(matrix) ** 3 / best["multiply"]
+    reading = transitions.means.position[:, :, 0].size * transitions.means.terms * columns
+    rate = reading / best["read"]
+    heading(f"One step of rooms on 63³ cells and {columns} budgets", "work", "seconds", "rate")
     row(
-        "reading",
-        f"{reads / 1e9:.0f} GB",
-        f"memory: {stream / 1e9:.0f} GB",
-        f"{reads / stream:.0%}",
+        "smoothing", f"{best['smooth']:.3f}", f"{values.size / best['smooth'] / 1e9:.2f} G values/s"
     )
+    row("reading", f"{best['read']:.3f}", f"{rate / 1e9:.1f} G/s: {rate / multiply:.0%} of sgemm")
 
 
 def fine_rooms(side, step):
@@ -163,6 +250,6 @@ if __name__ == "__main__":
         one(*sys.argv[2:])
         raise SystemExit
     print(machine())
-    for section in (ways, large, rates, budgets, largest):
+    for section in (ways, large, coupled, rates, budgets, largest):
         if section.__name__ in sys.argv or len(sys.argv) == 1:
             section()

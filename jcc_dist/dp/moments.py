@@ -54,10 +54,16 @@ def expect_run(
             total = fma(weights[term], load(source, here + offsets[term] * pitch), total)
         store(row, first * channels + column, total)
     for at in range(first * channels, distinct * channels, channels):
-        for mass in range(at, at + channels - 2, 3):
-            row[mass + 1] += row[mass] * cost
-            row[mass + 2] += row[mass] * shift * moments.step
-        if channels % 3:
-            row[at + channels - 1] += cost
+        add_costs(moments, cost, shift, row, at)
     for at in range(distinct * channels, end * channels):
         row[at] = row[at - channels]
+
+
+@inlined
+def add_costs(moments: Moments, cost: float, bins: int, row: Array, at: int) -> None:
+    """Add a cost, which rounds to so many `bins`, to the channels of the bin that begins `at`."""
+    for mass in range(at, at + moments.channels - 2, 3):
+        row[mass + 1] += row[mass] * cost
+        row[mass + 2] += row[mass] * bins * moments.step
+    if moments.channels % 3:
+        row[at + moments.channels - 1] += cost

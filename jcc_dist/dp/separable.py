@@ -14,15 +14,18 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jcc_dist.abstraction.kernels.arrival import Arrival, arrival_from, box_round
-from jcc_dist.abstraction.kernels.separable import SeparableTransitions, numbering
+from jcc_dist.abstraction.kernels.arrival import Arrival, arrival_from
+from jcc_dist.abstraction.kernels.footprint import Footprint, union
+from jcc_dist.abstraction.kernels.separable import SeparableTransitions
 from jcc_dist.dp import interpolation
 from jcc_dist.dp.exchange import Exchange
 from jcc_dist.dp.flow import Flow
 from jcc_dist.dp.following import Following
 from jcc_dist.dp.interpolation import Interpolation
 from jcc_dist.dp.operator import Moments, Update
-from jcc_dist.dp.smoothing import smooth_onto_lattice, spread_from_lattice
+from jcc_dist.dp.parts import Part, columns_at_once
+from jcc_dist.dp.smoothing import Entering, smoothed_parts
+from jcc_dist.dp.spreading import spread_from_lattice
 from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.numeric import Array, frozen, unordered_sum
 from jcc_dist.threads import Threads
@@ -33,10 +36,11 @@ TERMS_PER_THREAD = 2**18  # the fewest that are worth handing to a thread
 class _SharedLattice(NamedTuple):
     """The lattice on which all tiles add up their episodes in a forward step."""
 
-    box: list[range]  # the nodes along each axis, which cover all tiles' means
+    footprint: Footprint  # the union of all tiles' own
     statuses: list[int]  # those that act in any tile
     arrival: Arrival  # how episodes get from it to this tile's states
-    wanted_rows: list[range]  # for each tile, the lattice's rows from which episodes reach it
+    filled: range  # the nodes on which this tile may put episodes
+    wanted: list[range]  # for each tile, the nodes from which episodes reach it
 
 
 @dataclass(frozen=True)
@@ -48,16 +52,9 @@ class SeparableOperator:
 
     def maximise(self, following: Following, update: Update, threads: Threads) -> None:
         actions = self.transitions.cost.shape[1]
-        lanes = 1 if update.single else lanes_for(following.dtype)
-        vectors = math.ceil(update.high / lanes)
-        for inputs in self._smoothed(
-            following,
-            update.reward,
-            columns=range(update.valid // lanes * lanes, update.high),
-            width=vectors * lanes,
-            states=len(update.value),
-            threads=threads,
-        ):
+        vectors = math.ceil((update.high - update.low) / lanes_for(following.dtype))
+        columns = range(update.valid, update.high)
+        for inputs in self._smoothed(following, update.reward, columns, len(update.value), threads):
             if update.single:
                 work = partial(interpolation.maximise_single, inputs, update.value, update.policy)
             else:
@@ -66,14 +63,8 @@ class SeparableOperator:
 
     def expect(self, following: Following, moments: Moments, threads: Threads) -> None:
         bins = moments.actions.shape[1]
-        for inputs in self._smoothed(
-            following,
-            moments.reward,
-            columns=following.columns,
-            width=len(following.columns),
-            states=len(moments.out),
-            threads=threads,
-        ):
+        columns = following.columns
+        for inputs in self._smoothed(following, moments.reward, columns, len(moments.out), threads):
             self._share_cells(partial(interpolation.expect, inputs, moments), bins, threads)
 
     def advance(
@@ -82,45 +73,45 @@ class SeparableOperator:
         """Spread the episodes over the lattice, and from there over the states.
 
         The tiles add theirs up in between, on the lattice, as sums of smoothed ones are not exact.
+        If the lattice is large, it takes some of the columns at a time. Episodes never move to a
+        lower column, so by going from the top they land only where all have left.
         """
         transitions = self.transitions
-        box, statuses, arrival, wanted_rows = self._shared_lattice(scratch, exchange)
-        shape = (len(statuses), *map(len, box))
-        scratch.buffer("lattice", *shape, flow.mass.shape[1])  # so that it need not grow later
-        lattice = scratch.buffer("lattice", *shape, flow.used)
+        footprint, statuses, arrival, filled, wanted = self._shared_lattice(scratch, exchange)
+        sheet_places = int(footprint.shape[0]) * arrival.window.row_places
+        values_in_column = len(statuses) * footprint.nodes + sheet_places
+        pitch = columns_at_once(len(flow.mass), flow.mass.shape[1], values_in_column)
+        lattice = scratch.buffer("lattice", len(statuses), footprint.nodes, pitch)
+        means = transitions.means._replace(footprint=footprint)
+        spread = footprint.nodes_in(arrival.sheets)
 
-        first, stride = numbering(box)
-        means = transitions.means._replace(first=first, stride=stride)
-        for status, nodes in zip(statuses, lattice, strict=True):
-            inputs = self._interpolation(status, len(flow.actions), nodes.reshape(-1, flow.used))
-            states = status * scratch.space.cells + transitions.cell
-            interpolation.advance(inputs._replace(means=means), flow, states)
+        for stop in range(flow.used, 0, -pitch):
+            columns = range(max(stop - pitch, 0), stop)
+            for status, nodes in zip(statuses, lattice, strict=True):
+                whole = Part(low=0, high=means.forbidden, first_node=0, lattice=nodes)
+                inputs = self._interpolation(status, len(flow.actions), whole)
+                states = status * transitions.cells + transitions.cell
+                interpolation.advance(inputs._replace(means=means), flow, states, columns)
 
-        filled = transitions.box[0] if len(transitions.cell) else box[0][:0]
-        filled = range(filled.start - box[0].start, filled.stop - box[0].start)
-        exchange.add_up(lattice.reshape(len(statuses), len(box[0]), -1), filled, wanted_rows)
+            exchange.add_up(lattice, filled, wanted)
 
-        wanted = arrival.rows
-        for status, nodes in zip(statuses, lattice[:, wanted.start : wanted.stop], strict=True):
-            spread_from_lattice(arrival, status, nodes, flow, scratch, threads)
-        # That has emptied the wanted rows, and the next step needs all of them empty.
-        lattice[:, filled.start : min(filled.stop, wanted.start)] = 0
-        lattice[:, max(filled.start, wanted.stop) : filled.stop] = 0
+            for status, nodes in zip(statuses, lattice, strict=True):
+                spread_from_lattice(
+                    arrival, footprint, status, nodes, columns, flow, scratch, threads
+                )
+            # That has emptied the nodes that it spread, and all must be empty for the next turn.
+            lattice[:, filled.start : min(filled.stop, spread.start)] = 0
+            lattice[:, max(filled.start, spread.stop) : filled.stop] = 0
         return flow.mass
 
     def least_cost(self, following: Following, least: Array, threads: Threads) -> None:
         least[:] = 0
 
     def cheapest(self, states: int) -> Array:
-        means = self.transitions.means
-        order = self._actions_by_cost
-        allowed = means.position[:, :, 0] != means.forbidden
-        first_allowed = np.take_along_axis(allowed, order, axis=1).argmax(axis=1)
-        of_cell = order[np.arange(len(first_allowed)) % len(order), first_allowed]
-        of_state = np.full(states, -1, np.int32)
-        for status, acting in enumerate(self.transitions.acting):
-            of_state[self._states(status, states)[acting]] = of_cell[acting]
-        return of_state
+        of_cell = self._cheapest_of_cells
+        of_state = np.full(states, -1, np.int32).reshape(len(self.transitions.acting), -1)
+        of_state[:, self.transitions.place] = np.where(self.transitions.acting, of_cell, -1)
+        return of_state.ravel()
 
     def work(self, states: int) -> Array:
         terms = self.transitions.cost.shape[1] * self.transitions.means.terms
@@ -138,6 +129,18 @@ class SeparableOperator:
         """The actions from the cheapest to the dearest, (cells or 1, actions)."""
         return frozen(np.argsort(self.transitions.cost, axis=1, kind="stable"), np.int32)
 
+    @cached_property
+    def _cheapest_of_cells(self) -> Array:
+        """The cheapest action that each cell allows."""
+        means = self.transitions.means
+        order = self._actions_by_cost
+        cheapest = np.empty(len(means.position), np.int32)
+        waiting = np.arange(len(cheapest))
+        for actions in order.T:
+            cheapest[waiting] = actions[waiting % len(order)]
+            waiting = waiting[means.position[waiting, cheapest[waiting], 0] == means.forbidden]
+        return cheapest
+
     @property
     def _acting_statuses(self) -> list[int]:
         return list(np.flatnonzero(self.transitions.acting.any(axis=1)).tolist())
@@ -146,58 +149,57 @@ class SeparableOperator:
         """Agree on it with the other tiles, once for all consecutive steps with this operator."""
         if scratch.kept and scratch.kept[0] is self:
             return cast(_SharedLattice, scratch.kept[1])
-        tiles = exchange.gather((self.transitions.box, self._acting_statuses))
-        box = box_round([box for box, acting in tiles if acting] or [tiles[0][0]])
+        own = self.transitions.means.footprint
+        tiles = exchange.gather((own.lines(), self._acting_statuses))
+        footprint = union([lines for lines, acting in tiles if acting] or [tiles[0][0]])
         statuses = sorted({status for _, acting in tiles for status in acting}) or [0]
-        arrival = arrival_from(self.transitions, box)
-        shared = _SharedLattice(box, statuses, arrival, exchange.gather(arrival.rows))
+        arrival = arrival_from(self.transitions, footprint.box)
+        first = own.first[0] - footprint.first[0]
+        filled = range(first, first + own.shape[0]) if self._acting_statuses else range(0)
+        shared = _SharedLattice(
+            footprint=footprint,
+            statuses=statuses,
+            arrival=arrival,
+            filled=footprint.nodes_in(filled),
+            wanted=exchange.gather(footprint.nodes_in(arrival.sheets)),
+        )
         scratch.kept = (self, shared)
         return shared
 
     def _smoothed(
-        self,
-        following: Following,
-        reward: Array,
-        columns: range,
-        width: int,
-        states: int,
-        threads: Threads,
+        self, following: Following, reward: Array, columns: range, states: int, threads: Threads
     ) -> Iterator[Interpolation]:
-        """Smooth some `columns` onto a lattice, (nodes, `width`), for each status that acts.
+        """Smooth some `columns` onto each part of the lattice, for each status that acts.
 
-        All statuses share one array, so each result is valid only until the next.
+        They all share one array, so each result is valid only until the next.
         """
-        values = following.whole()
-        lattice = following.buffer("lattice", self.transitions.nodes, width)
-        for status in self._acting_statuses:
-            smooth_onto_lattice(
-                self.transitions,
-                status,
-                values=values,
-                reward=reward,
-                columns=columns,
-                out=lattice,
-                scratch=following,
-                threads=threads,
-            )
-            yield self._interpolation(status, states, lattice)
-
-    def _interpolation(self, status: int, states: int, lattice: Array) -> Interpolation:
-        return Interpolation(
-            means=self.transitions.means,
-            state=self._states(status, states),
-            cost=self.transitions.cost,
-            order=self._actions_by_cost,
-            cost_step=self.transitions.cost_step,
-            lattice=lattice,
-            least_shift=self.transitions.least_shift,
-        )
-
-    def _states(self, status: int, states: int) -> Array:
-        """Each cell's number among the tile's `states` for a status; −1 where that does not act."""
         transitions = self.transitions
-        first = status * (states // len(transitions.acting))
-        return np.where(transitions.acting[status], first + transitions.place, -1).astype(np.int32)
+        values = following.whole()
+        for status in self._acting_statuses:
+            entering = Entering(
+                stretches=transitions.window.stretches,
+                leads=transitions.window.leads[status],
+                cells=transitions.cells,
+                values=frozen(values.reshape(-1)[columns.start :]),
+                pitch=values.shape[1],
+                reward=frozen(reward[columns.start : columns.stop], values.dtype),
+            )
+            for part in smoothed_parts(transitions, entering, states, following, threads):
+                yield self._interpolation(status, states, part)
+
+    def _interpolation(self, status: int, states: int, part: Part) -> Interpolation:
+        transitions = self.transitions
+        return Interpolation(
+            means=transitions.means,
+            acting=transitions.acting[status],
+            place=transitions.place,
+            first_state=status * (states // len(transitions.acting)),
+            cost=transitions.cost,
+            order=self._actions_by_cost,
+            cost_step=transitions.cost_step,
+            least_shift=transitions.least_shift,
+            part=part,
+        )
 
     def _share_cells(self, work: Callable[[int, int], None], reads: int, threads: Threads) -> None:
         """Call work(start, stop) on all cells. Each interpolates the lattice `reads` times."""

@@ -73,10 +73,10 @@ def put(values: Array, column: int, source: Array) -> None:
 class Vector(types.Type):
     """numba's type for a vector. `width` is the lanes of one part."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, width: int = 0) -> None:
         self.dtype = dtype
-        self.width = 8 * PART_BYTES // dtype.bitwidth
-        super().__init__(f"Vector({dtype})")
+        self.width = width or 8 * PART_BYTES // dtype.bitwidth
+        super().__init__(f"Vector({dtype}, {self.width})")
 
 
 @register_model(Vector)
@@ -123,12 +123,33 @@ def lanes_of(_: Any, array: Any) -> Any:
 def load(_: Any, array: Any, index: Any) -> Any:
     """The vector that begins at an index of an array."""
     vector = Vector(array.dtype)
+    return vector(array, types.int64), _loader(array, vector)
 
+
+@intrinsic
+def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """The same for a vector as wide as another."""
+    return like(array, types.int64, like), _loader(array, like)
+
+
+def _loader(array: Any, vector: Vector) -> Callable[..., Any]:
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         places = _places(context, builder, array, values[0], values[1], vector.width)
         return cgutils.pack_array(builder, [builder.load(at, align=4) for at in places])
 
-    return vector(array, types.int64), build
+    return build
+
+
+@intrinsic
+def narrow_zeros(_: Any, array: Any, lanes: Any) -> Any:
+    """A vector of zeros whose parts have a constant number of `lanes`, of the array's type.
+
+    If only so many lanes of a result are stored, the compiler drops the other parts.
+    """
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(array.dtype, lanes.literal_value)
+    return vector(array, lanes), lambda context, *_: context.get_constant_null(vector)
 
 
 @intrinsic
@@ -141,6 +162,36 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
             builder.store(part, at, align=4)
 
     return types.void(array, types.int64, vector), build
+
+
+@intrinsic
+def store_first(_: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
+    """Write only the first `count` lanes of a vector. Some processors do that slowly."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
+        places = _places(context, builder, array, values[0], values[1], vector.width)
+        limit = _repeat(builder, builder.trunc(values[3], INT), vector.width)
+        name = f"llvm.masked.store.v{vector.width}f{vector.dtype.bitwidth}.p0"
+        for i, part in enumerate(cgutils.unpack_tuple(builder, values[2], PARTS)):
+            lanes = ir.Constant(limit.type, list(range(i * vector.width, (i + 1) * vector.width)))
+            arguments = [part, places[i], INT(4), builder.icmp_signed("<", lanes, limit)]
+            kind = ir.FunctionType(ir.VoidType(), [each.type for each in arguments])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return types.void(array, types.int64, vector, types.int64), build
+
+
+@intrinsic
+def where_greater(_: Any, left: Any, right: Any, if_so: Any, if_not: Any) -> Any:
+    """In each lane, `if_so` if left > right, and else `if_not`."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        def choose(a: Any, b: Any, *choices: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", a, b), *choices)
+
+        return _by_part(builder, choose, *values)
+
+    return if_so(left, right, if_so, if_not), build
 
 
 @intrinsic

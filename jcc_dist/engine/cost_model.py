@@ -17,6 +17,7 @@ import numpy as np
 from jcc_dist.abstraction.space import Space
 from jcc_dist.dp.evaluate import fits_one_pass, goes_forward
 from jcc_dist.dp.forward import NUMBERS
+from jcc_dist.dp.parts import columns_at_once, part_bytes, sheets_at_once
 from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.engine.mailbox import MAX_LEAD
 from jcc_dist.engine.plan import Plan
@@ -143,8 +144,9 @@ def memory(size: Size, plan: Plan, actors: bool) -> PeakMemory:
     if actors and plan.slabs > 1:
         columns = size.columns / plan.slabs + min(size.halo, size.columns)
 
-    sweep = _sweep_bytes(size, tiles, columns)
-    largest_pass = max(sweep, _evaluation_bytes(size, tiles), _proof_bytes(size, tiles))
+    sweep = _sweep_bytes(size, tiles, columns, plan.threads)
+    evaluation = _evaluation_bytes(size, tiles, plan.threads)
+    largest_pass = max(sweep, evaluation, _proof_bytes(size, tiles))
     # The chunks of actions that were read last: a byte each, of about half of the columns.
     cached_policy = min(size.horizon * size.space.states * size.columns / 2, MAX_CACHED_BYTES)
     worker = _model_bytes(size, tiles) + largest_pass + cached_policy
@@ -169,17 +171,16 @@ def _model_bytes(size: Size, tiles: int) -> float:
     return whole / tiles + size.builder_bytes
 
 
-def _sweep_bytes(size: Size, tiles: int, columns: float) -> float:
+def _sweep_bytes(size: Size, tiles: int, columns: float, threads: int) -> float:
     """A worker's arrays in a sweep, of which it has so many `columns`."""
     copies = SWEEP_COPIES / tiles
     if tiles > 1 or not size.nodes:  # a lone tile smooths its values where they are
         copies += _following_copies(size, tiles)
     values = size.column_bytes * columns * copies
-    node_bytes = max(size.itemsize * columns, _vector_bytes(size))
-    return values + _lattice_bytes(size, tiles, node_bytes)
+    return values + _lattice_bytes(size, tiles, size.itemsize * columns, threads)
 
 
-def _evaluation_bytes(size: Size, tiles: int) -> float:
+def _evaluation_bytes(size: Size, tiles: int, threads: int) -> float:
     """A worker's arrays in an evaluation, whichever way dp/evaluate.py would take."""
     states = size.space.states
     bins = min(size.columns // size.stride + 1, size.columns) if size.budgeted else 1
@@ -187,12 +188,14 @@ def _evaluation_bytes(size: Size, tiles: int) -> float:
         state_bytes = 2 * FLOAT64 * bins * REACHED  # a mass and a cost
         # Without a stored kernel the episodes move in place, by way of the lattice.
         copies = 1 / tiles if size.nodes else 2 * size.share_read(tiles)
+        lattice = _forward_lattice_bytes(size, tiles, math.ceil(2 * bins * REACHED))
     else:
         one_pass = size.budgeted and fits_one_pass(max(states, size.nodes), bins)
         channels = NUMBERS if one_pass else 4  # or one set's three moments, and the mean cost
         state_bytes = channels * FLOAT64 * bins
         copies = 2 / tiles + (_following_copies(size, tiles) if tiles > 1 else 0)
-    return states * state_bytes * copies + _lattice_bytes(size, tiles, node_bytes=state_bytes)
+        lattice = _lattice_bytes(size, tiles, state_bytes, threads)
+    return states * state_bytes * copies + lattice
 
 
 def _proof_bytes(size: Size, tiles: int) -> float:
@@ -210,19 +213,27 @@ def _following_copies(size: Size, tiles: int) -> float:
     return size.share_read(tiles) + in_store
 
 
-def _lattice_bytes(size: Size, tiles: int, node_bytes: float) -> float:
-    """The lattice of means, if there is one, and the buffers that smooth values onto it."""
+def _lattice_bytes(size: Size, tiles: int, node_bytes: float, threads: int) -> float:
+    """Going backward: one part of the lattice of means, and the sheets that are smoothed into it.
+
+    How many nodes pairs read is not known before they are placed, so they are taken to read all.
+    """
     if not size.nodes:
         return 0.0
-    lattice = size.nodes * node_bytes
-    buffers = 2 * _vector_bytes(size) * max(size.nodes, size.space.cells)
-    window = 8 * max(size.nodes, size.space.cells)  # each place's cell and kind
-    return (lattice + buffers + window) * size.share_read(tiles)
+    room = part_bytes((size.space.states * node_bytes + size.pairs * size.pair_bytes) / tiles)
+    part = min(size.nodes * size.share_read(tiles) * node_bytes, room)
+    row_bytes = size.space.row_cells * node_bytes
+    sheets = min(sheets_at_once(room, row_bytes, threads), size.space.rows) + threads
+    return part + sheets * row_bytes
 
 
-def _vector_bytes(size: Size) -> int:
-    """The bytes of the columns that are smoothed together."""
-    return FLOAT64 * (lanes_for(float) if size.columns > 1 else 1)
+def _forward_lattice_bytes(size: Size, tiles: int, columns: int) -> float:
+    """Going forward: some columns of the whole lattice, and of its sheets by cell."""
+    if not size.nodes:
+        return 0.0
+    values = size.nodes + size.space.cells
+    at_once = columns_at_once(size.space.states, columns, values)
+    return FLOAT64 * at_once * values * size.share_read(tiles)
 
 
 # The memory of a budget axis, once the search knows how long it is

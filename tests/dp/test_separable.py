@@ -5,9 +5,10 @@ import pytest
 from scipy.stats import norm
 
 import jcc_dist as jcc
+from jcc_dist.dp import parts
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.numeric import digest
-from jcc_dist.objectives import SAFE_OPTIMAL
+from jcc_dist.objectives import CLASSIC, SAFE_OPTIMAL
 from jcc_dist.pipeline.check import check_job
 from tests.support import changed, session_of, solved
 
@@ -131,3 +132,70 @@ def test_the_way_follows_from_the_job():
     assert "no stored matrix" in way(large)
     assert "exact Gaussian" in way(buoy([0.4, 0.3]))
     assert "samples" in way(changed(large, grid__samples=20))
+
+
+def ring(axes, deviations, **changes):
+    """Each state pulls on its neighbours, so the means lie in a thin part of their box."""
+    pulls = 0.5 * np.eye(axes) + 0.22 * (np.eye(axes, k=1) + np.eye(axes, k=-1))
+    system = {"A": pulls.tolist(), "B": [[0.5]] + [[0]] * (axes - 1), "inputs": [[-1, 1]]}
+    system |= {"covariance": np.square(deviations).tolist(), "cost": "norm"}
+    job = jcc.Job(
+        problem={"goal": "stay-safe", "alpha": 0.1, "horizon": 3, "start": [0.6] * axes},
+        system={"model": "linear", "parameters": system},
+        world={"bounds": [[-1, 1]] * axes},
+        grid={"cell": 0.25, "cost_step": 0.25, "actions": {"count": [5]}},
+    )
+    return changed(job, **changes)
+
+
+def all_passes(job, **plan):
+    """The values and actions of a sweep of each kind, and the evaluations of their policies."""
+    with session_of(job, matrix_free=True, **plan) as session:
+        budgets = Sweep.lattice(SAFE_OPTIMAL, session.model, 2.5, 1e-6, np.float32)
+        lambdas = Sweep(CLASSIC, np.array([1.0, 9.0]), 0.0)
+        branches = session.solver.solve([Sweep.safest(), budgets, lambdas])
+        evaluations = session.solver.evaluate([(each, each.sweep.width - 1) for each in branches])
+        arrays = [each[:] for b in branches for each in (b.arrays.value, b.arrays.policy)]
+    return digest(arrays), np.array([np.hstack(each) for each in evaluations])
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        ring(1, [0.3]),
+        ring(4, [0.2, 0.3, 0.2, 0.25]),
+        ring(3, [0.03, 0.2, 0.05], problem__on_failure="continue"),
+        buoy([0.4, 0.3], Earning),
+    ],
+)
+def test_a_lattice_in_the_smallest_pieces_gives_the_same(job, monkeypatch):
+    """Going forward, only the rounding of the mean cost follows the pieces."""
+    whole_arrays, whole = all_passes(job)
+    for name in ("MIN_BYTES", "BACKWARD_SHARE", "FORWARD_SHARE"):
+        monkeypatch.setattr(parts, name, 0)
+    arrays, in_pieces = all_passes(job)
+    assert arrays == whole_arrays
+    np.testing.assert_array_equal(in_pieces[:, :-1], whole[:, :-1])
+    np.testing.assert_allclose(in_pieces, whole, rtol=1e-10)
+
+    cut_arrays, cut = all_passes(job, tiles=2)
+    assert cut_arrays == whole_arrays
+    np.testing.assert_array_equal(cut, in_pieces)
+
+
+def test_the_footprint_is_the_span_in_each_line_of_the_nodes_that_are_read():
+    with session_of(ring(4, [0.2] * 4), matrix_free=True) as session:
+        means = session.workers.engine.workers[0].tile.transitions[0].means
+    footprint = means.footprint
+    lowest = (means.position.reshape(-1, 4) >> means.lattice.bits) - footprint.first
+    read = np.zeros(footprint.shape, bool)
+    for corner in np.ndindex(2, 2, 2, 2):
+        read[*(lowest + corner).T] = True
+    lines = read.reshape(-1, read.shape[-1])
+    spanned = (lines.cumsum(axis=1) > 0) & (lines[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+
+    along = np.arange(read.shape[-1]) - footprint.low[:, None]
+    np.testing.assert_array_equal(
+        (along >= 0) & (along < np.diff(footprint.start)[:, None]), spanned
+    )
+    assert footprint.nodes < read.size / 3

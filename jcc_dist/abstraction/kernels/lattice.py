@@ -21,7 +21,6 @@ REACH = 5.5  # standard deviations: the mass beyond rounds to no unit of probabi
 QUIET = 0.5  # cells: an axis with a smaller σ is never smoothed
 NODES_IN_SIGMA = (4.0, 3.0, 2.5, 2.0)  # the first is taken whose lattice is small enough
 SMALL_LATTICE = 2**17  # nodes: one column of so many values fits in the processor's cache
-LANES = 4  # the nodes in one group of a band, which the compiled smoothing computes together
 
 
 class Lattice(NamedTuple):
@@ -41,8 +40,13 @@ class Lattice(NamedTuple):
 
     @property
     def dtype(self) -> type:
-        """The type of positions. Its largest number marks a forbidden action."""
+        """The type of positions."""
         return np.uint16 if int(self.nodes.max() + 1) << self.bits <= 2**16 else np.uint32
+
+    @property
+    def forbidden(self) -> int:
+        """The position that marks a pair which is not allowed. It is above all others."""
+        return int(np.iinfo(self.dtype).max)
 
     @property
     def size(self) -> float:
@@ -55,17 +59,17 @@ class Lattice(NamedTuple):
         if_quiet = np.where(self.reach, 2 * self.reach + 3, 1)
         return np.where(self.smooth, 2, if_quiet).astype(int)
 
+    @property
+    def neighbourhood(self) -> tuple[Array, Array]:
+        """For each axis, an offset and a width that bound what a mean reads.
 
-class Band(NamedTuple):
-    """The banded matrix P(cell | node) of one axis, in groups of `LANES` nodes.
-
-    `weight[g, t, lane]` is the probability of cell `first[g] + t` from node `LANES * g + lane`.
-    """
-
-    first: Array  # (groups,) the first cell that the group reaches, within the window
-    taps: Array  # (groups,) how many cells it reaches
-    weight: Array  # (groups, most taps, LANES)
-    nodes: int
+        If the mean lies between the nodes n and n + 1, it reads within so many nodes from
+        n + offset on. On a quiet axis those are numbered as cells.
+        """
+        reach = np.ceil(self.reach)
+        offset = np.where(self.smooth, 0, self.origin - reach)
+        width = np.where(self.smooth, 2, 2 * reach + 2)
+        return offset.astype(np.int64), width.astype(np.int64)
 
 
 def make_lattice(
@@ -181,51 +185,3 @@ def cell_masses(lattice: Lattice, axis: int, x: float, masses: Array) -> tuple[i
         below = total
     masses[last - first] = 1 - below
     return first, last - first + 1
-
-
-def make_band(lattice: Lattice, axis: int, nodes: range, outside: bool) -> tuple[Band, range]:
-    """The band of these nodes, and the window of cells that it reads.
-
-    Unless `outside`, the mass out of bounds is dropped.
-    """
-    cells = int(lattice.cells[axis])
-    periodic = lattice.periodic[axis]
-    max_taps = int(2 * lattice.reach[axis] + (LANES - 1) * lattice.spacing[axis]) + 5
-    if not periodic:
-        max_taps = min(max_taps, cells + 2)
-    kept = range(-(2**62), 2**62) if outside or periodic else range(cells)
-
-    groups = math.ceil(len(nodes) / LANES)
-    first = np.zeros(groups, np.int64)
-    taps = np.zeros(groups, np.int64)
-    weight = np.zeros((groups, max_taps, LANES))
-    x = lattice.origin[axis] + lattice.spacing[axis] * np.arange(nodes.start, nodes.stop)
-    _fill_band(
-        lattice, axis, x, low=kept.start, high=kept.stop, first=first, taps=taps, weight=weight
-    )
-    used = taps > 0
-    window = range(first[used].min(), (first + taps)[used].max()) if used.any() else range(1)
-    return Band(np.where(used, first - window.start, 0), taps, weight, len(nodes)), window
-
-
-@compiled
-def _fill_band(
-    lattice: Lattice,
-    axis: int,
-    x: Array,
-    low: int,
-    high: int,
-    first: Array,
-    taps: Array,
-    weight: Array,
-) -> None:
-    """Fill the arrays of a `Band` for nodes at x, with the cells from `low` to before `high`."""
-    masses = np.empty(weight.shape[1])
-    for node in range(len(x)):
-        group = node // LANES
-        cell, count = cell_masses(lattice, axis, x[node], masses)
-        if node % LANES == 0:
-            first[group] = max(cell, low)
-        for i in range(max(cell, low), min(cell + count, high)):
-            weight[group, i - first[group], node % LANES] = masses[i - cell]
-            taps[group] = max(taps[group], i - first[group] + 1)
