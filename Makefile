@@ -63,6 +63,7 @@ bench-long: .venv/dev .venv/peers
 	$(BIN)/python -m benchmarks.refinement
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.embedded
+	$(BIN)/python -m benchmarks.models
 
 paper: .venv/core
 	$(BIN)/python -m benchmarks.paper

@@ -21,7 +21,7 @@ from tests.support import ROOT
 BLOCK = re.compile(
     r"(?:Save this as `(\S+)`:\n\n)?```(sh|python|toml|csv|drn|c)\n(.*?)```", re.DOTALL
 )
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Setting up is what .ci/run does; `jcc ui` serves until it is stopped, and has a test of its own.
 ELSEWHERE = ("make ", "git ", "cd ", "pip ", "python3 -m venv", "source ", "jcc ui")
 
@@ -57,7 +57,9 @@ def test_a_pages_commands_and_code_run(tmp_path, page, fewest):
         assert done.returncode == 0, (command, done.stderr)
 
 
-@pytest.mark.parametrize("page", ["job-file.md", "tables-and-maps.md", "own-systems.md"])
+@pytest.mark.parametrize(
+    "page", ["job-file.md", "tables-and-maps.md", "own-systems.md", "real-systems.md"]
+)
 def test_a_reference_pages_jobs_build(tmp_path, monkeypatch, page):
     from jcc_dist.problem.build import build_problem
 

@@ -58,11 +58,11 @@ class ByReplay(Guarantee):
         ladder: list[Candidate] = []
         highest = calibration.rate(policies.safest)
         for rung in range(RUNGS):
-            candidate = bracketing.cheapest_for(highest - (1 - alpha) / RUNG_RATIO**rung)
+            candidate = bracketing.cheapest_for(max(0.0, highest - (1 - alpha) / RUNG_RATIO**rung))
             if candidate is None:
                 break
             ladder.append(candidate)
         # The grid's safest policy leads, unless simulation shows another to be safer.
-        if not ladder or calibration.rate(policies.safest) >= calibration.rate(ladder[-1]):
+        if not ladder or highest >= calibration.rate(ladder[-1]):
             ladder.append(policies.safest)
         return list(dict.fromkeys(reversed(ladder)))

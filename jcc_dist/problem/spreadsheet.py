@@ -2,7 +2,9 @@
 
 import csv
 import io
+import logging
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
@@ -22,6 +24,8 @@ _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|\d+ ?/ ?[1-9]\d*)$"
 # A cell that is, or was meant to be, a number. A row with one is data: never a header to skip.
 _NUMERIC = re.compile(r"[-+−]?([\d.,][\d.,eE%+\-/ ]*|nan|inf|infinity|n/?a)|#[A-Z/0]+[!?]?", re.I)
 _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,14 @@ def first_data_row(rows: list[list[str]], delimiter: str) -> int | None:
 def header_in(above: list[list[str]]) -> list[str]:
     """The last row above the data that is not empty; no cells if there is none."""
     return next((row for row in reversed(above) if row), [])
+
+
+def warn_of_skipped(path: object, above: list[list[str]]) -> None:
+    """Warn if the header holds a number, as a mistyped first row like "about 0.5" does."""
+    last = " ".join(above[-1]) if above else ""
+    words = unicodedata.normalize("NFKC", last).split()  # full-width digits become plain ones
+    if any(is_number(word.strip("$€£~")) for word in words) and not last.startswith("#"):
+        log.warning("%s: row %d, %s, was taken as the header.", path, len(above), shown(last))
 
 
 def read_sheet(

@@ -152,19 +152,26 @@ class Candidates:
             return None
         if rival is not None and not self._beats(choice, rival):
             return None
-        certified = self._with_episodes(choice, 0, risk, record)
-        return certified._replace(episodes=episodes)
+        return self._delivered(choice, episodes, risk)
 
     def _with_episodes(self, choice: Choice, attempt: int, risk: float, record: int) -> Certified:
         job = self._crew.job
-        members = [self._policies[member] for member in choice.members]
-        policy = mixture_of(job.plant, members, choice.weights, choice.limit, self._fallback)
+        policy = self._policy_of(choice)
         seed = job.stream(CERTIFYING, attempt)
         if job.plant.problem.replay is None:
             episodes = self._crew.simulate(policy, self._demand.episodes, seed, record)
         else:
             episodes = replay(job.plant.problem, policy, np.random.default_rng(seed), record)
-        return Certified(policy, choice.lam if choice.lam < math.inf else None, episodes, risk)
+        return self._delivered(choice, episodes, risk)
+
+    def _delivered(self, choice: Choice, episodes: Episodes, risk: float) -> Certified:
+        lam = choice.lam if choice.lam < math.inf else None
+        return Certified(self._policy_of(choice), lam, episodes, risk)
+
+    def _policy_of(self, choice: Choice) -> RefinedPolicy:
+        members = [self._policies[member] for member in choice.members]
+        plant = self._crew.job.plant
+        return mixture_of(plant, members, choice.weights, choice.limit, self._fallback)
 
 
 def _estimates(goal: Goal, safe: Array, cost: Array, limit: float, scenarios: int) -> Array:

@@ -1,6 +1,7 @@
 """The value and the policy: over a plane through the start, or over state and step."""
 
 import math
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,22 +30,24 @@ POINTS = 80  # along each axis, at which a learned policy is sampled
 
 
 class View(NamedTuple):
-    """The policy to draw: one column of a branch, for episodes that have spent nothing yet."""
+    """The policy to draw: that of one λ in a branch, for episodes that have spent nothing yet."""
 
     source: Layout | TableProblem
     arrays: BranchArrays
-    column: int
+    columns: Array  # for each step. They differ only if negative costs are counted from a baseline
     lam: float  # infinite for the safest policy
     proved: bool = False
 
     def at(self, steps: Array, states: Array) -> tuple[Array, Array]:
         """Values and actions, (states, steps). If `first_only`, the values are those of step 0."""
         arrays = self.arrays
+
+        def read(array: Any, steps: list[int]) -> Array:
+            runs = groupby(steps, key=lambda k: int(self.columns[k]))
+            return np.hstack([arrays.column(array, [*ks], states, column) for column, ks in runs])
+
         value_steps = [0] if self.first_only else steps.tolist()
-        return (
-            arrays.column(arrays.value, value_steps, states, self.column),
-            arrays.column(arrays.policy, steps.tolist(), states, self.column),
-        )
+        return read(arrays.value, value_steps), read(arrays.policy, steps.tolist())
 
     @property
     def first_only(self) -> bool:

@@ -36,7 +36,9 @@ MAX_TURNS = 50  # of a shape that moves round a periodic axis
 
 def draw(name: str, problem: ContinuousProblem | TableProblem, episodes: Episodes) -> Figure:
     """The recorded episodes, in the kind of figure that suits the problem."""
-    title = f"{literal(name)}: {episodes.safe.mean():.1%} safe"
+    title = f"{literal(name)}: {episodes.safety:.1%} safe"
+    if episodes.scenarios:
+        title += " at worst"
     if isinstance(problem, TableProblem):
         return occupancy.draw(title, problem, episodes)
     world = problem.world

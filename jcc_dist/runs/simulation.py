@@ -22,7 +22,7 @@ from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.threads import Threads
 
 # The keys that say what a controller meets. All others have gone into the controller itself.
-CHANGEABLE = ("system", "world", "simulation", "problem.start", "problem.on_failure")
+CHANGEABLE = ("system", "world", "simulation", "problem.start")
 _FILE_KEYS = (
     "system.disturbances",
     "system.table",
@@ -33,17 +33,6 @@ _FILE_KEYS = (
 _CODE_KEYS = ("system.model", "world.safe")  # they may have the form "file.py:name"
 
 log = logging.getLogger(__name__)
-
-
-def simulate_job(job: Job, policy: Policy, seed: Sequence[int]) -> Episodes:
-    """Run any policy for the job's number of new episodes, in each scenario of its model.
-
-    `Episodes.fewest` gives the count on which a certificate for all scenarios rests. Sequences that
-    the job replays have been used up by its own certificate, so they play no part.
-    """
-    return _on_model(
-        build_problem(with_changes(job, {"simulation.replay": None})), job, policy, seed
-    )
 
 
 def simulate_changed(
@@ -64,12 +53,9 @@ def simulate_changed(
         return _with_doubt_if_used(episodes, job, changed), risk
     if job.simulation.replay is not None:
         log.info("These are new episodes of the model. The certificate is from measured sequences.")
-    return _on_model(problem, changed, policy, seed), risk
-
-
-def _on_model(problem: Problem, job: Job, policy: Policy, seed: Sequence[int]) -> Episodes:
+    blocks = blocks_of(changed.simulation.episodes)
     with Threads() as threads:
-        return simulate_blocks(problem, policy, blocks_of(job.simulation.episodes), seed, threads)
+        return simulate_blocks(problem, policy, blocks, seed, threads), risk
 
 
 def _with_doubt_if_used(episodes: Episodes, original: Job, changed: Job) -> Episodes:
@@ -90,7 +76,7 @@ def _changed(job: Job, changes: Mapping[str, Any]) -> Job:
         if not any(f"{key}.".startswith(f"{allowed}.") for allowed in CHANGEABLE):
             raise InputError(
                 f"{key} cannot be changed for a stored controller: solve the job again. The keys "
-                "of system, world and simulation can, and problem.start and problem.on_failure."
+                "of system, world and simulation can, and so can problem.start."
             )
     implied: dict[str, Any] = {"simulation.replay": None}
     if any(key.startswith(("system.model", "system.parameters")) for key in changes):

@@ -8,7 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import jcc_dist as jcc
-from jcc_dist.pipeline.examples import examples
+from jcc_dist.pipeline.examples import examples, write_example
+from jcc_dist.problem.build import build_problem
 from tests.support import ROOT, jcc_json, run_jcc
 
 COURIER, SLIT = ROOT / "jobs/courier.toml", ROOT / "jobs/slit.toml"
@@ -73,6 +74,13 @@ jcc_dist.cli.main()
 
 # These take too long for a test. The benchmarks solve them.
 LONG = {"battery", "drone", "insulin", "quadrotor", "traffic"}
+
+
+@pytest.mark.parametrize("name", ["battery", "drone", "insulin"])
+def test_a_gallery_example_is_whole_and_says_that_it_is_synthetic(tmp_path, name):
+    job_file, *_ = write_example(name, tmp_path)
+    assert "synthetic" in job_file.read_text("utf-8")
+    build_problem(jcc.load_job(job_file))
 
 
 @pytest.mark.parametrize("name", sorted(set(examples()) - LONG))

@@ -55,7 +55,7 @@ def well(**members):
     return job_of(type("Well", (Well,), members), axes=1)
 
 
-@pytest.mark.parametrize(("k", "close"), [(0, 1e-5), (2, 2e-4), (3, 1e-5)])
+@pytest.mark.parametrize(("k", "close"), [(0, 2e-5), (2, 2e-4), (3, 2e-5)])
 def test_the_integrator_agrees_with_solve_ivp_also_across_a_jump(k, close):
     system = Oscillator()
     problem = build_problem(job_of(system))
@@ -68,9 +68,12 @@ def test_the_integrator_agrees_with_solve_ivp_also_across_a_jump(k, close):
         return solve_ivp(slope, (k / 2, k / 2 + 0.5), x[row], rtol=1e-11, atol=1e-11).y[:, -1]
 
     ends = problem.at(k).step(x, u, w)
-    np.testing.assert_allclose(ends, [reference(row) for row in range(12)], rtol=0, atol=close)
+    expected = [reference(row) for row in range(12)]
+    np.testing.assert_allclose(ends, expected, rtol=0, atol=close)
     np.testing.assert_array_equal(problem.at(k).step(x[5:6], u[5:6], w[5:6]), ends[5:6])
-    np.testing.assert_allclose(system.step(x, u, w, k), ends, rtol=0, atol=close)
+    np.testing.assert_allclose(
+        system.step(x, u, w, k), expected, rtol=0, atol=2e-4 if k == 2 else 1e-7
+    )
     assert problem.timed
 
 

@@ -113,11 +113,19 @@ def test_sequences_are_read_however_they_are_saved(write, content):
         (PLAIN.replace(",", ";").replace(".", ","), W),
         ("load in kW\n0,5\n-1,25\n3\n", [[0.5], [-1.25], [3]]),
         ("load in kW\n0.5\n-1.25\n3\n", [[0.5], [-1.25], [3]]),
+        ("kW,\n0.5,\n-1.25,\n", [[0.5], [-1.25]]),
+        ("kW\n0\n0.5\n", [[0], [0.5]]),
         ("step size\n0.5\n", [[0.5]]),
     ],
 )
 def test_values_are_read_with_or_without_a_header(write, content, w):
     assert read_measurements(write("w", content)).w.tolist() == w
+
+
+def test_a_value_that_is_lost_from_a_single_column_is_warned_of(write, caplog):
+    assert read_measurements(write("w", "kW\nabout 3\n1\n\n2\n4\n")).w.size == 3
+    assert '"about 3", was taken as the header' in caplog.text
+    assert "row 4 is empty" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,8 @@ from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.pipeline.resume import resume_run
 from jcc_dist.policy.confidence import failures_allowed
 from jcc_dist.policy.simulation import replay
+from jcc_dist.problem.continuous.measurements.dependence import count_solved_on
+from jcc_dist.problem.continuous.measurements.files import read_measurements
 from tests.models.systems import HORIZON, demands, safety_on, store, write_sequences
 from tests.support import changed, lookup_of, session_of, solved
 
@@ -113,6 +115,13 @@ def test_sequences_that_were_solved_on_are_refused(tmp_path, refusal):
     assert "3 of its 100" in refusal(prepare, job)
     np.savetxt(tmp_path / "past.csv", np.r_[rows[:, 2], np.arange(0, 2, 1e-4)], fmt="%.4f")
     assert "3 of its 100" in refusal(prepare, job)  # though each value is there by chance too
+
+
+def test_short_sequences_are_copies_only_if_many_match(write):
+    values = np.random.default_rng(0).normal(size=400)
+    solved_on = read_measurements(write("w", "\n".join(map(str, values[:50]))))
+    assert count_solved_on(values[49:, None, None], solved_on) == 0
+    assert count_solved_on(values[10:, None, None], solved_on) == 40
 
 
 def test_sequences_of_few_levels_may_recur_by_chance(tmp_path):

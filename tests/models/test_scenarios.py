@@ -11,7 +11,6 @@ import jcc_dist as jcc
 from jcc_dist.cli import app
 from jcc_dist.objectives import SAFE_OPTIMAL
 from jcc_dist.problem.build import build_problem
-from jcc_dist.runs.simulation import simulate_job
 from jcc_dist.search.trials import Goal, Trials, best_choice
 from tests.models.systems import HORIZON, demands, safety_on, store, write_sequences
 from tests.support import changed, solved
@@ -68,10 +67,6 @@ def test_alpha_holds_in_each_scenario_which_lasts_all_episode(tmp_path, refine):
         assert each["safety"] == pytest.approx(safety_on(run._policy, drawn, delivered), abs=0.015)
     assert 0.85 <= weak["safety_low"] < weak["safety"] < 0.9
     assert stated["cost_safe"] < 20 < 100 < strong["cost_safe"]
-
-    episodes = simulate_job(job, run._policy, seed=[7])
-    assert episodes.count == 10_000
-    assert episodes.safety == pytest.approx(weak["safety"], abs=0.015)
 
 
 def test_a_replay_must_pass_in_each_scenario(tmp_path):

@@ -34,7 +34,7 @@ CANDIDATE_POINTS = 4096  # from which moves are sampled: enough that some are fr
 
 
 class NoDefaultGridError(TooCoarseError):
-    """The system has too many axes for a grid that is quick to solve."""
+    """The system has too many axes, or too slow moves, for a grid that is quick to solve."""
 
 
 def with_sizes(problem: ContinuousProblem, settings: GridSettings) -> GridSettings:
@@ -83,6 +83,12 @@ def with_sizes(problem: ContinuousProblem, settings: GridSettings) -> GridSettin
         raise NoDefaultGridError(
             f"grid.cell is missing, and with {len(width)} axes no useful grid is quick to solve. "
             "Use `jcc train`, which needs no grid, or set grid.cell and see what `jcc check` says."
+        )
+    if load > 1 and problem.pace.substeps:
+        raise NoDefaultGridError(
+            "grid.cell is missing, and integrating the derivative is too slow for any useful grid "
+            "to be quick to solve. Set grid.cell and a small grid.samples, and see what "
+            "`jcc check` says."
         )
     return replace(settings, cell=size.tolist(), action_rule=rule)
 

@@ -91,7 +91,7 @@ class Workload(NamedTuple):
         entries = min(np.minimum(5 * sigma + 2, shape).prod(), samples)  # few lie beyond ±2.5 σ
         if problem.shift_invariant:
             return entries, samples * SECONDS_TO_TRACE
-        return entries, samples * (SECONDS_TO_STEP + problem.substeps * SECONDS_TO_SUBSTEP)
+        return entries, samples * (SECONDS_TO_STEP + problem.pace.substeps * SECONDS_TO_SUBSTEP)
 
 
 def _value_columns(problem: ContinuousProblem, settings: GridSettings, actions: Array) -> float:

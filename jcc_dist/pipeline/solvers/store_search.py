@@ -51,7 +51,11 @@ def search_figures(
     shown = [each.candidate for each in members if each.candidate.branch is main_branch][-1]
     source = session.prepared.source
     baseline = policies.baseline
-    view = maps.View(source, main_branch.arrays, shown.column, shown.lam + baseline, bool(proved))
+    columns = np.full(session.model.horizon, shown.column)
+    if main_branch.budgeted:  # a step that costs nothing is charged what it could have earned
+        charged = np.cumsum(np.r_[0, -session.model.baseline.stages[:-1]])
+        columns = (columns - charged // main_branch.sweep.stride).clip(0)
+    view = maps.View(source, main_branch.arrays, columns, shown.lam + baseline, bool(proved))
     on_grid = [(each.lam + baseline, policies.point(each).accepted) for each in policies.points]
     simulated = [(each.lam + baseline, rate) for each, rate in policies.simulated.items()]
     by_proof = [(lam + baseline, rate) for lam, rate in proved.tried] if proved else []

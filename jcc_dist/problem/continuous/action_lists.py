@@ -3,7 +3,6 @@
 The delimiter and the header are not stated, so both are worked out from the file's first rows.
 """
 
-import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,15 +13,13 @@ import numpy as np
 from jcc_dist.errors import InputError
 from jcc_dist.job.files import MB, read_text
 from jcc_dist.job.schema import MAX_ACTIONS
-from jcc_dist.messages import counted, naming_source, shown
+from jcc_dist.messages import counted, naming_source
 from jcc_dist.numeric import Array
 from jcc_dist.problem import spreadsheet
 
 MAX_BYTES = 50 * MB
 # np.savetxt separates by spaces. The comma comes last, as it may be a decimal mark.
 DELIMITERS = ";\t| ,"
-
-log = logging.getLogger(__name__)
 
 
 Rows = list[list[str]]  # the first rows of a file, split into cells
@@ -63,7 +60,7 @@ def read_actions(path: str | Path, input_count: int, names: Sequence[str] = ()) 
         if skip == 0 and input_count > 1 and rows[0] == [str(i) for i in range(input_count)]:
             _refuse_numbered_header(rows)
         _check_order(spreadsheet.header_in(rows[:skip]), names)
-        _warn_of_skipped(path, rows[:skip])
+        spreadsheet.warn_of_skipped(path, rows[:skip])
         return _read(text, _Columns(delimiter, skip, range(input_count), width=input_count))
 
 
@@ -129,14 +126,6 @@ def _count_numbers(row: list[str]) -> int:
 def _has_one_heading(above: Rows) -> bool:
     header = spreadsheet.header_in(above)
     return bool(header) and "," not in "".join(header)
-
-
-def _warn_of_skipped(path: str | Path, above: Rows) -> None:
-    """Warn if the header holds a number, as a mistyped first action like "about 0.5" does."""
-    last = " ".join(above[-1]) if above else ""
-    has_number = any(spreadsheet.is_number(word.strip("$€£~")) for word in last.split())
-    if has_number and not last.startswith("#"):
-        log.warning("%s: row %d, %s, was taken as the header.", path, len(above), shown(last))
 
 
 def _check_order(header: list[str], names: Sequence[str]) -> None:

@@ -83,8 +83,7 @@ def _with_scenarios(job: Job, problems: list[ContinuousProblem]) -> ContinuousPr
     if len({each.noise(rng, 2).shape for each in problems}) > 1:
         raise InputError("system.scenarios: w must have equally many entries in each scenario.")
     scenarios = list(map(Scenario, parameters_by_scenario(job), problems))
-    substeps = float(np.mean([each.substeps for each in problems]))
-    return replace(problems[0], scenarios=scenarios, substeps=substeps)
+    return replace(problems[0], scenarios=scenarios)
 
 
 def _start(job: Job, world: World) -> tuple[Array, Array | None]:

@@ -35,7 +35,8 @@ def build_systems(job: Job) -> list[System]:
         model = make
         if is_state_space(make):
             model = Linear
-            parameters = linear_parameters(make, parameters)
+            matrices = {name: parameters[name] for name in ("A", "B") if name in parameters}
+            parameters = linear_parameters(make, parameters) | matrices
         if model is Linear and job.system.disturbances:
             parameters = {"covariance": 0.0} | parameters  # the measurements take its place
         systems.append(_made(model, parameters, key, path))

@@ -17,7 +17,7 @@ from jcc_dist.problem.continuous.system import (
     takes_step_number,
 )
 
-ACCURACY = 1e-7  # of the integrator in each substep, relative to the bounds' width and the state
+ACCURACY = 1e-6  # of the integrator in each substep, relative to the bounds' width and the state
 STIFFNESS_ADVICE = (
     "Replace its fastest states by their steady values, shorten the period, or define "
     "step(x, u, w) with an implicit or exact method."
@@ -37,6 +37,7 @@ class CheckedSystem:
 
     system: System
     bounds: Array  # (axes, 2) of its world
+    parts: int = 1  # into which the integrator first cuts a period
 
     @property
     def name(self) -> str:
@@ -110,7 +111,15 @@ class CheckedSystem:
             return slope
 
         return integrate(
-            checked, x, u, w, begin=k * period, duration=period, scale=width, accuracy=ACCURACY
+            checked,
+            x,
+            u,
+            w,
+            begin=k * period,
+            duration=period,
+            scale=width,
+            accuracy=ACCURACY,
+            parts=self.parts,
         )
 
     def where(self, row: int, arguments: tuple[Any, ...], k: int) -> str:

@@ -1,19 +1,22 @@
 """What a system's `derivative` shows before it is used: whether it changes, and how stiff it is."""
 
 import logging
-from typing import Any, NoReturn
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.calls import STIFFNESS_ADVICE, CheckedSystem
-from jcc_dist.problem.continuous.integration import CALLS_PER_SUBSTEP
+from jcc_dist.problem.continuous.integration import CALLS_PER_SUBSTEP, TooStiffError
 from jcc_dist.problem.continuous.system import System, derivative_of
 
 # The mean number of substeps that are tried for one move. Everything takes longer in proportion.
 SLOW_SUBSTEPS = 20
 MAX_SUBSTEPS = 200
+PACE_ROWS = 200  # moves on which that is measured
 
 log = logging.getLogger(__name__)
 
@@ -38,18 +41,23 @@ def reads_time(system: System, x: Array, u: Array, w: Array) -> bool:
     return False
 
 
-def mean_substeps(system: CheckedSystem, x: Array, u: Array, w: Array) -> float:
-    """How many substeps the moves of these rows try, on average. Too many are an InputError."""
-    derivative = derivative_of(system.system)
-    rows = 0
+class Pace(NamedTuple):
+    """How a system's periods are integrated."""
 
-    def counting(x: Array, u: Array, w: Array, t: float) -> Array:
-        nonlocal rows
-        rows += len(x)
-        return derivative(x, u, w, t)
+    parts: int = 1  # into which each is first cut
+    substeps: float = 0.0  # that a move then tries, on average; 0 for a system that has a `step`
 
-    system.integrated(x, u, w, k=0, derivative=counting)
-    substeps = rows / len(x) / CALLS_PER_SUBSTEP
+
+def pace_of(system: CheckedSystem, x: Array, u: Array, w: Array) -> Pace:
+    """The pace at which the moves of these rows take the least work. Too much is an InputError."""
+    x, u, w = (each[:PACE_ROWS] for each in (x, u, w))
+    pace = Pace(1, _mean_substeps(system, x, u, w))
+    parts = 2
+    while parts < pace.substeps < 4 * MAX_SUBSTEPS:
+        trial = Pace(parts, _mean_substeps(replace(system, parts=parts), x, u, w))
+        pace = min(pace, trial, key=lambda each: each.substeps)
+        parts = math.ceil(1.3 * parts)
+    substeps = pace.substeps
     need = f"a period takes {substeps:.0f} Runge-Kutta steps"
     if substeps > MAX_SUBSTEPS:
         raise InputError(f"{system.name}.derivative is too stiff: {need}. {STIFFNESS_ADVICE}")
@@ -60,4 +68,20 @@ def mean_substeps(system: CheckedSystem, x: Array, u: Array, w: Array) -> float:
             need,
             STIFFNESS_ADVICE,
         )
-    return substeps
+    return pace
+
+
+def _mean_substeps(system: CheckedSystem, x: Array, u: Array, w: Array) -> float:
+    derivative = derivative_of(system.system)
+    rows = 0
+
+    def counting(x: Array, u: Array, w: Array, t: float) -> Array:
+        nonlocal rows
+        rows += len(x)
+        return derivative(x, u, w, t)
+
+    try:
+        system.integrated(x, u, w, k=0, derivative=counting)
+    except TooStiffError:  # a borderline case, which other parts have got through
+        return math.inf
+    return rows / len(x) / CALLS_PER_SUBSTEP

@@ -1,9 +1,9 @@
 """One period of dx/dt = f(x, t), for a batch of states, with every move's error checked.
 
 A *substep* is one step of the Runge-Kutta pair of Cash and Karp, which has order 5 and estimates
-its own error. The whole period is tried as one substep. The rows whose error is too large are done
-again in two halves, and so on. So a row's result does not depend on the other rows, as it would
-with one step size for the batch, and f is always called with one time for all its rows.
+its own error. The period is cut into a few equal substeps. The rows whose error in one is too
+large do it again in two halves, and so on. So a row's result does not depend on the other rows, as
+it would with one step size for the batch, and f is always called with one time for all its rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 
-MAX_HALVINGS = 10  # of a period, which then has about a thousand substeps
+SHORTEST = 1e-3  # a substep below this share of the period is not halved
 JUMP_ACCURACY = 1e-4  # is enough for the shortest substep, as none across a jump of f is accurate
 # Times stay this share of a substep inside it, so that a jump between two periods is in neither.
 INSIDE = 1e-9
@@ -52,16 +52,17 @@ def integrate(
     duration: float,
     scale: Array | float,
     accuracy: float,
+    parts: int = 1,
 ) -> Array:
     """The states after `duration`, from the states x at the time `begin`. u and w are held.
 
-    A substep may err by `accuracy` times the sum of each axis's `scale` and the state's size.
+    A substep may err by `accuracy` times the sum of each axis's `scale` and the state's size. The
+    first substeps to be tried are so many equal `parts`.
     """
 
-    def advance(x: Array, u: Array, w: Array, t: float, halvings: int) -> Array:
-        length = duration / 2**halvings
+    def advance(x: Array, u: Array, w: Array, t: float, length: float) -> Array:
         end, error = _substep(derivative, x, u, w, t, length)
-        shortest = halvings == MAX_HALVINGS
+        shortest = length < SHORTEST * duration
         allowed = (scale + np.abs(x)) * (JUMP_ACCURACY if shortest else accuracy)
         accurate = np.abs(error) <= allowed  # false for NaN, which too long a substep can give
         if accurate.all():
@@ -70,12 +71,14 @@ def integrate(
         x, u, w = (each.take(rows, axis=0) for each in (x, u, w))
         if shortest:
             raise TooStiffError(x[0], u[0])
-        middle = advance(x, u, w, t, halvings + 1)
-        end[rows] = advance(middle, u, w, t + length / 2, halvings + 1)
+        middle = advance(x, u, w, t, length / 2)
+        end[rows] = advance(middle, u, w, t + length / 2, length / 2)
         return end
 
     with np.errstate(all="ignore"):
-        return advance(x, u, w, begin, halvings=0)
+        for part in range(parts):
+            x = advance(x, u, w, begin + part * duration / parts, duration / parts)
+    return x
 
 
 def _substep(

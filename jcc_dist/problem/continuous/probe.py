@@ -14,12 +14,13 @@ from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import builtin, gaussian_claim
 from jcc_dist.problem.continuous.calls import CheckedSystem
-from jcc_dist.problem.continuous.differential import mean_substeps
+from jcc_dist.problem.continuous.differential import pace_of
 from jcc_dist.problem.continuous.independence import with_independent_noise
-from jcc_dist.problem.continuous.matrices import names, not_negative, positive, ranges, semidefinite
+from jcc_dist.problem.continuous.matrices import names, not_negative, positive, ranges
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.continuous.system import (
     System,
+    covariance_of,
     format_vector,
     input_ranges,
     is_continuous_in_time,
@@ -67,8 +68,8 @@ def check_declarations(system: System, axes: int) -> None:
     for constant in ("lipschitz", "density_lipschitz"):
         if getattr(system, constant) is not None:
             not_negative(f"{name}.{constant}", getattr(system, constant))
-    if system.covariance is not None and not is_continuous_in_time(system):
-        semidefinite(f"{name}.covariance", system.covariance, axes)
+    if system.covariance is not None:
+        covariance_of(system, axes)
 
 
 def probed(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
@@ -79,7 +80,8 @@ def probed(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
     rng = np.random.default_rng(0)
     # The tests check the built-in systems once and for all.
     users_own = type(problem.system).__module__ != builtin.__name__
-    substeps = 0.0
+    if is_continuous_in_time(problem.system):
+        problem = _with_pace(problem)
     widths = set()
     rows_differ = False
     for at_step in _at_steps(problem):
@@ -87,14 +89,10 @@ def probed(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
         if moves is None:
             continue
         widths.add(moves.w.shape[1])
-        if is_continuous_in_time(problem.system) and not substeps:
-            substeps = mean_substeps(
-                CheckedSystem(problem.system, problem.world.bounds), *moves[:3]
-            )
         rows_differ |= _check_rows(at_step, moves)
         _check_claims(at_step, moves, rng)
         if users_own and at_step.k == 0:
-            _check_repeats(at_step, moves, calls=math.ceil(REPEATS / max(1.0, substeps)))
+            _check_repeats(at_step, moves)
     name = type(problem.system).__name__
     if len(widths) > 1:
         raise InputError(f"{name}.noise must return the same number of columns at every step.")
@@ -107,7 +105,16 @@ def probed(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
         )
     if users_own and problem.defines("noise") and problem.measured is None:
         problem = _with_checked_noise(problem, on_grid)
-    return replace(problem, substeps=substeps) if substeps else problem
+    return problem
+
+
+def _with_pace(problem: ContinuousProblem) -> ContinuousProblem:
+    """The problem with the integrator's pace that suits its first moves."""
+    moves = next((moves for _, moves in sample_moves(problem)), None)
+    if moves is None:
+        return problem
+    system = CheckedSystem(problem.system, problem.world.bounds)
+    return replace(problem, pace=pace_of(system, moves.x, moves.u, moves.w))
 
 
 def _with_checked_noise(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
@@ -258,8 +265,9 @@ def _solver_slack(problem: ContinuousProblem, moves: Moves) -> Array:
     return np.max([SOLVER_SHARE_OF_NOISE * noise, SOLVER_SHARE_OF_MOVE * move, rounding], axis=0)
 
 
-def _check_repeats(problem: ContinuousProblem, moves: Moves, calls: int) -> None:
+def _check_repeats(problem: ContinuousProblem, moves: Moves) -> None:
     """A rare gust that `step` draws for itself would hit all episodes of a batch at once."""
+    calls = math.ceil(REPEATS / max(1.0, problem.pace.substeps))  # each substep calls it too
     x, u, w, _ = (each[:4] for each in moves)
     answers = np.concatenate([problem.step(x, u, w) for _ in range(calls)])
     first = np.tile(answers[: len(x)], (calls, 1))

@@ -11,13 +11,17 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.calls import CheckedSystem
-from jcc_dist.problem.continuous.differential import reads_time
+from jcc_dist.problem.continuous.differential import Pace, reads_time
 from jcc_dist.problem.continuous.disturbances import Disturbances
 from jcc_dist.problem.continuous.disturbances.gaussian import DeclaredGaussian
 from jcc_dist.problem.continuous.disturbances.mixed import Mixed
 from jcc_dist.problem.continuous.disturbances.own import OwnNoise
-from jcc_dist.problem.continuous.matrices import semidefinite
-from jcc_dist.problem.continuous.system import System, input_ranges, is_continuous_in_time
+from jcc_dist.problem.continuous.system import (
+    System,
+    covariance_of,
+    input_ranges,
+    is_continuous_in_time,
+)
 from jcc_dist.problem.continuous.world import World
 from jcc_dist.problem.specification import TARGET, UNSAFE, Specification
 from jcc_dist.problem.task import Task
@@ -68,7 +72,7 @@ class ContinuousProblem:
     measured: Disturbances | None = None  # in place of the system's own noise
     replay: Replay | None = None
     scenarios: Sequence[Scenario] = ()  # none, or the system as it is and then its changes
-    substeps: float = 0.0  # that the integrator tries for a move, on average, if there is one
+    pace: Pace = field(default_factory=Pace)  # of the integrator, if the system has a `derivative`
     disturbances: Disturbances | None = None  # those of episodes, if they are not `model_noise`
     k: int = 0  # the step at which moves begin: see `at`
     _warned: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
@@ -76,11 +80,7 @@ class ContinuousProblem:
     @cached_property
     def covariance(self) -> Array:
         """The declared covariance as a full matrix, corrected for the rounding of its entries."""
-        stated = self.system.covariance
-        # The w of a `derivative` need not have an entry for each axis.
-        has_own_size = is_continuous_in_time(self.system) and np.ndim(stated) > 0
-        size = len(stated) if has_own_size else len(self.world.bounds)
-        return semidefinite("covariance", stated, size)
+        return covariance_of(self.system, len(self.world.bounds))
 
     @property
     def gaussian(self) -> bool:
@@ -104,8 +104,10 @@ class ContinuousProblem:
         """Whether the dynamics or the noise may change with the step."""
         if self.scenarios:
             return any(each.timed for each in self.versions)
-        if self.model_noise.timed or not is_continuous_in_time(self.system):
-            return self.model_noise.timed or self._checked.timed
+        if self.model_noise.timed:
+            return True
+        if not is_continuous_in_time(self.system):
+            return self._checked.timed
         rng = np.random.default_rng(0)
         low, high = self.world.bounds.T
         x = rng.uniform(low, high, (TIME_SAMPLES, len(low)))
@@ -309,7 +311,7 @@ class ContinuousProblem:
 
     @cached_property
     def _checked(self) -> CheckedSystem:
-        return CheckedSystem(self.system, self.world.bounds)
+        return CheckedSystem(self.system, self.world.bounds, self.pace.parts)
 
     def _call(self, method: str, *arguments: Any, shape: tuple[int, ...]) -> Array:
         return self._checked.call(method, *arguments, shape=shape, k=self.k)

@@ -9,7 +9,7 @@ import numpy as np
 from jcc_dist.job.objects import SystemObject
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.integration import Derivative, integrate
-from jcc_dist.problem.continuous.matrices import semidefinite
+from jcc_dist.problem.continuous.matrices import finite, semidefinite
 
 
 class System(SystemObject):
@@ -36,7 +36,8 @@ class System(SystemObject):
     covariance: Any = None
     """Declares step(x, u, w) = f(x, u) + w with Gaussian w, for exact cell probabilities.
 
-    A matrix, or its diagonal, or one variance for every axis.
+    A matrix, or its diagonal, or one variance for every axis. Beside a `derivative`, it says only
+    that w is Gaussian.
     """
 
     lipschitz: float | None = None
@@ -115,6 +116,15 @@ def _integrated_step(self: Any, x: Array, u: Array, w: Array, k: int = 0) -> Arr
 def is_continuous_in_time(system: System) -> bool:
     """Whether the system moves by its `derivative`."""
     return getattr(system.step, "__func__", None) is _integrated_step
+
+
+def covariance_of(system: System, axes: int) -> Array:
+    """The declared covariance as a full matrix, or an InputError."""
+    name = f"{type(system).__name__}.covariance"
+    stated = finite(name, system.covariance)
+    # The w of a `derivative` need not have an entry for each axis.
+    size = len(stated) if is_continuous_in_time(system) and stated.ndim else axes
+    return semidefinite(name, system.covariance, size)
 
 
 def derivative_of(system: Any) -> Derivative:

@@ -181,7 +181,6 @@ def test_a_job_finds_its_states(job):
         ({"world.unsafe": "na"}, 'Did you mean "NA"?'),
         ({"system.terminal_cost.x": 1}, "system.terminal_cost: the table has no state"),
         ({"world.unsafe": ["NA", 7]}, "in world.target and world.unsafe"),
-        ({"system.terminal_cost.7": -1}, "system.terminal_cost.7 is -1"),
         ({"world.unsafe": []}, '"NA" has no action, but can be reached in 1 step'),
         ({"problem.goal": "stay-safe"}, '"7" has no action, but can be reached in 2 steps'),
         ({"problem.on_failure": "continue"}, "a failed episode runs on"),

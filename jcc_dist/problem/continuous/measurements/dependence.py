@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, pdtrc
 
 from jcc_dist.numeric import Array, as_keys
 from jcc_dist.problem.continuous.measurements.table import Measurements
@@ -51,10 +51,11 @@ def doubts_of(
     if correlation:
         yield f"The totals of nearby sequences have a correlation of {correlation:.2f}."
 
-    keys = as_keys(sequences[_is_varied(sequences)].reshape(-1, math.prod(sequences.shape[1:])))
+    varied = sequences[_is_varied(sequences)]
+    keys = as_keys(varied.reshape(-1, sequences[0].size))
     rows = sequences.reshape(-1, sequences.shape[2])
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-    repeated = sequences[_is_varied(sequences)][first[counts > 1]]
+    repeated = varied[first[counts > 1]]
     if (_chance_of(repeated, rows, own=2) * len(sequences) ** 2 < COINCIDENCE).any():
         yield "Some sequences are copies of others."
 
@@ -72,22 +73,25 @@ def count_solved_on(sequences: Array, solved: Measurements) -> int:
     rows = solved.w[solved.order]
     if np.array_equal(sequences.reshape(-1, columns), rows[_within(solved, horizon)]):
         return count
-    numbers = np.unique(as_keys(np.r_[rows, sequences.reshape(-1, columns)]), return_inverse=True)[
-        1
-    ]
+    # Each distinct row gets a number.
+    keys = as_keys(np.r_[rows, sequences.reshape(-1, columns)])
+    _, numbers = np.unique(keys, return_inverse=True)
     known = numbers[: len(rows)]
     wanted = numbers[len(rows) :].reshape(count, horizon)
     times = np.bincount(known, minlength=numbers.max() + 1)[wanted]
-    candidates = np.flatnonzero(times.all(axis=1))
+    present = np.flatnonzero(times.all(axis=1))
 
     # A value that occurs just once would be among the other rows about as often as any is.
-    share_repeated = np.mean(np.bincount(known)[known] > 1)
-    chance = np.where(times[candidates] > 1, 1.0, share_repeated).prod(axis=1)
-    copied = chance * count < COINCIDENCE
+    by_chance = max(np.mean(np.bincount(known)[known] > 1), 1 / len(rows))
+    copied = np.where(times[present] > 1, 1.0, by_chance).prod(axis=1) * count < COINCIDENCE
+    # One short sequence may match by chance, but not many.
+    unique = (times[present] == 1).all(axis=1)
+    if unique.any() and pdtrc(unique.sum() - 1, count * by_chance**horizon) < COINCIDENCE**2:
+        copied |= unique
     # Among many rows, every value may occur by chance. A whole sequence in its order does not.
-    unlikely = _chance_of(sequences[candidates], rows, own=1) * len(rows) * count < COINCIDENCE
-    in_order = np.isin(wanted[candidates] @ _hash_weights(horizon), _window_hashes(known, horizon))
-    return int((copied | (unlikely & in_order & _is_varied(sequences[candidates]))).sum())
+    unlikely = _chance_of(sequences[present], rows, own=1) * len(rows) * count < COINCIDENCE
+    in_order = np.isin(wanted[present] @ _hash_weights(horizon), _window_hashes(known, horizon))
+    return int((copied | (unlikely & in_order & _is_varied(sequences[present]))).sum())
 
 
 def _within(data: Measurements, horizon: int) -> Array | slice:
@@ -118,7 +122,7 @@ def _chance_of(sequences: Array, rows: Array, own: int) -> Array:
     keys, counts = np.unique(as_keys(rows), return_counts=True)
     wanted = as_keys(sequences.reshape(-1, rows.shape[1])).reshape(sequences.shape[:2])
     others = counts[np.searchsorted(keys, wanted)] - own
-    unseen = counts[counts > own].sum() / len(rows)  # 0 if no value recurs by chance
+    unseen = max(counts[counts > own].sum(), 1) / len(rows)  # small if values seldom recur
     return ((others + unseen) / len(rows)).prod(axis=1)
 
 

@@ -1,5 +1,6 @@
 """Reading measurements from CSV or Parquet, as spreadsheets, pandas, R and NumPy write them."""
 
+import logging
 import re
 from pathlib import Path
 from statistics import median_high
@@ -21,6 +22,8 @@ MAX_ROWS = 10_000_000
 DELIMITERS = ";\t|, "  # the comma may be a decimal mark, and spaces may only pad the cells
 _INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")  # the heading of pandas' row numbers
 
+log = logging.getLogger(__name__)
+
 
 class _Layout(NamedTuple):
     """Where the measurements are in a text."""
@@ -29,6 +32,7 @@ class _Layout(NamedTuple):
     skip: int  # the rows above the first one
     header: list[str]  # empty if there is none
     width: int  # the number of cells in a row
+    has_numbers: bool  # whether any cell of the first rows is one
 
 
 def read_measurements(path: Path) -> Measurements:
@@ -36,7 +40,7 @@ def read_measurements(path: Path) -> Measurements:
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"PAR1"):
         return _from_parquet(data).checked()
-    return _from_text(decode(data, path)).checked()
+    return _from_text(decode(data, path), path).checked()
 
 
 def _roles(header: list[str]) -> tuple[dict[str, int], list[int]]:
@@ -62,12 +66,17 @@ def _role(heading: str) -> str | None:
     return name if name in (STEP, EPISODE) else None
 
 
-def _from_text(text: str) -> Measurements:
+def _from_text(text: str, path: Path) -> Measurements:
     text = text.replace("\xa0", " ")
-    delimiter, skip, header, width = _layout_of(text)
+    delimiter, skip, header, width, _ = _layout_of(text)
     known, others = _roles(header) if header else ({}, list(range(width)))
     labels = {f"{header[i] if header else ''} (column {i + 1})".strip(): i for i in others}
     sheet = spreadsheet.read_sheet(text, delimiter, skip, known | labels, width, MAX_ROWS)
+    if not known:
+        spreadsheet.warn_of_skipped(path, spreadsheet.top_rows(text, delimiter)[:skip])
+    gaps = np.flatnonzero(np.diff(sheet.rows) > 1)
+    if width == 1 and 0 < len(gaps) < len(sheet.rows) - 1:  # and not just double spacing
+        log.warning("%s: row %d is empty. Such rows are left out.", path, sheet.rows[gaps[0]] + 1)
     try:
         w = np.column_stack(spreadsheet.numbers(sheet, list(labels)))
     except InputError as error:
@@ -82,13 +91,13 @@ def _from_text(text: str) -> Measurements:
 
 
 def _layout_of(text: str) -> _Layout:
-    """The layout of the delimiter that shows the most known headings, and then the most columns."""
+    """The layout of the delimiter that shows the most known headings, and then numbers."""
     layouts = [layout for each in DELIMITERS if (layout := _layout_with(text, each))]
     if not layouts:
         raise InputError("there are no measurements. Write one row of numbers for each.")
 
-    def merit(layout: _Layout) -> tuple[int, bool]:
-        return sum(map(bool, map(_role, layout.header))), layout.width > 1
+    def merit(layout: _Layout) -> tuple[int, bool, bool]:
+        return sum(map(bool, map(_role, layout.header))), layout.has_numbers, layout.width > 1
 
     best = max(layouts, key=merit)
     if best.width == 1 and "," not in text.split("\n", best.skip)[-1]:
@@ -106,20 +115,21 @@ def _layout_with(text: str, delimiter: str) -> _Layout | None:
     if skip is None:
         return None
     data = [row for row in rows[skip:] if row]
-    if data and _numbers_the_columns(data[0], data[1:]):
+    header = spreadsheet.header_in(rows[:skip])
+    if data and not header and _numbers_the_columns(data[0], data[1:]):
         raise InputError(
             f"row {skip + 1} may be a measurement, or a header that numbers the columns. Put a "
             "header of names above it or in its place."
         )
-    header = spreadsheet.header_in(rows[:skip])
     width = median_high(map(len, data)) if data else len(header)
     if delimiter == " ":
         header = _without_comment_mark(header)
-        header = header if len(header) == width else []  # it is a title, or has units
+        header = header if len(header) == width else []  # else it is a title, or has units
     is_one_number = all(spreadsheet.is_number(",".join(row)) for row in data)
-    if delimiter == "," and len(header) == 1 and is_one_number:
+    if delimiter == "," and len(header) == 1 < max(map(len, data), default=0) and is_one_number:
         return None  # below one heading, the comma of 1,5 is a decimal mark
-    return _Layout(delimiter, skip, header, width)
+    has_numbers = any(spreadsheet.is_number(cell) for row in data for cell in row)
+    return _Layout(delimiter, skip, header, width, has_numbers)
 
 
 def _below_known_headings(rows: list[list[str]], delimiter: str) -> int | None:
