@@ -55,7 +55,7 @@ def kernel_and_solve(job, matrix_free):
         alpha = job.problem.alpha
         value = policies.highest
         if alpha is not None:
-            value = search(policies, Tangents(policies, alpha)).mixture.value
+            value = search(policies, Tangents(policies, alpha)).value
         return {"value": value, "seconds": time.perf_counter() - began}
 
 

@@ -30,7 +30,7 @@ FILE = re.compile(
     r"[\w.-]+(/[\w.-]+)+/?|[\w.-]+/|[\w-]+\.(py|md|toml|txt|csv|json|ya?ml|sh|npz|parquet|png|zarr|db)"
 )
 FOLDERS = ("jcc_dist", "tests", "benchmarks", "cluster", "jobs", "docs", ".ci")
-NOT_OURS = {"DiscreteDP", "JobSubmissionClient"}  # other libraries' names
+NOT_OURS = {"DiscreteDP", "JobSubmissionClient", "solve_ivp"}  # other libraries' names
 
 
 @pytest.mark.parametrize(
@@ -185,6 +185,8 @@ def objects(tmp_path_factory):
     run = jcc.solve(job, out=tmp_path_factory.mktemp("docs") / "run")
     env = Environment(jcc.load_job(ROOT / "jobs/slit.toml"), lam=1.0)
     named = {"job": job, "run": run, "controller": run.controller(), "env": env}
+    optional = {"scenarios": [], "replay": {"conditional": False, "doubts": []}}
+    named["simulated"] = run.summary["simulated"] | optional
     return run.summary | named | {"np": np, "jcc": jcc}
 
 

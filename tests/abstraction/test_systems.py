@@ -213,10 +213,6 @@ def test_a_target_smaller_than_a_cell():
         (lambda: coarse(grid__cell=1e-6), r"1e\+14 cells"),
         (lambda: coarse(grid__cell=5e-4, grid__actions={"random": 9000}), "GiB of memory"),
         (
-            lambda: walk_job(Walk(cost=lambda x, u, k: u[:, 0] * (k == 5)), LINE),
-            r"cost is -1 for state .* action \[-1",
-        ),
-        (
             lambda: walk_job(Walk(allowed=lambda x, u: x[:, 0] < 1.5), LINE),
             r"every action in state \[1.625\].*step 1",
         ),

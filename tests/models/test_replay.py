@@ -113,8 +113,9 @@ def test_sequences_that_were_solved_on_are_refused(tmp_path, refusal):
     fresh = demands(97, np.random.default_rng(5))
     write_sequences(tmp_path / "new.csv", np.r_[fresh, past[[3, 50, 199]]])
     assert "3 of its 100" in refusal(prepare, job)
-    np.savetxt(tmp_path / "past.csv", np.r_[rows[:, 2], np.arange(0, 2, 1e-4)], fmt="%.4f")
-    assert "3 of its 100" in refusal(prepare, job)  # though each value is there by chance too
+    more = demands(5000, np.random.default_rng(6)).ravel()
+    np.savetxt(tmp_path / "past.csv", np.r_[rows[:, 2], more], fmt="%.4f")
+    assert "3 of its 100" in refusal(prepare, job)  # though most values are there by chance too
 
 
 def test_short_sequences_are_copies_only_if_many_match(write):
@@ -122,6 +123,8 @@ def test_short_sequences_are_copies_only_if_many_match(write):
     solved_on = read_measurements(write("w", "\n".join(map(str, values[:50]))))
     assert count_solved_on(values[49:, None, None], solved_on) == 0
     assert count_solved_on(values[10:, None, None], solved_on) == 40
+    die = read_measurements(write("w", "1\n2\n3\n4\n5\n6"))
+    assert count_solved_on(np.random.default_rng(0).integers(1, 7, (50, 30, 1)) * 1.0, die) == 0
 
 
 def test_sequences_of_few_levels_may_recur_by_chance(tmp_path):
