@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jcc_dist as jcc
+from jcc_dist.policy.csv_rules import as_csv
 from tests.oracles import linear_program
 from tests.support import CASES, changed, solved, table_job
 
@@ -137,6 +138,23 @@ def test_of_equally_safe_policies_the_safest_objective_takes_the_cheaper(tmp_pat
 def test_a_fixed_lambda_accepts_what_costs_less(lam, accepted, value):
     found = solved(case("courier", problem__lambda=lam))
     assert (found.grid["accepted"], found.value) == pytest.approx((accepted, value))
+
+
+def test_lambda_may_be_negative_where_costs_are(tmp_path):
+    rows = {
+        ("s", "sell"): [("home", 0.25, -5), ("t", 0.75, -1)],
+        ("t", "wait"): [("home", 1.0, -1)],
+    }
+    problem = {"goal": "reach-avoid", "horizon": 3, "start": "s", "lambda": -3.0}
+    job = table_job(tmp_path, rows, {"target": ["home"]}, **problem)
+    found = solved(job)
+    assert (found.lam, found.grid["accepted"], found.value) == pytest.approx((-3, 0.25, -1.25))
+    found = solved(changed(job, problem__alpha=0.5))
+    assert (found.lam, found.value) == pytest.approx((-2, -1.75))
+    first_rule = next(csv.DictReader(as_csv(found.policy.trimmed()).decode().splitlines()))
+    assert first_rule["least_cost"] == "-5"
+    with pytest.raises(jcc.InputError, match="below -15, the least"):
+        solved(changed(job, problem__lambda=-16))
 
 
 @pytest.mark.parametrize("objective", ["safe-optimal", "classic"])

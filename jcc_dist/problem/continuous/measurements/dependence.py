@@ -82,7 +82,7 @@ def count_solved_on(sequences: Array, solved: Measurements) -> int:
     present = np.flatnonzero(times.all(axis=1))
 
     # A value that occurs just once would be among the other rows about as often as any recurs.
-    recurring = (np.mean(np.bincount(each)[each] > 1) for each in (known, wanted.ravel()))
+    recurring = [float(np.mean(np.bincount(each)[each] > 1)) for each in (known, wanted.ravel())]
     by_chance = max(*recurring, 1 / len(rows))
     copied = np.where(times[present] > 1, 1.0, by_chance).prod(axis=1) * count < COINCIDENCE
     # One short sequence may match by chance, but not many.
