@@ -155,7 +155,8 @@ def memory(size: Size, plan: Plan, actors: bool) -> PeakMemory:
     driver = DRIVER_BYTES + every_process + EPISODE_BYTES * size.episodes
     if actors:
         return PeakMemory(driver + RAY_CLIENT_BYTES, ACTOR_BYTES + every_process + worker)
-    other_branches = (plan.branches - 1) * sweep / size.stride  # they skip the budgets in between
+    branches = plan.branches if size.columns > 1 else 1  # a single column means no search on λ
+    other_branches = (branches - 1) * sweep / size.stride  # they skip the budgets in between
     return PeakMemory(driver + worker + other_branches, 0.0)
 
 
