@@ -118,10 +118,10 @@ def linear(A, side, deviation, actions, **problem):
     )
 
 
-def rotation(side=30):
+def rotation(side=24):
     """It keeps volumes and has little noise, so pairs read most of a very fine lattice."""
     turn = np.eye(4, k=1) - np.eye(4, k=-1)
-    return linear(expm(0.5 * turn), side, 0.9, actions=9, alpha=0.85, guarantee="grid")
+    return linear(expm(0.5 * turn), side, 0.9, actions=9, alpha=0.5, guarantee="grid")
 
 
 def ring_of_six(side=12):
@@ -175,11 +175,9 @@ def rates():
         reward=frozen(np.zeros(columns, np.float32)),
     )
 
-    def smooth():
-        return list(smoothed_parts(transitions, entering, space.states, following, threads))
-
-    (part,) = smooth()
-    inputs = Interpolation(
+    parts = partial(smoothed_parts, transitions, entering, space.states, following, threads)
+    inputs_for = partial(
+        Interpolation,
         means=transitions.means,
         acting=transitions.acting[0],
         place=transitions.place,
@@ -188,7 +186,6 @@ def rates():
         order=frozen(np.argsort(transitions.cost), np.int32),
         cost_step=transitions.cost_step,
         least_shift=0,
-        part=part,
     )
     floor = Floor.none(np.zeros(space.states, np.uint8))
     update = Update(
@@ -203,21 +200,25 @@ def rates():
         policy=np.empty(values.shape, np.uint8),
         first=0,
     )
+
+    def step():
+        for part in parts():
+            threads.share(partial(maximise_columns, inputs_for(part=part), update), space.cells, 64)
+
     matrix = rng.random((2000, 2000), np.float32)
     best = race(
         3,
         multiply=lambda: list(threads.map(lambda half: half @ matrix, np.split(matrix, 2))),
-        smooth=smooth,
-        read=lambda: threads.share(partial(maximise_columns, inputs, update), space.cells, 64),
+        smooth=lambda: list(parts()),
+        step=step,
     )
-    multiply = len(matrix) ** 3 / best["multiply"]
-    reading = transitions.means.position[:, :, 0].size * transitions.means.terms * columns
-    rate = reading / best["read"]
-    heading(f"One step of rooms on 63³ cells and {columns} budgets", "work", "seconds", "rate")
-    row(
-        "smoothing", f"{best['smooth']:.3f}", f"{values.size / best['smooth'] / 1e9:.2f} G values/s"
-    )
-    row("reading", f"{best['read']:.3f}", f"{rate / 1e9:.1f} G/s: {rate / multiply:.0%} of sgemm")
+    terms = transitions.means.position[:, :, 0].size * transitions.means.terms * columns
+    rate = terms / best["step"]
+    share = rate / (len(matrix) ** 3 / best["multiply"])
+    titles = "seconds", "of which smoothing", "terms a second", "share of matrix multiply"
+    heading(f"One step of rooms on 63³ cells and {columns} budgets", *titles)
+    smoothing = best["smooth"] / best["step"]
+    row(f"{best['step']:.2f}", f"{smoothing:.0%}", f"{rate / 1e9:.1f} billion", f"{share:.0%}")
 
 
 def fine_rooms(side, step):
