@@ -158,7 +158,7 @@ def _warn_of_disturbances(job: Job, name: str, data: Measurements, rows: int) ->
         mend = "Certify on measured sequences with simulation.replay, and make the error a state."
         if job.simulation.replay is not None:
             mend = (
-                "The replay allows for that, but a policy that has the error as a state is better."
+                "The replay allows for that, but a policy with the error as a state may do better."
             )
         log.warning(
             "In %s, one step's value has a correlation of %.2f with the next, but the model draws "
