@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import jcc_dist as jcc
 from jcc_dist.engine.base import silent
 from jcc_dist.engine.opening import open_engine
-from jcc_dist.engine.plan import Counts, Plan
+from jcc_dist.engine.plan import Counts, FixedPlanner, Plan
 from jcc_dist.pipeline.margin import with_margin
 from jcc_dist.pipeline.planning import plan_job
 from jcc_dist.pipeline.prepare import prepare
@@ -65,7 +65,9 @@ def session_of(job, slabs=1, branches=2, tiles=1, matrix_free=None):
     prepared, plan = prepared_for(job, matrix_free), Plan(slabs, branches, 1, tiles)
     with tempfile.TemporaryDirectory() as scratch, open_engine(None, silent) as engine:
         plan_job(prepared, engine.resources(), Counts())  # for its refusals
-        yield Session(prepared, engine, plan, Folder(scratch), silent, breadth=branches)
+        yield Session(
+            prepared, engine, FixedPlanner(plan), Folder(scratch), silent, breadth=branches
+        )
 
 
 def prepared_for(job, matrix_free=None):

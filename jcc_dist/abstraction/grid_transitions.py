@@ -22,7 +22,7 @@ from jcc_dist.abstraction.kernels.lattice import Lattice
 from jcc_dist.abstraction.kernels.product import product
 from jcc_dist.abstraction.kernels.separable import SeparableTransitions, separable_parts
 from jcc_dist.abstraction.layout import Layout
-from jcc_dist.abstraction.model import Transitions
+from jcc_dist.abstraction.model import Built, Transitions
 from jcc_dist.abstraction.stored import StoredTransitions
 from jcc_dist.abstraction.timeline import by_dynamics
 from jcc_dist.numeric import Array, alike_in, frozen
@@ -110,23 +110,20 @@ def stored_transitions(
     sources: TileSources,
     steps: list[DistinctStep],
     *,
-    builder_at: Callable[[int], KernelBuilder],
-    cache_folder: Path | None,
+    kernel_at: Callable[[int, Built], KernelPart],
     cost_step: float,
     threads: Threads,
-    built: Callable[[float], None],
+    built: Built,
 ) -> list[Transitions]:
-    """The transitions of each of `steps`, as stencils. `built` is told the share that is done."""
+    """The transitions of each of `steps`, from the sources' stencils that `kernel_at` gives."""
     states = frozen(layout.space.states_of(sources.rows))
     pairs = _list_pairs(sources)
     has_statuses = layout.problem.task or len(layout.statuses) > 1
     groups = _grouped(steps, "moves")
     by_step: dict[int, Transitions] = {}
     for done, (moves, same_moves) in enumerate(groups):
-        report = partial(_report_progress, built, done, len(groups))
-        cell_kernel, cell_stencil = _cached_kernel(
-            builder_at(moves), sources.cells, cache_folder, threads, report
-        )
+        report = partial(report_progress, built, done, len(groups))
+        cell_kernel, cell_stencil = kernel_at(moves, report)
         cell_stencil = cell_stencil[pairs.source * len(layout.actions) + pairs.action]
         for first, same_leads in _grouped(same_moves, "leads"):
             kernel = cell_kernel
@@ -175,12 +172,12 @@ def _list_pairs(sources: TileSources) -> _PairList:
     )
 
 
-def _cached_kernel(
+def cached_kernel(
     builder: KernelBuilder,
     cells: Array,
     folder: Path | None,
     threads: Threads,
-    built: Callable[[float], None],
+    built: Built,
 ) -> KernelPart:
     """The stencils of these cells: loaded from the folder if they are there, and else built."""
     key = cache.key_of(builder, cells) if folder and len(cells) else None
@@ -201,5 +198,6 @@ def _grouped(steps: list[DistinctStep], field: str) -> list[tuple[int, list[Dist
     return [(int(value), list(group)) for value, group in groupby(sorted(steps, key=key), key)]
 
 
-def _report_progress(built: Callable[[float], None], done: int, kernels: int, share: float) -> None:
+def report_progress(built: Built, done: int, kernels: int, share: float) -> None:
+    """Report that a share of one kernel is built, after `done` of all the `kernels`."""
     built((done + share) / kernels)

@@ -1,38 +1,38 @@
 """The finite model of a continuous problem on a grid, built a tile at a time."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jcc_dist.abstraction.choices import check_cost_step, common_step
 from jcc_dist.abstraction.costs import stage_costs
+from jcc_dist.abstraction.drafts import KernelDraft, Stencils, dealt_cells, joined_kernel
 from jcc_dist.abstraction.grid_transitions import (
     TileSources,
+    cached_kernel,
     distinct_steps,
+    report_progress,
     separable_transitions,
     stored_transitions,
 )
-from jcc_dist.abstraction.kernels.builder import KernelBuilder, make_builder, probe
+from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart, make_builder
 from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
 from jcc_dist.abstraction.kernels.lattice import Lattice
 from jcc_dist.abstraction.kernels.separable import lattice_for
 from jcc_dist.abstraction.layout import Layout
-from jcc_dist.abstraction.model import Tile
+from jcc_dist.abstraction.model import Built, Draft, RowWork, Tile
 from jcc_dist.abstraction.space import Space, Start
 from jcc_dist.abstraction.start import grid_start
 from jcc_dist.abstraction.unseen import check_target_is_seen, warn_of_unseen_regions
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous.system import format_vector
+from jcc_dist.problem.continuous.timing import by_scenery
 from jcc_dist.threads import Threads
 
-# The work of rows is estimated in so many bands of rows, each from so many cells and actions.
-PROBED_BANDS = 20
-PROBED_CELLS = 10
-PROBED_ACTIONS = 64
-DISTINCT_ENTRY_WORK = 10  # an entry that no other cell shares is traced, kept and fetched alone
 CELLS_PER_CALL = 2**16  # of the user's `terminal_cost`
 
 # A cost step is checked against the costs of so many pairs and steps, before any tile is built.
@@ -93,29 +93,21 @@ class GridAbstraction:
         """A Gaussian kernel does. A sampled move is tested against the true shapes."""
         return self.lattice is not None or GaussianBuilder.applies(self.layout)
 
-    def row_work(self) -> Array:
-        """Each row's number of states that act, times the work of a few cells near that row."""
-        space = self.space
-        acting = self.layout.acting().reshape(space.statuses, space.rows, -1)
-        work = acting.sum(axis=(0, 2)).astype(float)
+    def draft(self, number: int, workers: int, threads: Threads, built: Built) -> Draft:
+        layout = self.layout
+        statuses = layout.acting().sum(axis=0)  # that act in each cell
         if self.lattice is not None:  # every state takes the same work
-            return work
+            return RowWork(statuses.reshape(self.space.rows, -1).sum(axis=1))
+        cells = dealt_cells(layout.sources, number, workers)
+        # Which later steps have other dynamics is known only once a tile has compared them.
+        steps = [0] if layout.problem.timed else np.unique(by_scenery(layout.problem)).tolist()
+        by_step = {}
+        for done, k in enumerate(steps):
+            report = partial(report_progress, built, done, len(steps))
+            by_step[k] = cached_kernel(self._builder_at(k), cells, self.kernels, threads, report)
+        return KernelDraft(self.space, self.actions, Stencils(cells, by_step), statuses[cells])
 
-        sources = self.layout.sources
-        rng = np.random.default_rng(0)
-        band_of_row = np.arange(space.rows) * min(PROBED_BANDS, space.rows) // space.rows
-        band_of_source = band_of_row[space.row_of(sources)]
-        builder = make_builder(self.layout.thinned(PROBED_ACTIONS))
-        # The unit is the work of one entry. Even a stencil that turns out short has to be traced.
-        tracing = len(builder.layout.actions) * (8 + builder.entries / 2)
-        for band in np.unique(band_of_source):
-            cells = sources[band_of_source == band]
-            probed = rng.permutation(cells)[: min(PROBED_CELLS, 1 + len(cells) // 50)]
-            entries, distinct, _ = np.mean([probe(builder, cell) for cell in probed], axis=0)
-            work[band_of_row == band] *= tracing + entries + DISTINCT_ENTRY_WORK * distinct
-        return work
-
-    def tile(self, rows: range, threads: Threads, built: Callable[[float], None]) -> Tile:
+    def tile(self, rows: range, threads: Threads, built: Built, parts: Sequence[Any] = ()) -> Tile:
         layout = self.layout
         cells = self.space.cells_of(rows)
         terminal = self._terminal_costs(cells, threads)
@@ -128,13 +120,18 @@ class GridAbstraction:
 
         sources = TileSources(rows, acting, places, cells=cells.start + places, pairs=pairs)
         steps, schedule = distinct_steps(layout, pairs, threads)
+
+        def kernel_at(k: int, built: Built) -> KernelPart:
+            if parts and k in parts[0].by_step:
+                return joined_kernel(parts, k, sources.cells, self.actions)
+            return cached_kernel(self._builder_at(k), sources.cells, self.kernels, threads, built)
+
         if self.lattice is None:
             transitions = stored_transitions(
                 layout,
                 sources,
                 steps,
-                builder_at=self._builder_at,
-                cache_folder=self.kernels,
+                kernel_at=kernel_at,
                 cost_step=self.cost_step,
                 threads=threads,
                 built=built,

@@ -43,11 +43,6 @@ class Layout:
         """The same layout for the move from step k."""
         return self if k == self.k else self._on_same_cells(problem=self.problem.at(k), k=k)
 
-    def thinned(self, actions: int) -> "Layout":
-        """The same layout with at most so many of its actions, chosen at random."""
-        chosen = np.sort(np.random.default_rng(0).permutation(len(self.actions))[:actions])
-        return self._on_same_cells(actions=self.actions[chosen])
-
     @cached_property
     def cells(self) -> Cells:
         """The cells, classified by the shapes that never change."""

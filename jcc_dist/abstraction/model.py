@@ -20,6 +20,8 @@ from jcc_dist.abstraction.space import Space, Start
 from jcc_dist.numeric import Array, alike_in
 from jcc_dist.threads import Threads
 
+Built = Callable[[float], None]  # is told the share of some work that is done so far
+
 
 class Transitions(Protocol):
     """The actions of a tile's states at one step, with their costs and their successors."""
@@ -79,6 +81,26 @@ class Tile:
         return replace(self, transitions=transitions, schedule=schedule)
 
 
+class Draft(Protocol):
+    """What one worker has built of a model before that is cut into tiles."""
+
+    @property
+    def row_work(self) -> Array:
+        """The work that it has found in each row. Tiles share the total of all drafts evenly."""
+
+    def part(self, rows: range) -> Any:
+        """What the tile of these rows takes from it."""
+
+
+class RowWork(NamedTuple):
+    """A `Draft` for a model whose tiles are quick to build alone."""
+
+    row_work: Array
+
+    def part(self, rows: range) -> None:
+        return None
+
+
 class Abstraction(Protocol):
     """How to make any tile of a model. It is small enough to send to every worker."""
 
@@ -102,11 +124,11 @@ class Abstraction(Protocol):
     def budgeted(self) -> bool:
         """Whether its objective has a budget. Any other takes negative costs as they are."""
 
-    def row_work(self) -> Array:
-        """For each row, its work relative to the others'. Tiles are cut to share it evenly."""
+    def draft(self, number: int, workers: int, threads: Threads, built: Built) -> Draft:
+        """Do the share of worker `number` of all that can be built before the tiles are known."""
 
-    def tile(self, rows: range, threads: Threads, built: Callable[[float], None]) -> Tile:
-        """Build the tile of these rows. `built` is called with the share that is done so far."""
+    def tile(self, rows: range, threads: Threads, built: Built, parts: Sequence[Any] = ()) -> Tile:
+        """Build the tile of these rows: from the `parts` of all drafts, if there are any."""
 
     def dead_end(self, state: int, k: int) -> str:
         """The message for a stuck state that step k can reach."""

@@ -73,35 +73,40 @@ class StoredTransitions(NamedTuple):
         return 0
 
     def reads(self, space: Space) -> Array:
-        """Mark the rows from each pair's lowest successor to its highest.
+        lowest, highest = self.successor_rows(space)
+        moves = lowest <= highest
+        # A row is read if more of the ranges have begun by then than have ended.
+        begun = np.bincount(lowest[moves], minlength=space.rows + 1)
+        ended = np.bincount(highest[moves] + 1, minlength=space.rows + 1)
+        return np.cumsum(begun - ended)[:-1] > 0
 
-        All rows are marked if a move wraps round, or if a surcharge hides where one leads.
+    def successor_rows(self, space: Space) -> tuple[Array, Array]:
+        """The lowest and the highest row of each state's successors; reversed if it has none.
+
+        They span all rows if a move wraps round, or if a surcharge hides where one leads.
         """
         kernel = self.kernel
         choices = self.choices
+        lowest = np.zeros(len(self.states), np.int64)
+        highest = np.full(len(self.states), space.rows - 1)
         if len(self.surcharges.state):
-            return np.ones(space.rows, bool)
-        lengths = np.diff(kernel.first)
-        pairs = np.flatnonzero(lengths[choices.stencil])
-        if not len(pairs):
-            return np.zeros(space.rows, bool)
+            return lowest, highest
 
         offset = kernel.offset
         if space.statuses > 1:  # modulo the cells, so that a change of status is no distance
             half = space.cells // 2
             offset = (offset.astype(np.int32) + half) % space.cells - half
-        nonempty = np.flatnonzero(lengths)
-        stencil = np.searchsorted(nonempty, choices.stencil[pairs])
-        cell = self.states[choices.state[pairs]] % space.cells
-        low = cell + np.minimum.reduceat(offset, kernel.first[nonempty])[stencil]
-        high = cell + np.maximum.reduceat(offset, kernel.first[nonempty])[stencil]
-        if low.min() < 0 or high.max() >= space.cells:
-            return np.ones(space.rows, bool)
+        far = space.cells
+        by_stencil = _reduced(np.minimum, offset, kernel.first, far)
+        low = _reduced(np.minimum, by_stencil[choices.stencil], choices.first, far)
+        by_stencil = _reduced(np.maximum, offset, kernel.first, -far)
+        high = _reduced(np.maximum, by_stencil[choices.stencil], choices.first, -far)
 
-        # A row is read if more of the ranges have begun by then than have ended.
-        begun = np.bincount(low // space.row_cells, minlength=space.rows + 1)
-        ended = np.bincount(high // space.row_cells + 1, minlength=space.rows + 1)
-        return np.cumsum(begun - ended)[:-1] > 0
+        cell = self.states % space.cells
+        known = (low > high) | ((cell + low >= 0) & (cell + high < space.cells))
+        lowest[known] = (cell + low)[known] // space.row_cells
+        highest[known] = (cell + high)[known] // space.row_cells
+        return lowest, highest
 
     def shifts(self) -> Array:
         shifts = self.choices.shift
@@ -127,3 +132,11 @@ class StoredTransitions(NamedTuple):
 
     def charges(self, by_state: bool) -> tuple[Array, Array, Array]:
         return self.states[self.choices.state], self.choices.action, self.choices.shift
+
+
+def _reduced(extreme: np.ufunc, values: Array, first: Array, if_empty: int) -> Array:
+    """The minimum or the maximum of each range of the values, from first[i] to first[i + 1]."""
+    result = np.full(len(first) - 1, if_empty, np.int64)
+    filled = np.flatnonzero(np.diff(first))
+    result[filled] = extreme.reduceat(values, first[filled])
+    return result

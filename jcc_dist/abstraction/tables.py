@@ -1,13 +1,14 @@
 """The finite model of a table, which is exact."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jcc_dist.abstraction.choices import check_cost_step, common_step, make_choices, rounded
-from jcc_dist.abstraction.model import Tile
+from jcc_dist.abstraction.model import Built, Draft, RowWork, Tile
 from jcc_dist.abstraction.space import Space, Start
 from jcc_dist.abstraction.statuses import Statuses
 from jcc_dist.abstraction.stored import Kernel, StoredTransitions, Surcharges
@@ -58,12 +59,12 @@ class TableAbstraction:
         starts = np.flatnonzero(weights)
         return Start.of(self._entered(0, np.zeros_like(starts), starts), weights[starts])
 
-    def row_work(self) -> Array:
-        """The number of transitions that leave each of the table's states."""
+    def draft(self, number: int, workers: int, threads: Threads, built: Built) -> Draft:
+        """A row's work is the number of transitions that leave that state of the table."""
         table = self.problem.table
-        return np.bincount(table.state, np.diff(table.first), len(table.states))
+        return RowWork(np.bincount(table.state, np.diff(table.first), len(table.states)))
 
-    def tile(self, rows: range, threads: Threads, built: Callable[[float], None]) -> Tile:
+    def tile(self, rows: range, threads: Threads, built: Built, parts: Sequence[Any] = ()) -> Tile:
         problem = self.problem
         statuses = self.statuses
         states = frozen(self.space.states_of(rows))

@@ -17,8 +17,9 @@ from jcc_dist.numeric import Array
 
 Values = TypeVar("Values")
 
-# Comparing two steps takes a pass over their values, so it must stand to save more steps than this.
-MIN_SKIPPED = 32
+# Comparing two steps takes a pass over their values, and all workers must agree on the result. So
+# it is done only once in so many steps.
+COMPARE_EVERY = 16
 
 
 def backward(
@@ -34,8 +35,8 @@ def backward(
     """Carry `values` from step `horizon` to step 0. Yields each result, after the steps it is for.
 
     `step(k, ahead)` gives one worker's values at step k from its values at step k + 1. It gets the
-    other workers' through `exchange`, so all workers of a pass must take the same steps. Only a
-    worker that is alone therefore skips any, and the remaining arguments say which:
+    other workers' through `exchange`, so all workers of a pass must take the same steps. They skip
+    only those that all of them can, and the remaining arguments say which:
 
     - `alike[k]` is the first of the consecutive steps that apply the same function as step k, as
       `first_alike` finds it. Without it, no step is skipped.
@@ -49,9 +50,12 @@ def backward(
         values = step(k, ahead)
 
         first = k
-        earliest = k if alike is None else int(alike[k])
-        if exchange.alone and k - earliest > MIN_SKIPPED and unchanged(values, ahead):
-            first = first_repeat(k, earliest) if first_repeat else earliest
+        if alike is not None and k > COMPARE_EVERY and (horizon - k) % COMPARE_EVERY == 0:
+            earliest = int(alike[k])
+            is_fixed = earliest < k and unchanged(values, ahead)
+            first = exchange.reduce(earliest if is_fixed else k, max)
+            if first < k and first_repeat:
+                first = exchange.reduce(first_repeat(k, first), max)
         del ahead  # so that its memory is free while the caller works
 
         steps = range(first, k + 1)

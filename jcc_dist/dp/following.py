@@ -1,12 +1,11 @@
 """The values of the following step, k + 1, as far as one worker holds them."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 from jcc_dist.abstraction.space import Space
-from jcc_dist.dp.exchange import Piece
-from jcc_dist.dp.vectors import lanes_for, put, zeros
+from jcc_dist.dp.exchange import Piece, Traded
+from jcc_dist.dp.vectors import zeros
 from jcc_dist.numeric import Array
 
 
@@ -22,8 +21,8 @@ class Following:
         self.space = space
         self.columns = columns
         self.dtype = dtype
-        self.pieces: Sequence[Piece] = ()
-        self.kept: tuple[object, object] | None = None  # an operator, and what it has prepared
+        self.pieces = Traded([])
+        self.kept: object = None  # what an operator has prepared, until the pass clears it
         self._whole: Array | None = None
         self._buffers: dict[str, Array] = {}
 
@@ -35,16 +34,11 @@ class Following:
             self._buffers[name] = zeros((size,), self.dtype)
         return self._buffers[name][:size].reshape(shape)
 
-    def held(self) -> list[slice]:
-        """The ranges of states that have values."""
-        distinct_rows = dict.fromkeys(piece.rows for piece in self.pieces)
-        return [states for rows in distinct_rows for states in self._states(rows)]
-
     def whole(self, spare: int = 0) -> Array:
         """The values as (states + `spare`, columns). The next call overwrites them."""
         shape = (self.space.states + spare, len(self.columns))
-        if len(self.pieces) == 1 and not spare:
-            values = self.pieces[0].values
+        if self.pieces.is_whole and len(self.pieces.at_hand) == 1 and not spare:
+            values = self.pieces.at_hand[0].values
             if values.size == math.prod(shape) and values.flags.c_contiguous:
                 return values.reshape(shape)
         # Not a `buffer`: under another shape, the same pieces would touch other pages of it.
@@ -52,25 +46,13 @@ class Following:
             self._whole = zeros(shape, self.dtype)
         for piece in self.pieces:
             first = piece.columns.start - self.columns.start
-            for states, values in zip(self._states(piece.rows), piece.values, strict=True):
+            for states, values in self.by_status(piece):
                 self._whole[states, first : first + len(piece.columns)] = values
         return self._whole
 
-    def blocked(self, spare: int = 0) -> Array:
-        """The values as (blocks, states + `spare`, lanes). The next call overwrites them.
-
-        A block is as many columns as one vector has lanes.
-        """
-        lanes = lanes_for(self.dtype)
-        blocks = math.ceil(len(self.columns) / lanes)
-        blocked = self.buffer("blocked", blocks, self.space.states + spare, lanes)
-        for piece in self.pieces:
-            for states, values in zip(self._states(piece.rows), piece.values, strict=True):
-                put(blocked[:, states], piece.columns.start - self.columns.start, values)
-        return blocked
-
-    def _states(self, rows: range) -> list[slice]:
-        """The states in some rows: one range for each status."""
-        cells = self.space.cells_of(rows)
+    def by_status(self, piece: Piece) -> list[tuple[slice, Array]]:
+        """For each status, the piece's range of states, and their values as (states, columns)."""
+        cells = self.space.cells_of(piece.rows)
         firsts = range(0, self.space.states, self.space.cells)
-        return [slice(first + cells.start, first + cells.stop) for first in firsts]
+        states = [slice(first + cells.start, first + cells.stop) for first in firsts]
+        return list(zip(states, piece.values, strict=True))

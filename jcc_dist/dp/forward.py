@@ -83,7 +83,11 @@ def forward(
 
     states = space.states_of(tile.rows)
     idle = np.flatnonzero(tile.idle)
+    # The tiles prepare together, and a step may differ from the last in only some of them.
+    is_new = exchange.reduce(np.diff(tile.schedule, prepend=-1) != 0, np.logical_or)
     for k in range(model.horizon):
+        if is_new[k]:
+            scratch.kept = None
         end_episodes(mass, k, states[idle], tile.goal[idle], tile.terminal[idle], end_charges[k])
         flow = Flow(
             actions=actions(k),
@@ -101,7 +105,7 @@ def forward(
         exchange.stepped(1)
     end_episodes(mass, model.horizon, states, tile.goal, tile.terminal, end_charges[-1])
 
-    ended[:] = sum(exchange.gather(ended.copy()))
+    ended[:] = exchange.reduce(ended.copy(), np.add)
     won[won_row[0], 0] += model.start.won
     rows = np.arange(len(won))
     end_episodes(won, model.horizon, rows, np.ones(len(won)), np.zeros(len(won)), distinct_charges)

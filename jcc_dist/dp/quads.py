@@ -63,6 +63,17 @@ def pack(space: Space, transitions: StoredTransitions) -> Quads:
     )
 
 
+def interior_of(quads: Quads, transitions: StoredTransitions, space: Space, rows: range) -> range:
+    """The longest run of quads whose successors all lie in the tile's own `rows`."""
+    if len(rows) == space.rows:  # nothing travels, so there is nothing to tell apart
+        return range(0)
+    lowest, highest = transitions.successor_rows(space)
+    stays = np.append((rows.start <= lowest) & (highest < rows.stop), True)  # for a missing state
+    changes = np.flatnonzero(np.diff(np.r_[False, stays[quads.states].all(axis=1), False]))
+    runs = [range(start, stop) for start, stop in changes.reshape(-1, 2).tolist()]
+    return max(runs, key=len, default=range(0))
+
+
 def _group_in_fours(space: Space, choices: Choices) -> tuple[Array, Array]:
     """The quads in which any state acts, (quads, 4), and each state's offset from the first, (4,).
 

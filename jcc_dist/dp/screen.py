@@ -6,17 +6,19 @@ chord between its two ends. One sum at the ends of all blocks, the *knots*, give
 block whose chord stays below the best that is already known cannot win, and is not summed.
 """
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jcc_dist.dp.blocked import Blocked
 from jcc_dist.dp.operator import Update
-from jcc_dist.dp.vectors import blocks, put
+from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.numeric import Array
 
 MIN_BLOCKS = 3  # with fewer, a screen does not pay
 MAX_BLOCKS = 512  # more would need too large buffers
+NO_KNOTS = np.zeros(0, np.int64)
 
 
 class Screen(NamedTuple):
@@ -35,19 +37,21 @@ def no_screen(following: Array) -> Screen:
     return Screen(knots=empty, reward=empty.ravel(), ramp=empty.ravel(), scale=1.0, slack=0.0)
 
 
-def make_screen(following: Array, held: Sequence[slice], update: Update) -> Screen:
-    """The screen of `following`, (blocks, states, lanes), whose `held` states have values."""
-    count, states, lanes = following.shape
-    valid = range(update.valid, update.high)
-    if not MIN_BLOCKS * lanes <= len(valid) <= count * lanes <= MAX_BLOCKS * lanes:
+def knots_for(update: Update) -> Array:
+    """The columns of the knots, one more than there are blocks. None if a screen would not pay."""
+    lanes = lanes_for(update.value.dtype)
+    blocks = math.ceil(update.high / lanes)
+    if update.high - update.valid < MIN_BLOCKS * lanes or blocks > MAX_BLOCKS:
+        return NO_KNOTS
+    return (np.arange(blocks + 1) * lanes).clip(update.valid, update.high - 1)
+
+
+def make_screen(blocked: Blocked, update: Update) -> Screen:
+    """The screen of the following step's values. These may be filled in later."""
+    following, knot_columns, knots = blocked
+    if not len(knot_columns):
         return no_screen(following)
-
-    knot_columns = (np.arange(count + 1) * lanes).clip(valid.start, valid.stop - 1)
-    block, lane = np.divmod(knot_columns, lanes)
-    knots = blocks(len(knot_columns), states, following.dtype)
-    for some in held:
-        put(knots[:, some], 0, following[block, some, lane].T)
-
+    count, _, lanes = following.shape
     columns = np.arange(count * lanes).reshape(count, lanes)
     ramp = (columns - knot_columns[:-1, None]) / np.diff(knot_columns).clip(1)[:, None]
     return Screen(

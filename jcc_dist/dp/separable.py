@@ -40,6 +40,7 @@ class _SharedLattice(NamedTuple):
     statuses: list[int]  # those that act in any tile
     arrival: Arrival  # how episodes get from it to this tile's states
     filled: range  # the nodes on which this tile may put episodes
+    all_filled: list[range]  # the same for each tile
     wanted: list[range]  # for each tile, the nodes from which episodes reach it
 
 
@@ -77,7 +78,8 @@ class SeparableOperator:
         lower column, so by going from the top they land only where all have left.
         """
         transitions = self.transitions
-        footprint, statuses, arrival, filled, wanted = self._shared_lattice(scratch, exchange)
+        shared = self._shared_lattice(scratch, exchange)
+        footprint, statuses, arrival, filled, all_filled, wanted = shared
         sheet_places = int(footprint.shape[0]) * arrival.window.row_places
         values_in_column = len(statuses) * footprint.nodes + sheet_places
         pitch = columns_at_once(len(flow.mass), flow.mass.shape[1], values_in_column)
@@ -93,7 +95,7 @@ class SeparableOperator:
                 states = status * transitions.cells + transitions.cell
                 interpolation.advance(inputs._replace(means=means), flow, states, columns)
 
-            exchange.add_up(lattice, filled, wanted)
+            exchange.add_up(lattice, all_filled, wanted)
 
             for status, nodes in zip(statuses, lattice, strict=True):
                 spread_from_lattice(
@@ -146,9 +148,9 @@ class SeparableOperator:
         return list(np.flatnonzero(self.transitions.acting.any(axis=1)).tolist())
 
     def _shared_lattice(self, scratch: Following, exchange: Exchange) -> _SharedLattice:
-        """Agree on it with the other tiles, once for all consecutive steps with this operator."""
-        if scratch.kept and scratch.kept[0] is self:
-            return cast(_SharedLattice, scratch.kept[1])
+        """Agree on it with the other tiles, and keep it until any tile's operator changes."""
+        if scratch.kept:
+            return cast(_SharedLattice, scratch.kept)
         own = self.transitions.means.footprint
         tiles = exchange.gather((own.lines(), self._acting_statuses))
         footprint = union([lines for lines, acting in tiles if acting] or [tiles[0][0]])
@@ -161,9 +163,10 @@ class SeparableOperator:
             statuses=statuses,
             arrival=arrival,
             filled=footprint.nodes_in(filled),
+            all_filled=exchange.gather(footprint.nodes_in(filled)),
             wanted=exchange.gather(footprint.nodes_in(arrival.sheets)),
         )
-        scratch.kept = (self, shared)
+        scratch.kept = shared
         return shared
 
     def _smoothed(

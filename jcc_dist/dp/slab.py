@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcc_dist.dp.backward import backward, first_alike
-from jcc_dist.dp.exchange import Exchange
+from jcc_dist.dp.exchange import Exchange, Traded
 from jcc_dist.dp.following import Following
 from jcc_dist.dp.operator import Update
 from jcc_dist.dp.presolve import Presolve
@@ -160,7 +160,7 @@ class SlabSweep:
         else:
             value[:] = floor.value[:, None]
             policy[:] = floor.action[:, None]
-        self._following.pieces = ()  # frees the values of step k + 1
+        self._following.pieces = Traded([])  # frees the values of step k + 1
 
         unreachable = slice(own.start - self._low)
         value[:, unreachable] = np.nan

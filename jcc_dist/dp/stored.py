@@ -13,14 +13,15 @@ import numpy as np
 from jcc_dist.abstraction.kernels.stencils import fingerprints
 from jcc_dist.abstraction.stored import Choices, Kernel, StoredTransitions
 from jcc_dist.dp import stage
+from jcc_dist.dp.blocked import Blocked, blocked_buffers, lay_out, put
 from jcc_dist.dp.exchange import Exchange
 from jcc_dist.dp.flow import Flow, deposit, next_run, take_run
 from jcc_dist.dp.following import Following
 from jcc_dist.dp.moments import expect_run, run_end
 from jcc_dist.dp.operator import NEVER, Moments, Update
 from jcc_dist.dp.quads import Quads
-from jcc_dist.dp.screen import Screen, make_screen, no_screen
-from jcc_dist.dp.vectors import lanes_of, put
+from jcc_dist.dp.screen import NO_KNOTS, knots_for, make_screen
+from jcc_dist.dp.vectors import lanes_of
 from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen, unordered_sum
 from jcc_dist.threads import Threads
@@ -36,6 +37,7 @@ class StoredOperator:
 
     transitions: StoredTransitions
     quads: Quads
+    interior: range  # of the quads: some whose successors all lie in the tile itself
     bounds_cost = True
 
     def maximise(self, following: Following, update: Update, threads: Threads) -> None:
@@ -99,22 +101,49 @@ class StoredOperator:
         threads.share(work, len(self.quads.states), stage.ROW_BLOCK)
 
     def _maximise_columns(self, following: Following, update: Update, threads: Threads) -> None:
-        _, _, choices, surcharges = self.transitions
-        values = following.blocked(spare=len(surcharges.state))
+        """Update the interior quads first, while the values that the others need are travelling."""
+        surcharges = self.transitions.surcharges
+        knots = knots_for(update) if self._is_screened(update) else NO_KNOTS
+        blocked = blocked_buffers(following, spare=len(surcharges.state), knot_columns=knots)
+        stages = self._stages(blocked, update)
+
+        def update_quads(quads: range) -> None:
+            for part in stages:
+                work = partial(_update_from, quads.start, part)
+                threads.share(work, len(quads), stage.ROW_BLOCK)
+
+        lay_out(following, following.pieces.at_hand, blocked, threads)
+        update_quads(self.interior)
+        lay_out(following, following.pieces.awaited(), blocked, threads)
         if len(surcharges.state):
-            rows = values[:, surcharges.state].swapaxes(0, 1).reshape(len(surcharges.state), -1)
-            put(values[:, following.space.states :], 0, self._surcharged(rows, update))
-        screen = self._screen(values, following, update)
+            rows = blocked.values[:, surcharges.state].swapaxes(0, 1)
+            paid = self._surcharged(rows.reshape(len(surcharges.state), -1), update)
+            put(paid.astype(following.dtype), following.space.states, 0, blocked, threads)
+        update_quads(range(self.interior.start))
+        update_quads(range(self.interior.stop, len(self.quads.states)))
+
+    def _is_screened(self, update: Update) -> bool:
+        """Whether a screen is valid, and there are enough actions for it to pay."""
+        _, _, choices, surcharges = self.transitions
+        is_valid = update.budgeted and update.convex and not len(surcharges.state)
+        return is_valid and len(choices.action) >= MIN_ACTIONS_TO_SCREEN * 4 * len(
+            self.quads.states
+        )
+
+    def _stages(self, blocked: Blocked, update: Update) -> list[stage.Stage]:
+        """The arguments of the compiled update, for as many columns at a time as it takes."""
+        choices = self.transitions.choices
         if update.stride > 1:  # the update counts shifts in columns
             choices = choices._replace(shift=frozen(choices.shift // np.int32(update.stride)))
-        for low in range(update.low, update.high, MAX_COLUMNS):
-            part = stage.Stage(
+        screen = make_screen(blocked, update)
+        return [
+            stage.Stage(
                 quads=self.quads,
                 choices=choices,
                 floor=update.floor,
                 budgeted=update.budgeted,
                 reward=update.reward,
-                following=values,
+                following=blocked.values,
                 screen=screen,
                 low=low,
                 high=min(low + MAX_COLUMNS, update.high),
@@ -122,16 +151,8 @@ class StoredOperator:
                 policy=update.policy,
                 first=update.first,
             )
-            threads.share(partial(stage.update, part), len(self.quads.states), stage.ROW_BLOCK)
-
-    def _screen(self, values: Array, following: Following, update: Update) -> Screen:
-        """The screen for these blocked values, where it is valid and pays."""
-        _, _, choices, surcharges = self.transitions
-        is_valid = update.budgeted and update.convex and not len(surcharges.state)
-        pays = len(choices.action) >= MIN_ACTIONS_TO_SCREEN * 4 * len(self.quads.states)
-        if is_valid and pays:
-            return make_screen(values, following.held(), update)
-        return no_screen(values)
+            for low in range(update.low, update.high, MAX_COLUMNS)
+        ]
 
     def _surcharged(self, values: Array, update: Update) -> Array:
         """The values of the surcharged outcomes, (outcomes, columns), from their real states'."""
@@ -154,6 +175,11 @@ class StoredOperator:
         if moments.channels % 3:  # the last channel is the cost of all episodes
             rows[:, :, -1] += cost[:, None]
         return rows.reshape(len(rows), -1)
+
+
+def _update_from(first: int, part: stage.Stage, start: int, stop: int) -> None:
+    if start < stop:
+        stage.update(part, first + start, first + stop)
 
 
 @compiled

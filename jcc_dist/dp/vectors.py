@@ -58,18 +58,6 @@ def blocks(columns: int, states: int, dtype: Any) -> Array:
     return zeros((-(-columns // lanes_for(dtype)), states, lanes_for(dtype)), dtype)
 
 
-def put(values: Array, column: int, source: Array) -> None:
-    """Copy `source`, (states, columns), into the blocks of `values` from a column on."""
-    lanes = values.shape[2]
-    end = column + source.shape[1]
-    for block in range(column // lanes, -(-end // lanes)):
-        low = max(column, block * lanes)
-        high = min(end, (block + 1) * lanes)
-        values[block, :, low - block * lanes : high - block * lanes] = source[
-            :, low - column : high - column
-        ]
-
-
 class Vector(types.Type):
     """numba's type for a vector. `width` is the lanes of one part."""
 

@@ -7,7 +7,7 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
-from jcc_dist.engine.plan import Plan, Resources
+from jcc_dist.engine.plan import Plan, Planner, Resources
 from jcc_dist.engine.worker import Worker
 from jcc_dist.errors import JccError
 from jcc_dist.runs.folder import Folder
@@ -28,12 +28,24 @@ class WorkersLost(JccError):
     """Workers died or fell silent. They are replaced when the work is retried."""
 
 
-class Engine(Protocol):
-    def resources(self) -> Resources:
-        """The cores and memory that a plan can count on."""
+class WorkersOutgrown(WorkersLost):
+    """The workers were given up on purpose, since more cores have become free."""
 
-    def start(self, plan: Plan, folder: Folder, progress: Progress) -> None:
-        """Get the plan's workers ready to write to the run's folder."""
+
+class Engine(Protocol):
+    actors: bool  # whether the workers are Ray actors, and not threads of this process
+
+    def resources(self, planner: Planner | None = None) -> Resources:
+        """The cores and memory of the machines, whether other jobs are using them or not.
+
+        If a cluster has too few for the `planner`'s job and can grow, this waits for more.
+        """
+
+    def start(self, planner: Planner, folder: Folder, progress: Progress) -> None:
+        """Get workers ready that suit the planner, and can write to the run's folder."""
+
+    def plan(self) -> Plan:
+        """The workers' plan. If they were lost, new ones are started, perhaps under another."""
 
     def run(self, calls: Sequence[Call[T]], progress: Callable[[float], None]) -> list[list[T]]:
         """Make all calls at the same time, and return each call's result from each of its workers.
@@ -44,15 +56,17 @@ class Engine(Protocol):
 
 def retrying(work: Callable[[], T]) -> T:
     """Do the work again each time that its workers are lost, up to a limit."""
-    for _ in range(RETRIES):
+    losses = 0
+    while True:
         try:
             return work()
+        except WorkersOutgrown as outgrown:
+            log.info("%s Going on from the last stored step.", outgrown)
         except WorkersLost as lost:
+            losses += 1
+            if losses > RETRIES:
+                raise given_up(lost) from lost
             log.warning("A worker was lost (%s). Going on from the last stored step.", lost)
-    try:
-        return work()
-    except WorkersLost as lost:
-        raise given_up(lost) from lost
 
 
 def given_up(lost: WorkersLost) -> JccError:

@@ -1,25 +1,22 @@
-"""The memory, disk and time that a job needs, as sums of named terms.
+"""The memory and disk that a job needs, as sums of named terms. time_model.py has its time.
 
-Every count of bytes or seconds in engine/ comes from here. size.py measures a job's `Size`, and
-estimate.py sets the results against a machine.
+Every count of bytes in engine/ comes from here. size.py measures a job's `Size`, and estimate.py
+sets the results against a machine.
 
 Some constants follow from the arrays that the code allocates, and say which. Those marked *rough*
 are allowances, checked only through the totals that docs/performance.md sets beside measured runs.
 """
 
 import math
-import time
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
 
 from jcc_dist.abstraction.space import Space
 from jcc_dist.dp.evaluate import fits_one_pass, goes_forward
 from jcc_dist.dp.forward import NUMBERS
 from jcc_dist.dp.parts import columns_at_once, part_bytes, sheets_at_once
 from jcc_dist.dp.vectors import lanes_for
-from jcc_dist.engine.mailbox import MAX_LEAD
+from jcc_dist.engine.mailbox import MAX_WAITING
 from jcc_dist.engine.plan import Plan
 from jcc_dist.runs.chunks import MAX_CACHED_BYTES
 
@@ -210,7 +207,7 @@ def _proof_bytes(size: Size, tiles: int) -> float:
 def _following_copies(size: Size, tiles: int) -> float:
     """What a tile holds of the following step's values, as a share of all of them."""
     # What it receives lies in Ray's store, at another place for each step that is under way.
-    in_store = (MAX_LEAD + 1) * size.share_received(tiles)
+    in_store = (MAX_WAITING + 1) * size.share_received(tiles)
     return size.share_read(tiles) + in_store
 
 
@@ -266,73 +263,3 @@ def disk(size: Size) -> float:
     values = size.itemsize * (size.horizon if size.all_values else 1)
     actions = size.horizon  # a byte each
     return size.columns * size.space.states * (values + actions)
-
-
-# Time
-
-# Speeds as shares of a float32 matrix multiply's. benchmarks/speed.py and gaussian.py measure such.
-STORED_EFFICIENCY = 0.42
-SEPARABLE_EFFICIENCY = 0.1
-SUMMED = 0.13  # rough: the share of a sweep's columns that the floor and the screen leave
-PRESOLVE_COLUMNS = 60  # rough: the presolve and evaluations take as long as so many columns
-FIXED_SECONDS = 3.0  # rough: imports, figures and tracking
-OVERHEAD_SECONDS = 1e-3  # rough: Python's share of all passes, for each step
-PROOF_READ_SECONDS = 25e-9  # rough: for each axis of one read of the proof's lattice
-SIMULATED_STEP_SECONDS = 0.25e-6  # rough: on one core
-SIMULATIONS = 4  # rough: a certificate simulates the job's episodes about so many times
-MAX_SIMULATED_STEPS = 1000  # rough: over a longer horizon, most episodes have ended by then
-MAX_SIMULATING_CORES = 4  # rough: more do not make a simulation faster
-LINK_BYTES_PER_SECOND = 1.25e9  # the network is taken to carry 10 Gbit/s
-
-
-def seconds(size: Size, rate: float, cores: int, nodes: int = 1) -> float:
-    """The time with one tile on each of some nodes. `rate` is what `multiply_rate` gives."""
-    all_cores = cores * nodes
-    building = size.build_seconds / all_cores
-
-    sweeping = _sweep_step_seconds(size, rate) / all_cores
-    proving = _proof_step_seconds(size) / all_cores
-    trading = size.share_received(nodes) * size.columns * size.column_bytes / LINK_BYTES_PER_SECOND
-    solving = size.horizon * (sweeping + proving + trading + OVERHEAD_SECONDS)
-
-    simulated_steps = SIMULATIONS * size.episodes * min(size.horizon, MAX_SIMULATED_STEPS)
-    simulating = simulated_steps * SIMULATED_STEP_SECONDS / min(all_cores, MAX_SIMULATING_CORES)
-    return FIXED_SECONDS + building + solving + simulating
-
-
-def build_seconds(pairs: float, moves_of_pair: float, move_seconds: float) -> float:
-    """The time to build transitions on one core, taken to be that of their moves."""
-    return pairs * moves_of_pair * move_seconds
-
-
-def _sweep_step_seconds(size: Size, rate: float) -> float:
-    """One step on one core. Columns are summed in whole vectors, so some lanes are wasted."""
-    lanes = lanes_for(f"f{size.itemsize}")
-    if size.nodes:
-        columns = size.columns + lanes / 2
-        efficiency = SEPARABLE_EFFICIENCY
-    else:
-        columns = SUMMED * size.columns + 2 * lanes + PRESOLVE_COLUMNS
-        efficiency = STORED_EFFICIENCY
-    float32_multiply_adds = size.entries * columns * size.itemsize / FLOAT32
-    return float32_multiply_adds / (efficiency * rate)
-
-
-def _proof_step_seconds(size: Size) -> float:
-    """One step on one core."""
-    if not size.proof_points:
-        return 0.0
-    choosing = size.pairs / 3  # rough: the reads that find the safest action
-    following = 2 * size.columns * (size.space.states + size.proof_points)  # rough: two passes
-    return (choosing + following) * len(size.space.grid) * PROOF_READ_SECONDS
-
-
-def multiply_rate() -> float:
-    """Measure the multiply-adds of a float32 matrix multiply in a second of processor time."""
-    matrix = np.ones((768, 768), np.float32)
-    fastest = math.inf
-    for _ in range(4):
-        began = time.process_time()
-        np.matmul(matrix, matrix)
-        fastest = min(fastest, time.process_time() - began)
-    return len(matrix) ** 3 / max(fastest, 1e-4)  # a coarse clock may show no time at all

@@ -16,9 +16,10 @@ from jcc_dist.dp.slab import Slabs
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.numeric import Array
 
-MAX_IMBALANCE = 1.06  # wider chunks are worth this factor more work for the slowest part
+MAX_IMBALANCE = 1.02  # wider chunks are worth this factor more work for the slowest part
 MAX_CHUNKS_PER_PART = 12  # in the mean, which sets the narrowest width that is tried
 WIDTHS_TRIED = 40
+LIMIT_PRECISION = 1.002  # to which the least work of the slowest part is found
 STORING_WORK = 0.05  # a row is stored even if nothing acts in it: this share of a mean row's work
 
 
@@ -46,11 +47,6 @@ class Tiling:
         for tile, rows in enumerate(self.rows):
             reads[tile][tile] = rows
         return Tiling(self.rows, reads)
-
-    def successors(self, tile: int) -> range:
-        """The rows from the first that a tile reads to the last."""
-        read = [rows for rows in self.reads[tile] if rows]
-        return range(read[0].start, read[-1].stop)
 
     @property
     def chunk(self) -> int:
@@ -94,12 +90,26 @@ def _even_edges(work: Array, parts: int, alignment: int) -> tuple[list[int], int
 
 
 def _edges_at_chunks(work_before: Array, chunk: int, parts: int) -> list[int]:
-    """The multiples of `chunk` that divide the work most evenly, with no part left empty."""
+    """The multiples of `chunk` that give the slowest part the least work, with no part empty."""
     size = len(work_before) - 1
     borders = np.r_[0:size:chunk, size]
-    chosen = [0]
-    for part in range(1, parts):
-        nearest = np.abs(work_before[borders] - work_before[-1] * part / parts).argmin()
-        latest = len(borders) - 1 - (parts - part)  # which leaves a chunk for each later part
-        chosen.append(int(np.clip(nearest, chosen[-1] + 1, latest)))
-    return borders[[*chosen, -1]].tolist()
+    before = work_before[borders]
+
+    def filled_up_to(limit: float) -> list[int]:
+        """The borders, if each part but the last takes all that it can within the limit."""
+        chosen = [0]
+        for part in range(1, parts):
+            furthest = int(np.searchsorted(before, before[chosen[-1]] + limit, side="right")) - 1
+            latest = len(borders) - 1 - (parts - part)  # which leaves a chunk for each later part
+            chosen.append(min(max(furthest, chosen[-1] + 1), latest))
+        return [*chosen, len(borders) - 1]
+
+    low = max(before[-1] / parts, np.diff(before).max())
+    high = before[-1] / parts + np.diff(before).max()
+    while high > LIMIT_PRECISION * low:
+        limit = (low + high) / 2
+        if np.diff(before[filled_up_to(limit)]).max() <= limit:
+            high = limit
+        else:
+            low = limit
+    return borders[filled_up_to(high)].tolist()

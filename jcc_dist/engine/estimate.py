@@ -1,12 +1,10 @@
 """Whether a job fits its machines, and what to tell the user if not. cost_model.py has the sums."""
 
-import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from jcc_dist.engine.cost_model import Size, budget_axis_bytes, memory
-from jcc_dist.engine.plan import MAX_WORKERS, Counts, Plan, Resources, make_plan
+from jcc_dist.engine.plan import Plan, Resources, TooLargeError
 from jcc_dist.errors import InputError
 
 
@@ -22,23 +20,15 @@ def fits(size: Size, resources: Resources, plan: Plan) -> bool:
     return _shortage(size, resources, plan) is None
 
 
-def plan_for(size: Size, resources: Resources, stated: Counts) -> Plan:
-    """The best plan that fits, or the nearest if none does."""
-    return make_plan(
-        resources, size.max_tiles, size.columns, partial(fits, size, resources), stated
-    )
-
-
-def check_fits(size: Size, resources: Resources, plan: Plan) -> None:
-    """Refuse a plan that does not fit, and say what would."""
+def too_large(size: Size, resources: Resources, plan: Plan, nodes: int | None) -> TooLargeError:
+    """The error for a plan that does not fit, where so many `nodes` would hold the job."""
     shortage = _shortage(size, resources, plan)
-    if shortage is None:
-        return
-    nodes = _nodes_needed(size, like=resources)
+    assert shortage is not None
     scale = f"solve it on {nodes:,} such nodes with --ray" if nodes else "use larger nodes"
-    raise InputError(
+    return TooLargeError(
         f"The job needs about {_gibibytes(shortage.needed)} of memory on a node that has "
-        f"{_gibibytes(shortage.available)}, {_cause(size, plan, resources.actors)}; or {scale}."
+        f"{_gibibytes(shortage.available)}, {_cause(size, plan, resources.actors)}; or {scale}.",
+        nodes,
     )
 
 
@@ -55,30 +45,26 @@ def check_budgets_fit(columns: float, column_bytes: float, resources: Resources)
 
 
 def _shortage(size: Size, resources: Resources, plan: Plan) -> _Shortage | None:
-    """The shortage on the fullest of the workers' nodes, or else on the driver's."""
+    """The shortage on one of the workers' nodes, or else on the driver's."""
     peak = memory(size, plan, resources.actors)
-    workers_of_node = math.ceil(plan.workers / len(resources.memory))
-    if peak.worker * workers_of_node > min(resources.memory):
-        return _Shortage(peak.worker * workers_of_node, min(resources.memory))
+    for workers, available in zip(_spread(plan, resources), resources.memory, strict=True):
+        if peak.worker * workers > available:
+            return _Shortage(peak.worker * workers, available)
     if peak.driver > resources.driver_memory:
         return _Shortage(peak.driver, resources.driver_memory)
     return None
 
 
-def _nodes_needed(size: Size, like: Resources) -> int | None:
-    """The fewest nodes like the smallest of these that hold the job; None if no number does."""
-    nodes = 2
-    while nodes <= MAX_WORKERS:
-        cluster = Resources(
-            cores=[1] * nodes,
-            memory=[min(like.memory)] * nodes,
-            driver_memory=like.driver_memory,
-            actors=True,
-        )
-        if fits(size, cluster, plan_for(size, cluster, Counts())):
-            return nodes
-        nodes += 1 + nodes // 16  # near enough, and soon at the limit
-    return None
+def _spread(plan: Plan, resources: Resources) -> list[int]:
+    """The most workers on each node, if they are dealt out in turn to the nodes that have room."""
+    room = [cores // plan.threads for cores in resources.cores]
+    if sum(room) < plan.workers:  # they share cores
+        total = sum(resources.cores)
+        return [-(-plan.workers * cores // total) for cores in resources.cores]
+    turns = -(-plan.workers // len(room))
+    while sum(min(turns, each) for each in room) < plan.workers:
+        turns += 1
+    return [min(turns, each) for each in room]
 
 
 def _cause(size: Size, plan: Plan, actors: bool) -> str:

@@ -1,32 +1,26 @@
 """How the workers of a pass exchange values. dp/exchange.py says what each method gives.
 
-All are built on `swap`, one round of messages. A worker posts its messages in its own mailbox, and
-the others collect them from there. Values never pass through the driver.
+At each step a worker pushes one message to each tile of its own slab that reads its rows, and one
+to the same tile of the slab above. That one carries the whole halo of budgets, including what came
+from other tiles and from lower slabs. So more slabs never add to a worker's messages.
 """
 
-import time
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jcc_dist.abstraction.space import Space
-from jcc_dist.dp.exchange import Piece
+from jcc_dist.dp.exchange import Piece, Traded
 from jcc_dist.engine.cuts import Tiling, overlap
-from jcc_dist.engine.mailbox import Mailbox
+from jcc_dist.engine.team import Team, Transport
 from jcc_dist.numeric import Array
 
 T = TypeVar("T")
-
-
-class Transport(NamedTuple):
-    """How an engine carries messages between its workers."""
-
-    # Fetches one message for each (worker's number, key), from that worker's mailbox.
-    collect: Callable[[Sequence[tuple[int, Hashable]]], list[Any]]
-    # Gives what to post in place of a message that several may collect, so that it is copied once.
-    share: Callable[[Any], Any] = lambda message: message
 
 
 class Place(NamedTuple):
@@ -40,7 +34,6 @@ class Place(NamedTuple):
 class Group:
     """The workers of one pass. They are numbered from `first` on: by slab, and then by tile."""
 
-    name: str  # which no other pass has
     tiling: Tiling
     space: Space
     first: int = 0
@@ -54,11 +47,186 @@ class Group:
     def workers(self) -> range:
         return range(self.first, self.first + self.slabs * self.tiles)
 
-    def place_of(self, number: int) -> Place:
-        return Place(*divmod(number - self.first, self.tiles))
 
-    def number_of(self, place: Place) -> int:
-        return self.first + place.slab * self.tiles + place.tile
+class GroupExchange:
+    """One worker's end of the exchange. It counts the bytes that it receives."""
+
+    def __init__(self, group: Group, number: int, transport: Transport) -> None:
+        self.group = group
+        self.team = Team(group.workers, number, transport)
+        self.place = Place(*divmod(self.team.rank, group.tiles))
+        self.halo_bytes = 0  # from the slab below
+        self.tile_bytes = 0  # from the other tiles of its own slab
+        self._other_tiles = [tile for tile in range(group.tiles) if tile != self.place.tile]
+        self._latest = Traded([])
+
+    def trade(
+        self, values: Array, has: Sequence[range] = (), wants: Sequence[range] = ()
+    ) -> Traded:
+        self.finish_trade()
+        slab, tile = self.place
+        space = self.group.space
+        has = has or [range(values.shape[1])]
+        needs = _columns_needed(has, wants or has)
+        rows = self.group.tiling.rows[tile]
+        shape = (space.statuses, len(rows) * space.row_cells, len(has[slab]))
+        own = Piece(rows, has[slab], values.reshape(shape))
+
+        columns = overlap(needs[slab], has[slab])
+        if columns:
+            self._send_to_readers(own, columns)
+        at_hand = [own] if own.columns else []
+        if _passed_up(slab - 1, has, needs):
+            halo = self.team.receive(self.team.rank - self.group.tiles)
+            self.halo_bytes += sum(piece.values.nbytes for piece in halo)
+            at_hand += halo
+
+        from_owners = partial(self._receive_from_owners, columns)
+        passed_on = _passed_up(slab, has, needs)
+        if not passed_on:
+            self._latest = Traded(at_hand, from_owners if self._other_tiles else None)
+            return self._latest
+
+        def receive_and_pass_on() -> list[Piece]:
+            received = from_owners()
+            self._send_upward([*at_hand, *received], passed_on)
+            return received
+
+        # The slab above must not wait while this one computes with what it has.
+        relay = ThreadPoolExecutor(1)
+        self._latest = Traded(at_hand, relay.submit(receive_and_pass_on).result)
+        relay.shutdown(wait=False)
+        return self._latest
+
+    def finish_trade(self) -> None:
+        """Take the messages of the latest trade even if nothing has read them, and let them go."""
+        self._latest.awaited()
+        self._latest = Traded([])
+
+    def trade_columns(self, own: Array, has: Sequence[range], wants: Sequence[range]) -> Array:
+        slab = self.place.slab
+        needs = _columns_needed(has, wants)
+        if _passed_up(slab - 1, has, needs):
+            halo = self.team.receive(self.team.rank - self.group.tiles)
+            self.halo_bytes += halo.nbytes
+            own = np.concatenate([halo, own], axis=-1)
+        if passed_on := _passed_up(slab, has, needs):
+            halo = np.ascontiguousarray(own[..., -len(passed_on) :])
+            self.team.send(self.team.rank + self.group.tiles, self.team.share(halo))
+        return own[..., own.shape[-1] - len(needs[slab]) :]
+
+    def trade_rows(self, own: Array, needs: Sequence[range]) -> Array:
+        self.finish_trade()
+        tile = self.place.tile
+        rows = self.group.tiling.rows
+
+        def own_part(reader: int) -> Array:
+            wanted = overlap(needs[reader], rows[tile])
+            return own[wanted.start - rows[tile].start :][: len(wanted)]
+
+        for reader in self._other_tiles:
+            if overlap(needs[reader], rows[tile]):
+                self._send(reader, self.team.share(own_part(reader)))
+        parts = [
+            own_part(tile) if owner == tile else self._receive(owner)
+            for owner in range(len(rows))
+            if overlap(needs[tile], rows[owner])
+        ]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def reduce(self, own: T, combine: Callable[[T, T], T]) -> T:
+        self.finish_trade()
+        return self.team.reduce(own, combine)
+
+    def gather(self, own: T) -> list[T]:
+        by_tile = self.reduce({self.place.tile: own}, operator.or_)
+        return [by_tile[tile] for tile in range(self.group.tiles)]
+
+    def add_up(self, values: Array, has: Sequence[range] = (), wants: Sequence[range] = ()) -> None:
+        """Most entries are 0, so only the others travel."""
+        tile = self.place.tile
+        tiling = self.group.tiling
+        _, rows, row_size = values.shape
+        flat = values.reshape(-1)
+        kept = (wants or tiling.rows)[tile]
+
+        def common_rows(sender: int, receiver: int) -> range:
+            return overlap(has[sender], wants[receiver]) if has else tiling.reads[sender][receiver]
+
+        outgoing = {
+            other: _nonzeros(values, common_rows(tile, other))
+            for other in self._other_tiles
+            if common_rows(tile, other)
+        }
+        for other, terms in outgoing.items():
+            self._send(other, terms)
+            row = terms.indices // row_size % rows
+            flat[terms.indices[(row < kept.start) | (row >= kept.stop)]] = 0
+        for other in self._other_tiles:
+            if common_rows(other, tile):
+                terms = self._receive(other)
+                flat[terms.indices] += terms.values
+
+    def _send_to_readers(self, own: Piece, columns: range) -> None:
+        reads = self.group.tiling.reads
+        messages: dict[range, Array] = {}  # tiles that read the same rows get the same copy
+        for reader in self._other_tiles:
+            if rows := reads[reader][self.place.tile]:
+                if rows not in messages:
+                    messages[rows] = self.team.share(self._cut_out(own, rows, columns).values)
+                self._send(reader, messages[rows])
+
+    def _receive_from_owners(self, columns: range) -> list[Piece]:
+        reads = self.group.tiling.reads[self.place.tile]
+        owners = [owner for owner in self._other_tiles if reads[owner] and columns]
+        return [Piece(reads[owner], columns, self._receive(owner)) for owner in owners]
+
+    def _send_upward(self, pieces: Sequence[Piece], columns: range) -> None:
+        halo = [
+            self._cut_out(piece, piece.rows, overlap(piece.columns, columns))
+            for piece in pieces
+            if overlap(piece.columns, columns)
+        ]
+        self.team.send(self.team.rank + self.group.tiles, self.team.share(halo))
+
+    def _send(self, tile: int, message: Any) -> None:
+        self.team.send(self.team.rank - self.place.tile + tile, message)
+
+    def _receive(self, tile: int) -> Any:
+        message = self.team.receive(self.team.rank - self.place.tile + tile)
+        self.tile_bytes += message.nbytes
+        return message
+
+    def _cut_out(self, piece: Piece, rows: range, columns: range) -> Piece:
+        """Some rows and columns of a piece, with contiguous values."""
+        row_cells = self.group.space.row_cells
+        first_cell = (rows.start - piece.rows.start) * row_cells
+        first_column = columns.start - piece.columns.start
+        values = piece.values[
+            :,
+            first_cell : first_cell + len(rows) * row_cells,
+            first_column : first_column + len(columns),
+        ]
+        return Piece(rows, columns, np.ascontiguousarray(values))
+
+
+def _columns_needed(has: Sequence[range], wants: Sequence[range]) -> list[range]:
+    """For each slab, the columns that it reads, or has to pass on to a higher one."""
+    lowest = min(columns.start for columns in has if columns)
+    needs = []
+    first = has[-1].stop
+    for held, wanted in zip(reversed(has), reversed(wants), strict=True):
+        if wanted:
+            first = max(wanted.start, lowest)
+        needs.append(range(first, held.stop))
+    return needs[::-1]
+
+
+def _passed_up(slab: int, has: Sequence[range], needs: Sequence[range]) -> range:
+    """The columns that a slab sends to the one above. There are none if either does not exist."""
+    if not 0 <= slab < len(has) - 1:
+        return range(0)
+    return range(needs[slab + 1].start, has[slab].stop)
 
 
 class _Nonzeros(NamedTuple):
@@ -70,132 +238,6 @@ class _Nonzeros(NamedTuple):
     @property
     def nbytes(self) -> int:
         return self.indices.nbytes + self.values.nbytes
-
-
-class GroupExchange:
-    """One worker's end of the exchange. It counts what it receives, and how long it waits."""
-
-    def __init__(self, group: Group, number: int, mailbox: Mailbox, transport: Transport) -> None:
-        self.group = group
-        self.place = group.place_of(number)
-        self.alone = len(group.workers) == 1
-        self.waited = 0.0  # seconds
-        self.halo_bytes = 0  # from other slabs
-        self.tile_bytes = 0  # from the other tiles of its own slab
-        self._others = [group.place_of(other) for other in group.workers if other != number]
-        self._mailbox = mailbox
-        self._transport = transport
-        self._round = 0
-
-    def swap(
-        self, outgoing: Mapping[Place, Any], senders: Sequence[Place], count_bytes: bool = True
-    ) -> dict[Place, Any]:
-        """Send messages to some workers, and wait for one from each of the `senders`.
-
-        Every worker of the group takes part in every round, if only with no messages.
-        """
-        self._round += 1
-
-        def key(receiver: Place) -> Hashable:
-            return self.group.name, self._round, receiver
-
-        self._mailbox.post({key(receiver): message for receiver, message in outgoing.items()})
-        began = time.monotonic()
-        wanted = [(self.group.number_of(sender), key(self.place)) for sender in senders]
-        incoming = dict(zip(senders, self._transport.collect(wanted), strict=True))
-        self.waited += time.monotonic() - began
-
-        if count_bytes:
-            for sender, message in incoming.items():
-                if sender.slab == self.place.slab:
-                    self.tile_bytes += message.nbytes
-                else:
-                    self.halo_bytes += message.nbytes
-        return incoming
-
-    def trade(
-        self, values: Array, has: Sequence[range] = (), wants: Sequence[range] = ()
-    ) -> list[Piece]:
-        """Send each worker the rectangle of `values` that it reads, and get those read here."""
-        space = self.group.space
-        tiling = self.group.tiling
-        has = has or [range(values.shape[1])]
-        wants = wants or [range(values.shape[1])]
-        rows = tiling.rows[self.place.tile]
-        columns = has[self.place.slab]
-        shape = (space.statuses, len(rows) * space.row_cells, len(columns))
-        own = Piece(rows, columns, values.reshape(shape))
-
-        def rectangle(reader: Place, owner: Place) -> tuple[range, range]:
-            """The owner's rows and columns that the reader needs. Either may be empty."""
-            needed_rows = tiling.reads[reader.tile][owner.tile]
-            return needed_rows, overlap(wants[reader.slab], has[owner.slab])
-
-        to_send = {other: rectangle(reader=other, owner=self.place) for other in self._others}
-        to_send = {other: part for other, part in to_send.items() if all(part)}
-        to_get = {other: rectangle(reader=self.place, owner=other) for other in self._others}
-        to_get = {other: part for other, part in to_get.items() if all(part)}
-
-        messages = {
-            part: self._transport.share(_cut_out(own, part, space.row_cells))
-            for part in set(to_send.values())
-        }
-        outgoing = {other: messages[part] for other, part in to_send.items()}
-        incoming = self.swap(outgoing, senders=list(to_get))
-        pieces = [Piece(*to_get[other], message) for other, message in incoming.items()]
-        return [own, *pieces] if columns else pieces
-
-    def trade_rows(self, own: Array, needs: range) -> Array:
-        """Tell all tiles which rows this one `needs`, and then send each its part of `own`."""
-        first = self.group.tiling.rows[self.place.tile].start
-        outgoing = [
-            own[max(wanted.start - first, 0) : max(wanted.stop - first, 0)]
-            for wanted in self.gather(needs)
-        ]
-        parts = self._swap_with_all_tiles(outgoing)
-        return np.concatenate(parts) if len(parts) > 1 else parts[0]
-
-    def gather(self, own: T) -> list[T]:
-        """Send one object to all tiles. It is small, so its bytes are not counted."""
-        return self._swap_with_all_tiles([own] * self.group.tiles, count_bytes=False)
-
-    def add_up(self, values: Array, has: range | None = None, wants: Sequence[range] = ()) -> None:
-        """Send each tile the rows that it wants. Most entries are 0, so only the others travel."""
-        if self.alone:
-            return
-        tiling = self.group.tiling
-        has = tiling.successors(self.place.tile) if has is None else has
-        wants = wants or tiling.rows
-        _, rows, row_size = values.shape
-        flat = values.reshape(-1)
-
-        outgoing = [
-            _nonzeros(values, range(0) if tile == self.place.tile else overlap(has, wanted))
-            for tile, wanted in enumerate(wants)
-        ]
-        kept = wants[self.place.tile]
-        for sent in outgoing:
-            row = sent.indices // row_size % rows
-            flat[sent.indices[(row < kept.start) | (row >= kept.stop)]] = 0
-        for received in self._swap_with_all_tiles(outgoing):
-            flat[received.indices] += received.values
-
-    def _swap_with_all_tiles(self, outgoing: Sequence[T], count_bytes: bool = True) -> list[T]:
-        """Send outgoing[t] to tile t of this slab. Returns what each tile, this one too, sent."""
-        places = [Place(self.place.slab, tile) for tile in range(self.group.tiles)]
-        others = [place for place in places if place != self.place]
-        incoming = self.swap({other: outgoing[other.tile] for other in others}, others, count_bytes)
-        incoming[self.place] = outgoing[self.place.tile]
-        return [incoming[place] for place in places]
-
-
-def _cut_out(piece: Piece, rectangle: tuple[range, range], row_cells: int) -> Array:
-    """The values of a piece in some of its rows and columns, as one contiguous array."""
-    rows, columns = rectangle
-    first_cell = (rows.start - piece.rows.start) * row_cells
-    first_column = columns.start - piece.columns.start
-    cells = slice(first_cell, first_cell + len(rows) * row_cells)
-    return np.ascontiguousarray(piece.values[:, cells, first_column : first_column + len(columns)])
 
 
 def _nonzeros(values: Array, rows: range) -> _Nonzeros:

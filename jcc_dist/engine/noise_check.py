@@ -9,18 +9,18 @@ from jcc_dist.problem.continuous.independence import fingerprint
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 
 
-def check_workers_draw_apart(engine: Engine, workers: int, problem: ContinuousProblem) -> None:
+def check_workers_draw_apart(engine: Engine, problem: ContinuousProblem) -> None:
     """Refuse a `noise` with a generator of its own that each worker gets a copy of.
 
     The workers would all simulate the same episodes, which the certificate would count as new.
     """
-    if not engine.resources().actors:
+    if not engine.actors:
         return
     # A fingerprint draws with a fixed seed, so two differ only if the noise has its own generator.
     if fingerprint(problem) == fingerprint(problem):
         return
-    call = (partial(_fingerprint, problem), range(workers))
-    (drawn,) = retrying(lambda: engine.run([call], lambda _: None))
+    work = partial(_fingerprint, problem)
+    (drawn,) = retrying(lambda: engine.run([(work, range(engine.plan().workers))], lambda _: None))
     drawn.append(fingerprint(problem))
     if len(set(drawn)) < len(drawn):
         raise InputError(

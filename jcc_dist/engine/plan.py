@@ -1,4 +1,4 @@
-"""How a job's work is divided among workers.
+"""How a job's work is divided among workers. planner.py chooses.
 
 A *sweep* is one pass of dynamic programming. Its values form a matrix, with a row for each state
 and a column for each remaining budget. *Tiles* divide the rows, and *slabs* divide the columns.
@@ -7,9 +7,8 @@ There is a worker for each tile of each slab of each branch.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 from jcc_dist import machine
 from jcc_dist.errors import InputError
@@ -19,18 +18,24 @@ MAX_WORKERS = 4096
 # The values of λ that one round of the search solves, unless `branches` is stated. It shapes the
 # answer, so it must not follow the machine. Two is the fewest that can run side by side.
 BREADTH = 2
-# Columns are computed in blocks, and the last block of a slab is partly wasted. Narrower slabs than
-# this waste too much, so they are made only if the user states them.
-MIN_SLAB_COLUMNS = 48
 
 
 class Resources(NamedTuple):
     """What the machines offer. Memory is in bytes."""
 
-    cores: Sequence[int]  # of each node that can run workers
-    memory: Sequence[float]  # of the same nodes
+    cores: tuple[int, ...]  # of each node that can run workers
+    memory: tuple[float, ...]  # of the same nodes
     driver_memory: float
     actors: bool = False  # whether workers are Ray actors, and not threads of this process
+
+    def capacity(self, threads: float) -> int:
+        """How many workers with so many threads have cores of their own."""
+        return sum(int(cores / threads) for cores in self.cores)
+
+    def like_the_largest(self, nodes: int) -> "Resources":
+        """A Ray cluster of so many nodes, each like the one with the most cores."""
+        cores, memory = max(zip(self.cores, self.memory, strict=True))
+        return Resources((cores,) * nodes, (memory,) * nodes, self.driver_memory, actors=True)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,50 @@ class Plan:
     @property
     def workers(self) -> int:
         return self.tiles * self.slabs * self.branches
+
+    @property
+    def cores(self) -> int:
+        """Those that its workers take as Ray actors."""
+        return self.workers * self.threads
+
+    def on(self, resources: Resources) -> "Plan":
+        """The same workers, with fewer threads if the nodes lack the cores for these."""
+        most = min(self.threads, max(resources.cores))
+        fitting = (n for n in range(most, 1, -1) if resources.capacity(n) >= self.workers)
+        return replace(self, threads=next(fitting, 1)) if resources.actors else self
+
+
+class TooLargeError(InputError):
+    """A job does not fit the memory of its machines. It would fit so many `nodes`, if not None."""
+
+    def __init__(self, message: str, nodes: int | None = None) -> None:
+        super().__init__(message)
+        self.nodes = nodes
+
+
+class Planner(Protocol):
+    """Makes a job's plan. An engine asks again whenever nodes have come or gone."""
+
+    def plan_for(self, resources: Resources) -> Plan:
+        """The best plan for these machines. Raises TooLargeError if none fits."""
+
+    def seconds(self, plan: Plan) -> float:
+        """The modelled time of the whole job. If it is 0, the job never moves to more cores."""
+        return 0.0
+
+    def cores_wanted(self, resources: Resources) -> int:
+        """How many cores are worth waiting for, in all, on nodes like these."""
+        return 1
+
+
+@dataclass(frozen=True)
+class FixedPlanner(Planner):
+    """Keeps to the workers of one plan, on any machines."""
+
+    plan: Plan
+
+    def plan_for(self, resources: Resources) -> Plan:
+        return self.plan.on(resources)
 
 
 class Counts(NamedTuple):
@@ -80,63 +129,4 @@ NOTHING_STATED = Counts()
 
 def this_machine(threads: int | None = None) -> Resources:
     memory = machine.memory()
-    return Resources([threads or machine.cores()], [memory], memory)
-
-
-def make_plan(
-    resources: Resources,
-    max_tiles: int,
-    columns: int,
-    fits: Callable[[Plan], bool],
-    stated: Counts,
-) -> Plan:
-    """The best plan that `fits`, for a first sweep of about so many columns.
-
-    If none fits, it returns the one to report in the refusal.
-    """
-    stated = stated.checked()
-    if stated.tiles:
-        stated = stated._replace(tiles=min(stated.tiles, max_tiles))
-    # If nothing fits, report the actors' best plan, or the smallest plan of one process.
-    if resources.actors:
-        plans = _plans_for_actors(resources.cores, max_tiles, columns, stated)
-        return next(filter(fits, plans), plans[0])
-    plans = _plans_for_threads(sum(resources.cores), stated)
-    return next(filter(fits, plans), plans[-1])
-
-
-def _plans_for_threads(cores: int, stated: Counts) -> list[Plan]:
-    """The plans for one process, best first.
-
-    Its workers share all cores, so tiles and slabs gain nothing, and are made only if stated.
-    """
-    branch_counts = [stated.branches] if stated.branches else range(BREADTH, 0, -1)
-    return [
-        Plan(slabs=stated.slabs or 1, branches=branches, threads=cores, tiles=stated.tiles or 1)
-        for branches in branch_counts
-    ]
-
-
-def _plans_for_actors(
-    cores: Sequence[int], max_tiles: int, columns: int, stated: Counts
-) -> list[Plan]:
-    """The plans for nodes with these cores, best first.
-
-    Threads share a node better than actors do, so there is one actor for each node. Tiles come
-    first, as they share out the kernel too, and then slabs. Actors of other branches idle during
-    the first sweep, so they get only spare nodes.
-    """
-    nodes = len(cores)
-    nodes_of_branch = nodes // (stated.branches or 1)
-    nodes_of_slab = max(1, nodes_of_branch // (stated.slabs or 1))
-    tile_counts = {min(nodes_of_slab // n, max_tiles) for n in range(1, nodes_of_slab + 1)}
-
-    plans = []
-    for tiles in [stated.tiles] if stated.tiles else sorted(tile_counts, reverse=True):
-        slabs = stated.slabs or max(1, min(nodes_of_branch // tiles, columns // MIN_SLAB_COLUMNS))
-        max_branches = min(BREADTH, max(1, nodes // (tiles * slabs)))
-        branch_counts = {stated.branches} if stated.branches else {max_branches, 1}
-        for branches in sorted(branch_counts, reverse=True):
-            threads = max(1, min(max(cores), sum(cores) // (tiles * slabs * branches)))
-            plans.append(Plan(slabs=slabs, branches=branches, threads=threads, tiles=tiles))
-    return plans
+    return Resources((threads or machine.cores(),), (memory,), memory)

@@ -34,8 +34,6 @@ class Simulator:
         self._problem = problem
         self._state_index = state_index
         self._sent_to: set[tuple[int, int]] = set()  # (which load of the model, worker)
-        # Workers in this process share their threads, and so one is as good as all.
-        self._max_workers = workers.count if workers.actors else 1
 
     def simulate(
         self, policy: StoredPolicy, episodes: int, seed: Sequence[int], record: int
@@ -44,28 +42,31 @@ class Simulator:
 
         Each block of episodes has its own seed, so it does not matter which worker gets which.
         """
-        dealt = dealt_blocks(episodes, self._max_workers)
-        trials = [partial(_simulate, blocks, seed, record) for blocks in dealt]
-        return joined(self.run(policy, trials))
+
+        def attempt() -> list[Episodes]:
+            dealt = dealt_blocks(episodes, self.workers.parallel)
+            return self._run(policy, [partial(_simulate, blocks, seed, record) for blocks in dealt])
+
+        return joined(self.workers.with_retries(attempt))
 
     def replay(self, policy: StoredPolicy, seed: Sequence[int], record: int) -> Episodes:
         """Run the problem's measured sequences. They are few, so one worker does."""
-        (episodes,) = self.run(policy, [partial(_replay, seed, record)])
-        return episodes
+        return self.run(policy, partial(_replay, seed, record))
 
-    def run(self, policy: StoredPolicy, trials: Sequence[Trial[T]]) -> list[T]:
+    def run(self, policy: StoredPolicy, trial: Trial[T]) -> T:
+        """Run any trial of a policy on one worker."""
+        (result,) = self.workers.with_retries(partial(self._run, policy, [trial]))
+        return result
+
+    def _run(self, policy: StoredPolicy, trials: Sequence[Trial[T]]) -> list[T]:
         """Run each trial on a worker of its own: the last ones, as the first evaluate policies."""
-        numbers = range(self._max_workers - len(trials), self._max_workers)
+        numbers = range(self.workers.parallel - len(trials), self.workers.parallel)
+        self._send_problem(numbers)
         calls = [
             (partial(_run_trial, policy, trial), [number])
             for number, trial in zip(numbers, trials, strict=True)
         ]
-
-        def attempt() -> list[list[T]]:
-            self._send_problem(numbers)
-            return self.workers.engine.run(calls, progress=lambda _: None)
-
-        return [result for (result,) in self.workers.with_retries(attempt)]
+        return [result for (result,) in self.workers.engine.run(calls, progress=lambda _: None)]
 
     def _send_problem(self, numbers: Sequence[int]) -> None:
         """Send it to those of these workers that lack it, as all do once they are replaced."""

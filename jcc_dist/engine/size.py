@@ -15,7 +15,7 @@ from jcc_dist.abstraction.kernels.noise import sample_count
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.tables import TableAbstraction
 from jcc_dist.abstraction.timeline import count_alike
-from jcc_dist.engine import cost_model
+from jcc_dist.engine import cost_model, time_model
 from jcc_dist.engine.cost_model import Size
 from jcc_dist.numeric import Array
 from jcc_dist.threads import Threads
@@ -93,7 +93,7 @@ def grid_size(source: GridAbstraction) -> Size:
             pair_bytes=pair_bytes,
             entries=pairs * float(lattice.taps.prod()) * acting,
             nodes=lattice.size,
-            build_seconds=cost_model.build_seconds(pairs, 2 * dynamics, move_seconds),
+            build_seconds=time_model.build_seconds(pairs, 2 * dynamics, move_seconds),
         )
 
     gaussian = GaussianBuilder.applies(layout)
@@ -104,7 +104,7 @@ def grid_size(source: GridAbstraction) -> Size:
         pair_bytes=cost_model.stored_pair_bytes(cost_tables, kernels),
         entries=entries,
         distinct=entries * kernels,
-        build_seconds=cost_model.build_seconds(pairs, terms * traced, move_seconds),
+        build_seconds=time_model.build_seconds(pairs, terms * traced, move_seconds),
         builder_bytes=cost_model.builder_bytes(terms, source.actions, len(grid.shape), grid.cells),
         acting=acting,
         traced=traced,

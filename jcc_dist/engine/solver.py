@@ -5,6 +5,7 @@ the same order, and gets at once those that are already stored.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -62,18 +63,25 @@ class BranchSolver:
     def solve(self, sweeps: Sequence[Sweep], activity: str = "Solving") -> list[Branch]:
         """Solve and store each sweep, as many at a time as the plan has branches."""
         first = len(self.branches)
-        for start in range(0, len(sweeps), self.plan.branches):
-            together = sweeps[start : start + self.plan.branches]
-            self.branches += self.workers.with_retries(partial(self._finish, together, activity))
+
+        def solve_next() -> list[Branch]:
+            unsolved = sweeps[len(self.branches) - first :]
+            return self._finish(unsolved[: self.plan.branches], activity)
+
+        while len(self.branches) < first + len(sweeps):
+            self.branches += self.workers.with_retries(solve_next)
         return self.branches[first:]
 
     def evaluate(self, policies: Sequence[tuple[Branch, int]]) -> list[Evaluation]:
         """Evaluate each (branch, column), as many at a time as actors hold copies of the model."""
-        at_once = self.workers.copies if self.workers.actors else 1
-        evaluations = []
-        for start in range(0, len(policies), at_once):
-            together = policies[start : start + at_once]
-            evaluations += self.workers.with_retries(partial(self._evaluate_together, together))
+        evaluations: list[Evaluation] = []
+
+        def evaluate_next() -> list[Evaluation]:
+            waiting = policies[len(evaluations) :]
+            return self._evaluate_together(waiting[: self.workers.parallel_copies])
+
+        while len(evaluations) < len(policies):
+            evaluations += self.workers.with_retries(evaluate_next)
         return evaluations
 
     def check_fits(self, top: float) -> None:
@@ -131,16 +139,18 @@ class BranchSolver:
         arrays = self._arrays(number)
         cuts = self.cut(sweep)
         attributes = {"sweep": self._fingerprint(sweep)}
-        try:
-            stored_from = arrays.first_whole_step() if arrays.attributes == attributes else horizon
-        except DamagedError:
-            stored_from = horizon
+        stored_from = horizon
+        with suppress(DamagedError):
+            if arrays.attributes == attributes:
+                stored_from = max(self.workers.share_out(arrays.first_whole_step))
 
         create = partial(self._create, sweep=sweep, chunk=cuts.chunk, attributes=attributes)
         if stored_from == horizon:
             create(self._arrays(number))
         elif stored_from > 0 and not arrays.can_be_cut(self.workers.tiling.chunk, cuts.edges[1:-1]):
-            arrays.rechunk(create, stored_from)  # it was begun under another plan
+            # It was begun under another plan.
+            with arrays.replaced(create) as new:
+                self.workers.share_out(partial(arrays.copy_steps, new, stored_from))
         return PendingSweep(sweep, cuts, self._arrays(number), stored_from)
 
     def _fingerprint(self, sweep: Sweep) -> str:

@@ -4,35 +4,32 @@ import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jcc_dist.abstraction.model import Tile
+from jcc_dist.abstraction.model import Draft, Tile
 from jcc_dist.dp.operator import Operator
 from jcc_dist.dp.presolve import Presolve
-from jcc_dist.engine.exchange import Group, GroupExchange, Transport
-from jcc_dist.engine.mailbox import Mailbox
-from jcc_dist.proof.tile import ProofTile
+from jcc_dist.engine.exchange import Group, GroupExchange
+from jcc_dist.engine.team import Transport
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.threads import Threads
 
 
 class Worker:
-    """What a worker keeps from one piece of work to the next.
+    """What a worker keeps from one piece of work to the next. It does one at a time."""
 
-    It does one at a time. Meanwhile other workers call its mailbox, from other threads.
-    """
+    transport: Transport  # the engine gives it a new one for each piece of work
 
-    # These three are set when the model is loaded.
+    # These are set, in this order, while the model is loaded.
+    draft: Draft
     tile: Tile
     operators: Sequence[Operator]
     presolved: Presolve
     simulated: Any  # the problem and the controller's state index, once the simulator has sent them
 
-    def __init__(self, threads: Threads, transport: Transport, node: str = "") -> None:
+    def __init__(self, threads: Threads, node: str = "") -> None:
         self.threads = threads
-        self.transport = transport
         self.node = node  # its address, on a cluster
-        self.mailbox = Mailbox()
         self.policies: dict[str, BranchArrays] = {}  # the branches last simulated, by their URLs
-        self.proof: ProofTile | None = None  # of this tile, once a proof has asked for it
+        self.proof: Any = None  # this tile's ProofTile, once a proof has asked for it
         self.done = 0.0  # how much of the current work, in that work's own unit
 
 
@@ -44,20 +41,23 @@ class Report(NamedTuple):
     started: float  # as time.time() gives it
     ended: float
     waited: float  # seconds, for others' values
-    halo_bytes: int  # received from other slabs
+    halo_bytes: int  # received from the slab below
     tile_bytes: int  # received from the other tiles of its own slab
     node: str
+    threads: int
+    messages: int  # that it has sent
 
 
 class Participant(GroupExchange):
     """A worker as it takes part in one pass. It is the `Exchange` that the passes of dp/ take."""
 
     def __init__(self, worker: Worker, group: Group, number: int) -> None:
-        super().__init__(group, number, worker.mailbox, worker.transport)
+        super().__init__(group, number, worker.transport)
         self.worker = worker
         self._started = time.time()
 
     def stepped(self, steps: int) -> None:
+        self.finish_trade()
         self.worker.done += steps
 
     def report(self) -> Report:
@@ -66,8 +66,10 @@ class Participant(GroupExchange):
             tile=self.place.tile,
             started=self._started,
             ended=time.time(),
-            waited=self.waited,
+            waited=self.team.waited,
             halo_bytes=self.halo_bytes,
             tile_bytes=self.tile_bytes,
             node=self.worker.node,
+            threads=self.worker.threads.count,
+            messages=self.team.sent,
         )

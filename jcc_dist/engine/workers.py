@@ -1,27 +1,25 @@
 """A model on an engine's workers: the driver's handle on its tiles.
 
 Worker n holds tile n modulo the number of tiles, so each *copy* of the model is one worker for each
-tile. The first copy builds the tiles and presolves them, and the others fetch the result.
+tile. loading.py says how they get there.
 
 A *pass* is one function that all workers of a group run together, such as a sweep.
 """
 
-import itertools
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from jcc_dist.abstraction.charges import Charges, joined_charges, tile_charges
-from jcc_dist.abstraction.model import Abstraction, Extent, Model
+from jcc_dist.abstraction.model import Abstraction, Model
 from jcc_dist.dp.dead_ends import steps_to_stuck
-from jcc_dist.dp.operators import operators_of
-from jcc_dist.dp.presolve import presolve
-from jcc_dist.engine.base import Engine, Progress, WorkersLost, retrying, silent
+from jcc_dist.engine import loading
+from jcc_dist.engine.base import Call, Engine, Progress, WorkersLost, retrying, silent
 from jcc_dist.engine.cuts import Tiling
-from jcc_dist.engine.exchange import Group, Place
+from jcc_dist.engine.exchange import Group
 from jcc_dist.engine.plan import Plan
 from jcc_dist.engine.worker import Participant, Worker
 from jcc_dist.errors import InputError
@@ -32,25 +30,21 @@ Pass = Callable[[Participant], T]  # what each worker of a group does
 
 
 class Workers:
-    """Loads a model onto the workers of an engine, which was started with the same plan."""
+    """Loads a model onto the workers of an engine that has been started."""
 
+    # The plan and the tiling may change whenever the model is loaded again.
+    plan: Plan
+    tiling: Tiling
     model: Model
     checksum: int  # of the model, however it is cut
 
-    def __init__(
-        self, engine: Engine, plan: Plan, source: Abstraction, progress: Progress = silent
-    ) -> None:
+    def __init__(self, engine: Engine, source: Abstraction, progress: Progress = silent) -> None:
         self.engine = engine
-        self.plan = plan
         self.source = source
         self.progress = progress
-        self.actors = engine.resources().actors
-        row_work = source.row_work() if plan.tiles > 1 else np.ones(source.space.rows)
-        self.tiling = Tiling.cut(row_work, source.space.alignment, plan.tiles)
         self.loads = 0  # how often the model has been loaded: again after each loss of workers
         self.build_seconds = 0.0
         self._loaded = False
-        self._pass_numbers = itertools.count()
         self.with_retries(lambda: None)  # loads the model
 
     @property
@@ -58,8 +52,14 @@ class Workers:
         return self.plan.slabs * self.plan.branches
 
     @property
-    def count(self) -> int:
-        return self.copies * len(self.tiling.rows)
+    def parallel_copies(self) -> int:
+        """How many copies have cores of their own. In this process, all share the same threads."""
+        return self.copies if self.engine.actors else 1
+
+    @property
+    def parallel(self) -> int:
+        """How many workers have cores of their own."""
+        return self.plan.workers if self.engine.actors else 1
 
     def with_retries(self, work: Callable[[], T]) -> T:
         """Do the work. If workers are lost, load the model onto new ones and do it again."""
@@ -76,14 +76,8 @@ class Workers:
         return retrying(attempt)
 
     def group(self, copy: int = 0, slabs: int = 1) -> Group:
-        """The workers for one new pass: a copy of the model for each slab, from `copy` on."""
-        return Group(
-            name=str(next(self._pass_numbers)),
-            tiling=self.tiling,
-            space=self.source.space,
-            first=copy * len(self.tiling.rows),
-            slabs=slabs,
-        )
+        """The workers for one pass: a copy of the model for each slab, from `copy` on."""
+        return Group(self.tiling, self.source.space, copy * len(self.tiling.rows), slabs)
 
     def run(
         self, passes: Sequence[tuple[Group, Pass[T]]], activity: str = "", units: float = 0
@@ -93,15 +87,14 @@ class Workers:
         Progress is shown if the `activity` has a name. A worker is finished when it has done so
         many `units`, by default the steps of the horizon.
         """
-        total = 100 * sum(len(group.workers) for group, _ in passes)
-
-        def progress(done: float) -> None:
-            if activity:
-                self.progress(activity, int(100 * done / (units or self.model.horizon)), total)
-
-        progress(0)
         calls = [(partial(_as_member, work, group), group.workers) for group, work in passes]
-        return self.engine.run(calls, progress)
+        return self._call(calls, activity, units or self.model.horizon)
+
+    def share_out(self, work: Callable[[int, int], T]) -> list[T]:
+        """Call work(share, shares) for each share on a worker of its own. Nothing is retried."""
+        call = (partial(_do_share, work, self.parallel), range(self.parallel))
+        (results,) = self._call([call])
+        return results
 
     def run_once(self, work: Pass[T], activity: str = "", units: float = 0) -> list[T]:
         """Run one pass on the first copy, and return each tile's result. Nothing is retried."""
@@ -130,22 +123,49 @@ class Workers:
             "charges": np.zeros((1, self.model.actions), np.int32),
         }
 
+    def _call(
+        self, calls: Sequence[Call[T]], activity: str = "", units: float = 1
+    ) -> list[list[T]]:
+        total = 100 * sum(len(numbers) for _, numbers in calls)
+
+        def progress(done: float) -> None:
+            if activity:
+                self.progress(activity, int(100 * done / units), total)
+
+        progress(0)
+        return self.engine.run(calls, progress)
+
     def _load(self) -> None:
+        self.plan = self.engine.plan()
         began = time.monotonic()
-        activity = "" if self.source.exact else "Building the kernel"
-        tiles = self.run_once(partial(_build, self.source), activity, units=1)
+        tiles = self._build_tiles()
         self.model = Model.of(self.source, [tile.extent for tile in tiles])
         self.tiling = self.tiling.with_reads([tile.successor_rows for tile in tiles])
         self.build_seconds += time.monotonic() - began
 
-        checksums = self.run_once(partial(_presolve, self.model), "Finding the safest policy")
-        self.checksum = sum(checksums) % 2**64
+        presolve = partial(loading.presolve_tile, self.model)
+        self.checksum = sum(self.run_once(presolve, "Finding the safest policy")) % 2**64
         if any(tile.has_stuck_states for tile in tiles):
             self._check_no_dead_end()
         if self.copies > 1:
-            self.run([(self.group(slabs=self.copies), _copy_first_slab)])
+            self.run([(self.group(slabs=self.copies), loading.copy_tile)])
         self._loaded = True
         self.loads += 1
+
+    def _build_tiles(self) -> list[loading.BuiltTile]:
+        """Cut the model into the plan's tiles, and have the first copy's workers hold them."""
+        source = self.source
+        activity = "" if source.exact else "Building the kernel"
+        drafters = max(self.parallel, self.plan.tiles)
+        row_work = np.ones(source.space.rows)
+        if drafters > 1:
+            draft = partial(loading.draft, source, drafters)
+            (shares,) = self._call([(draft, range(drafters))], activity)
+            row_work = np.sum(shares, axis=0)
+        self.tiling = Tiling.cut(row_work, source.space.alignment, self.plan.tiles)
+        build = partial(loading.build, source, self.tiling, drafters)
+        (tiles,) = self._call([(build, range(drafters))], activity if drafters == 1 else "")
+        return [tile for tile in tiles if tile]
 
     def _check_no_dead_end(self) -> None:
         """Refuse a model in which an episode can reach a state that forbids every action."""
@@ -168,53 +188,12 @@ class Workers:
         raise InputError(self.source.dead_end(low, fewest))
 
 
-class _BuiltTile(NamedTuple):
-    """What the driver learns of a tile."""
-
-    extent: Extent
-    successor_rows: Array  # for each row of the model, whether it holds a successor of the tile
-    has_stuck_states: bool
-
-
 def _as_member(work: Pass[T], group: Group, worker: Worker, number: int) -> T:
     return work(Participant(worker, group, number))
 
 
-def _build(source: Abstraction, member: Participant) -> _BuiltTile:
-    worker = member.worker
-
-    def note_progress(share: float) -> None:
-        worker.mailbox.raise_if_stopped()
-        worker.done = share
-
-    tile = source.tile(member.group.tiling.rows[member.place.tile], worker.threads, note_progress)
-    worker.tile = tile
-    worker.proof = None
-    successor_rows = np.zeros(tile.space.rows, bool)
-    if not member.alone:
-        for transitions in tile.transitions:
-            successor_rows |= transitions.reads(tile.space)
-    return _BuiltTile(Extent.of(tile), successor_rows, has_stuck_states=len(tile.stuck) > 0)
-
-
-def _presolve(model: Model, member: Participant) -> int:
-    worker = member.worker
-    worker.tile = worker.tile.above(model.baseline)
-    worker.operators = operators_of(worker.tile)
-    worker.presolved = presolve(model, worker.tile, worker.operators, member, worker.threads)
-    return worker.presolved.checksum()
-
-
-def _copy_first_slab(member: Participant) -> None:
-    """Each worker of the first slab sends its presolved tile to the same tile of all others."""
-    worker = member.worker
-    first, *others = (Place(slab, member.place.tile) for slab in range(member.group.slabs))
-    if member.place == first:
-        member.swap(dict.fromkeys(others, worker.transport.share(worker.presolved)), senders=[])
-        return
-    worker.presolved = member.swap({}, senders=[first], count_bytes=False)[first]
-    worker.tile = worker.presolved.tile
-    worker.operators = worker.presolved.operators
+def _do_share(work: Callable[[int, int], T], shares: int, worker: Worker, number: int) -> T:
+    return work(number, shares)
 
 
 def _steps_to_stuck(below: int, member: Participant) -> int:

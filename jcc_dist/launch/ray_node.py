@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from jcc_dist import machine
 from jcc_dist.launch import loopback
 from jcc_dist.launch.supervisor import Server
 
@@ -59,6 +60,7 @@ class RayNode(Server):
             "--block",
             f"--temp-dir={self.folder}",
             *_ANY_PORTS,
+            f"--num-cpus={machine.cores()}",  # Ray's count ignores affinity; a later option wins
             f"--dashboard-agent-listen-port={agent_port}",
             *options,
         )

@@ -1,15 +1,17 @@
 """`jcc check`: what a job will need, without solving it."""
 
+import math
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 from jcc_dist.abstraction.defaults.sizes import NoDefaultGridError
-from jcc_dist.engine import cost_model, estimate
-from jcc_dist.engine.plan import Counts, Resources, this_machine
+from jcc_dist.engine import cost_model, planner, time_model
+from jcc_dist.engine.plan import MAX_WORKERS, Counts, Resources, this_machine
+from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, file_of, guarantee_of
-from jcc_dist.messages import naming_source
+from jcc_dist.messages import naming_source, whole_argument
 from jcc_dist.pipeline.diagnosis import warn_of_grid
-from jcc_dist.pipeline.planning import size_of
+from jcc_dist.pipeline.planning import JobPlanner
 from jcc_dist.pipeline.prepare import Prepared, prepare
 from jcc_dist.pipeline.refinement import asks_for_refinement
 from jcc_dist.pipeline.solvers.refining import prepare_both
@@ -17,11 +19,42 @@ from jcc_dist.problem.task import Task
 from jcc_dist.refine.rounds import Refinement
 
 
-def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
-    """Validate a job, and estimate what solving it takes.
+class Cluster(NamedTuple):
+    """The equal nodes that a job is estimated for. What is left out is as on this machine."""
 
-    The estimate is for this machine or, with `tiles`, for that many nodes like it.
-    """
+    nodes: int | None = None
+    cores: int | None = None  # of each node
+    memory: float | None = None  # of each node, in GiB
+
+    def resources(self, stated: Counts) -> Resources:
+        """Ray's nodes, by default one for each stated tile; or else one machine with no Ray."""
+        here = this_machine()
+        cores = here.cores[0]
+        if self.cores is not None:
+            cores = whole_argument("--cores", self.cores, least=1)
+        memory = here.driver_memory if self.memory is None else self.memory * 2**30
+        if not 0 < memory < math.inf:
+            raise InputError(f"--memory must be a number of GiB above 0, not {self.memory:g}.")
+        machine = Resources((cores,), (memory,), driver_memory=memory)
+        nodes = (
+            stated.tiles if self.nodes is None else whole_argument("--nodes", self.nodes, least=1)
+        )
+        if max(nodes or 1, cores) > MAX_WORKERS:
+            raise InputError(f"--nodes and --cores may each be at most {MAX_WORKERS}.")
+        return machine.like_the_largest(nodes) if nodes else machine
+
+
+THIS_MACHINE = Cluster()
+
+
+def check_job(
+    job: Job, tiles: int | None = None, cluster: Cluster = THIS_MACHINE
+) -> dict[str, Any]:
+    """Validate a job, and estimate what solving it takes on a cluster or on this machine."""
+    stated = Counts(tiles=tiles).checked()
+    nodes = cluster.resources(stated)
+    if tiles and not cluster.nodes:  # each node is to have one tile, and all its cores
+        stated = stated._replace(slabs=1, branches=1)
     outline: dict[str, Any] = {
         "name": job.name,
         "objective": job.problem.objective,
@@ -38,15 +71,10 @@ def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
     if prepared is None:
         return outline | {"kernel": None}
 
-    nodes = this_machine()
-    stated = Counts(tiles=tiles).checked()
-    if stated.tiles:
-        nodes = _copies_of(nodes, stated.tiles)
-        stated = Counts(slabs=1, branches=1, tiles=stated.tiles)
+    sizing = JobPlanner(prepared, stated)
     with naming_source(file_of(job)):
-        size = size_of(prepared)
-        plan = estimate.plan_for(size, nodes, stated)
-        estimate.check_fits(size, nodes, plan)
+        size = sizing.best_size()
+        plan = planner.checked_plan(size, nodes, stated)
     peak = cost_model.memory(size, plan, nodes.actors)
     return outline | {
         "kernel": prepared.kernel_name(),
@@ -60,7 +88,7 @@ def check_job(job: Job, tiles: int | None = None) -> dict[str, Any]:
         "driver_bytes": round(peak.driver),
         "worker_bytes": round(peak.worker),
         "disk_bytes": round(cost_model.disk(size)),
-        "seconds": cost_model.seconds(size, cost_model.multiply_rate(), nodes.cores[0], plan.tiles),
+        "seconds": time_model.seconds(size, plan, time_model.multiply_rate(), nodes.actors),
     }
 
 
@@ -71,13 +99,6 @@ def _prepared(job: Job) -> tuple[Prepared | None, Refinement | None]:
     prepared = prepare(job)
     warn_of_grid(prepared)
     return prepared, None
-
-
-def _copies_of(machine: Resources, count: int) -> Resources:
-    """A Ray cluster of so many such machines."""
-    cores = [*machine.cores] * count
-    memory = [*machine.memory] * count
-    return Resources(cores, memory, machine.driver_memory, actors=True)
 
 
 def _automaton_size(task: Task | None) -> dict[str, Any]:

@@ -86,9 +86,9 @@ def _coarseness(session: Session, prepared: PreparedGrid, mixture: Mixture) -> I
     gaps = np.subtract(counts, 1)
     widths = np.r_[cell, (high - low) / np.where(gaps > 0, gaps, np.inf)]
 
-    (shares,) = session.simulator.run(
+    shares = session.simulator.run(
         policy_of(members_of(mixture)),
-        [lambda _, policy, __: losses(problem, policy, widths, advice.COSTLY)],
+        lambda _, policy, __: losses(problem, policy, widths, advice.COSTLY),
     )
     by_axis, by_input = np.split(shares, [len(cell)])
     yield from advice.costly(prepared.resolution, by_axis, by_input, counts)

@@ -13,7 +13,7 @@ from jcc_dist.job.load import with_changes
 from jcc_dist.objectives import CLASSIC, SAFE_OPTIMAL
 from jcc_dist.pipeline.defaults import guarantee_by
 from jcc_dist.pipeline.diagnosis import warn_of_grid
-from jcc_dist.pipeline.planning import plan_job
+from jcc_dist.pipeline.planning import JobPlanner
 from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.pipeline.session import Session
 from jcc_dist.pipeline.store import figure_bytes
@@ -48,8 +48,8 @@ def pareto_job(
     with claiming(folder, {}):
         try:
             with open_engine(ray, progress) as engine:
-                plan = plan_job(prepared, engine.resources(), stated._replace(branches=1))
-                session = Session(prepared, engine, plan, folder, progress)
+                planner = JobPlanner(prepared, stated._replace(branches=1))
+                session = Session(prepared, engine, planner, folder, progress)
                 for objective in (SAFE_OPTIMAL, CLASSIC):
                     rows += front(session.policy_set(objective), session.simulate, episodes, risk)
         finally:

@@ -7,10 +7,11 @@ import numpy as np
 from jcc_dist.abstraction.gridded import GridAbstraction
 from jcc_dist.abstraction.model import Abstraction, Model
 from jcc_dist.dp.evaluate import combine_tiles, evaluate_safest
+from jcc_dist.engine import planner, time_model
 from jcc_dist.engine.cost_model import Size
-from jcc_dist.engine.estimate import check_fits, fits, plan_for
+from jcc_dist.engine.estimate import fits
 from jcc_dist.engine.local_engine import in_process
-from jcc_dist.engine.plan import Counts, Plan, Resources
+from jcc_dist.engine.plan import Counts, Plan, Planner, Resources
 from jcc_dist.engine.size import grid_size, probed, table_size
 from jcc_dist.engine.worker import Participant
 from jcc_dist.errors import InputError
@@ -32,26 +33,68 @@ ROUGH_STEPS = 200
 SHIFT_INVARIANT_GAIN = 16  # how many times as many moves such a kernel traces in the same time
 
 
-def plan_job(prepared: Prepared, resources: Resources, stated: Counts) -> Plan:
-    """The plan for a job, or an InputError if it cannot fit.
+class JobPlanner(Planner):
+    """Plans a job on a uniform grid or a table, by its estimated size.
 
-    The estimate begins with an upper bound, and is only refined while the job seems too large.
+    The estimate begins as an upper bound, and is refined only while that could change the plan.
     """
-    with naming_source(file_of(prepared.job)):
-        size = _largest_size(prepared)
-        for refined in (_with_probed_kernel, _with_likely_columns):
-            if not fits(size, resources, plan_for(size, resources, stated)):
-                size = refined(prepared, size)
-        plan = plan_for(size, resources, stated)
-        check_fits(size, resources, plan)
-        if isinstance(prepared, PreparedGrid) and not prepared.source.small:
-            prepared.abstraction.check()
-    return plan
+
+    def __init__(self, prepared: Prepared, stated: Counts) -> None:
+        self._prepared = prepared
+        self._stated = stated
+        self._refinements = [_with_probed_kernel, _with_likely_columns]
+        self._is_checked = False
+        with naming_source(file_of(prepared.job)):
+            self._size = _largest_size(prepared)
+
+    def plan_for(self, resources: Resources) -> Plan:
+        prepared = self._prepared
+        with naming_source(file_of(prepared.job)):
+            while self._refinements and self._is_in_doubt(resources):
+                self._refine()
+            plan = planner.checked_plan(self._size, resources, self._stated)
+            # A large grid's cells are classified only once the job is known to fit.
+            if isinstance(prepared, PreparedGrid) and not (
+                prepared.source.small or self._is_checked
+            ):
+                prepared.abstraction.check()
+                self._is_checked = True
+        return plan
+
+    def seconds(self, plan: Plan) -> float:
+        return time_model.seconds(self._size, plan)
+
+    def cores_wanted(self, resources: Resources) -> int:
+        if self._stated.tiles:  # the user has chosen how far to spread the job
+            return 1
+        while True:
+            wanted = planner.cores_wanted(self._size, resources, self._stated)
+            if wanted <= sum(resources.cores) or not self._refinements:
+                return wanted
+            self._refine()
+
+    def best_size(self) -> Size:
+        """The best estimate of the job's size."""
+        while self._refinements:
+            self._refine()
+        return self._size
+
+    def _refine(self) -> None:
+        self._size = self._refinements.pop(0)(self._prepared, self._size)
+
+    def _is_in_doubt(self, resources: Resources) -> bool:
+        """Whether the best plan seems not to fit, or a smaller job might take fewer cores."""
+        best, *others = planner.ranked_plans(self._size, resources, self._stated)
+        if resources.actors and any(other.cores < best.cores for other in others):
+            return True
+        return not fits(
+            self._size, resources, planner.best_plan(self._size, resources, self._stated)
+        )
 
 
-def size_of(prepared: Prepared) -> Size:
-    """The best estimate of a job's size."""
-    return _with_likely_columns(prepared, _with_probed_kernel(prepared, _largest_size(prepared)))
+def plan_job(prepared: Prepared, resources: Resources, stated: Counts) -> Plan:
+    """The plan for a job, or an InputError if it cannot fit."""
+    return JobPlanner(prepared, stated).plan_for(resources)
 
 
 def safest_of(source: Abstraction) -> tuple[Model, Evaluation]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jcc_dist.engine.base import Engine, Progress
 from jcc_dist.engine.noise_check import check_workers_draw_apart
-from jcc_dist.engine.plan import BREADTH, Plan
+from jcc_dist.engine.plan import BREADTH, Planner
 from jcc_dist.engine.simulator import Simulator
 from jcc_dist.engine.solver import BranchSolver
 from jcc_dist.engine.workers import Workers
@@ -45,7 +45,7 @@ class Session:
         self,
         prepared: Prepared,
         engine: Engine,
-        plan: Plan,
+        planner: Planner,
         folder: Folder,
         progress: Progress,
         breadth: int = BREADTH,
@@ -53,16 +53,17 @@ class Session:
         self.prepared = prepared
         self.job = prepared.job
         self.engine = engine
+        self.planner = planner
         self.folder = folder
         self.progress = progress
         self.breadth = breadth
-        engine.start(plan, folder, progress)
+        engine.start(planner, folder, progress)
         if isinstance(prepared, PreparedGrid):
-            check_workers_draw_apart(engine, plan.workers, prepared.problem)
+            check_workers_draw_apart(engine, prepared.problem)
 
         self._began = time.monotonic()
         self._simulating = 0.0  # seconds
-        self.workers = Workers(engine, plan, prepared.abstraction, progress)
+        self.workers = Workers(engine, prepared.abstraction, progress)
         self.model = self.workers.model
         all_values = self.job.storage.values == "all"
         self.solver = BranchSolver(self.workers, folder / WORK, list(prepared.axes()), all_values)
@@ -70,8 +71,8 @@ class Session:
     def with_model(self, prepared: Prepared) -> "Session":
         """A session for another model of the same job. It takes over the workers and the clock."""
         self.solver.discard()
-        plan = self.solver.plan
-        other = Session(prepared, self.engine, plan, self.folder, self.progress, self.breadth)
+        engine = self.engine
+        other = Session(prepared, engine, self.planner, self.folder, self.progress, self.breadth)
         other._began = self._began
         other._simulating = self._simulating
         other.workers.build_seconds += self.workers.build_seconds

@@ -74,13 +74,20 @@ class ProofTile:
     ) -> Iterator[tuple[range, Array]]:
         """Yield each step with its bounds, (statuses, cells, columns), from the last step back."""
 
+        agreed: Step | None = None  # the step for which the tiles have told each other their needs
+        needs: list[range] = []
+
         def own_messages(k: int, step: Step, ahead: Array | None) -> Array:
             values = self.landing.values(k + 1, ahead, *question.at(k + 1))
             return np.stack([step.message(each) for each in values], axis=1)
 
         def step_back(k: int, ahead: Array | None) -> Array:
+            nonlocal agreed, needs
             step = self._step(k)
-            messages = exchange.trade_rows(own_messages(k, step, ahead), step.needs)
+            if step is not agreed:
+                agreed = step
+                needs = exchange.gather(step.needs)
+            messages = exchange.trade_rows(own_messages(k, step, ahead), needs)
             fields = (step.field(each, question.upper) for each in messages.swapaxes(0, 1))
             return np.stack([policy.bound(k, i, step, field) for i, field in enumerate(fields)])
 

@@ -8,15 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcc_dist.abstraction.space import Space
 from jcc_dist.engine.base import Engine, Progress, T, retrying
-from jcc_dist.engine.cuts import Tiling
-from jcc_dist.engine.exchange import Group, Place
-from jcc_dist.engine.plan import Counts, Plan, Resources
-from jcc_dist.engine.worker import Participant, Worker
+from jcc_dist.engine.plan import Counts, Plan, Planner, Resources
+from jcc_dist.engine.team import Team
+from jcc_dist.engine.worker import Worker
 from jcc_dist.numeric import Array, from_npz, to_npz
 from jcc_dist.policy.controller import Policy
-from jcc_dist.policy.simulation import Episodes, dealt_blocks, joined, simulate_blocks
+from jcc_dist.policy.simulation import Episodes, blocks_of, dealt_blocks, joined, simulate_blocks
 from jcc_dist.policy.state_index import Arrays
 from jcc_dist.problem.build import Problem
 from jcc_dist.refine import steering
@@ -30,7 +28,7 @@ from jcc_dist.runs.folder import Folder
 # In deviations of one step's noise. Scouts differ in it, and so in the gaps that they dare to pass.
 CLEARANCES = (3.0, 1.0, 8.0)
 NODES_OF_ACTOR = 2**12  # of each mesh: fewer do not pay for the actor's messages
-LEADER = Place(slab=0, tile=0)
+LEADER = 0
 
 
 class Raced(NamedTuple):
@@ -49,16 +47,21 @@ class Outcome(NamedTuple):
     policies: Sequence[Arrays]  # its best ones, each as one member of a mixture
 
 
-def plan_for(job: Refinement, resources: Resources, stated: Counts) -> Plan:
-    """A worker for each route, or more if the meshes are large. It changes no result.
+@dataclass(frozen=True)
+class CrewPlanner(Planner):
+    """A worker for each route, or more if the meshes are large. Their number changes no result.
 
     Most of the work is NumPy's, on one thread. So on Ray each core is an actor of its own.
     """
-    cores = sum(resources.cores)
-    useful = max(job.effort.scouts + 1, _sharers(job))
-    workers = stated.tiles or stated.branches or min(useful, cores)
-    threads = max(1, min(max(resources.cores), cores // workers)) if resources.actors else cores
-    return Plan(slabs=1, branches=workers, threads=threads)
+
+    job: Refinement
+    stated: Counts
+
+    def plan_for(self, resources: Resources) -> Plan:
+        cores = sum(resources.cores)
+        useful = max(self.job.effort.scouts + 1, _sharers(self.job))
+        workers = self.stated.tiles or self.stated.branches or min(useful, cores)
+        return Plan(slabs=1, branches=workers, threads=cores).on(resources)
 
 
 def _sharers(job: Refinement) -> int:
@@ -68,11 +71,13 @@ def _sharers(job: Refinement) -> int:
 
 @dataclass(frozen=True)
 class Crew:
-    """The workers of an engine that was started with `plan`. Checkpoints go to `folder`."""
+    """The workers of an engine that was started with a `CrewPlanner`.
+
+    Checkpoints go to `folder`.
+    """
 
     job: Refinement
     engine: Engine
-    plan: Plan
     folder: Folder
     progress: Progress
 
@@ -80,48 +85,46 @@ class Crew:
         """Race the scouts' routes and a `known` one, and refine the best until its cost settles."""
         job = self.job
         count = job.effort.scouts + (known is not None)
-        workers = min(count, self.plan.workers)
-        race = partial(_race, job, known, self.folder, count, workers)
+        race = partial(_race, job, known, self.folder, count)
         units = count * (1 + RACE_ROUNDS)
-        entrants = [
-            each for own in self._run(race, workers, "Racing routes", units) for each in own
-        ]
+        entrants = [each for own in self._run(race, count, "Racing routes", units) for each in own]
         if not entrants:
             return Outcome([], [])
         entrants.sort(key=lambda each: (steering.promise(job.goal, each[0].rounds), each[0].route))
         (winner, course), *others = entrants
 
         # Workers in this process share their threads, and so one is as good as all.
-        sharers = min(self.plan.workers, _sharers(job)) if self._has_actors else 1
-        tiling = Tiling([range(n, n + 1) for n in range(sharers)])
-        group = Group("refinement", tiling, Space(1, (sharers,)))
-        finish = partial(_finish, course, self.folder, group)
+        sharers = _sharers(job) if self.engine.actors else 1
+        finish = partial(_finish, course, self.folder)
         (rounds, policies), *_ = self._run(finish, sharers, "Refining", units=1)
         winner = winner._replace(rounds=rounds, ended=time.time())
         return Outcome([winner, *(raced for raced, _ in others)], policies)
 
     def simulate(self, policy: Policy, episodes: int, seed: Sequence[int], record: int) -> Episodes:
         """Simulate a policy. Each block of episodes has its own seed, whichever worker gets it."""
-        blocks_by_worker = dealt_blocks(episodes, self.plan.workers if self._has_actors else 1)
+        useful = len(blocks_of(episodes)) if self.engine.actors else 1
         # Only the policy that is delivered has its paths recorded, and is worth a warning.
         problem = self.job.plant.problem.muted(not record)
-        work = partial(_simulate, problem, policy, blocks_by_worker, seed, record)
-        return joined(self._run(work, len(blocks_by_worker), "Simulating", units=0))
-
-    @property
-    def _has_actors(self) -> bool:
-        return self.engine.resources().actors
+        work = partial(_simulate, problem, policy, episodes, seed, record)
+        return joined(self._run(work, useful, "Simulating", units=0))
 
     def _run(
-        self, work: Callable[[Worker, int], T], workers: int, activity: str, units: int
+        self, work: Callable[[int, Worker, int], T], useful: int, activity: str, units: int
     ) -> list[T]:
-        """Run the work on the first workers, again if they are lost. Together they do `units`."""
+        """Call work(workers, worker, number) on at most so many workers, again if they are lost.
+
+        Together they do so many `units`.
+        """
 
         def progress(done: float) -> None:
             self.progress(activity, int(100 * done), max(1, 100 * units))
 
+        def attempt() -> list[list[T]]:
+            workers = min(useful, self.engine.plan().workers)
+            return self.engine.run([(partial(work, workers), range(workers))], progress)
+
         progress(0)
-        (results,) = retrying(lambda: self.engine.run([(work, range(workers))], progress))
+        (results,) = retrying(attempt)
         return results
 
 
@@ -160,7 +163,7 @@ def _race(
             clearance = CLEARANCES[route % len(CLEARANCES)]
             rng = job.rng(SCOUTING, route)
             first = scout(
-                job.plant, job.effort.beam, clearance, rng, worker.mailbox.raise_if_stopped
+                job.plant, job.effort.beam, clearance, rng, worker.transport.raise_if_stopped
             )
         worker.done += 1 if first else 1 + RACE_ROUNDS
         if first:
@@ -174,29 +177,30 @@ def _race(
 
 
 def _finish(
-    course: Course, folder: Folder, group: Group, worker: Worker, number: int
+    course: Course, folder: Folder, workers: int, worker: Worker, number: int
 ) -> tuple[Sequence[Round], Sequence[Arrays]]:
     """The first worker runs the rounds, and hands parts of each mesh to the others."""
-    member = Participant(worker, group, number)
-    plant = course.job.plant
-    if member.place != LEADER:
-        _follow(member, plant)
+    team = Team(range(workers), number, worker.transport)
+    own_share = _on_threads(worker, course.job.plant)
+    if team.rank != LEADER:
+        while order := team.receive(LEADER):
+            team.send(LEADER, own_share(*order))
         return [], []
-    share = _on_threads(worker, plant) if member.alone else partial(_lead, member, plant)
+    share = partial(_lead, team, own_share)
     min_rounds = course.job.effort.min_rounds
     while not course.is_finished:
         course.run_round(share, _Files(folder, course.route))
         # The end is not known, so progress counts on half the patience being used up.
         expected = max(min_rounds, len(course.rounds) + steering.PATIENCE / 2)
         worker.done = (len(course.rounds) - RACE_ROUNDS) / (expected - RACE_ROUNDS)
-    stop = dict.fromkeys(_followers(member))  # None ends their loops
-    member.swap(stop, senders=[], count_bytes=False)
+    for follower in range(1, team.size):
+        team.send(follower, None)  # which ends its loop
     return course.rounds, list(course.kept.values())
 
 
 def _alone(worker: Worker, plant: Plant) -> Share:
     def share(work: Work, parts: Sequence[Array]) -> list[Array]:
-        worker.mailbox.raise_if_stopped()
+        worker.transport.raise_if_stopped()
         return [work(plant, part) for part in parts]
 
     return share
@@ -204,7 +208,7 @@ def _alone(worker: Worker, plant: Plant) -> Share:
 
 def _on_threads(worker: Worker, plant: Plant) -> Share:
     def share(work: Work, parts: Sequence[Array]) -> list[Array]:
-        worker.mailbox.raise_if_stopped()
+        worker.transport.raise_if_stopped()
         results = list(parts)
 
         def do(first: int, end: int) -> None:
@@ -216,36 +220,25 @@ def _on_threads(worker: Worker, plant: Plant) -> Share:
     return share
 
 
-def _followers(member: Participant) -> list[Place]:
-    return [Place(slab=0, tile=tile) for tile in range(1, member.group.tiles)]
-
-
-def _lead(member: Participant, plant: Plant, work: Work, parts: Sequence[Array]) -> list[Array]:
-    """A `Share` that deals the parts out among the group, and keeps the first ones."""
-    followers = _followers(member)
-    hands = np.array_split(np.arange(len(parts)), 1 + len(followers))
+def _lead(team: Team, own_share: Share, work: Work, parts: Sequence[Array]) -> list[Array]:
+    """A `Share` that deals the parts out among the team, and keeps the first ones."""
+    hands = np.array_split(np.arange(len(parts)), team.size)
     own, *dealt = ([parts[i] for i in hand] for hand in hands)
-    orders = {place: (work, hand) for place, hand in zip(followers, dealt, strict=True)}
-    member.swap(orders, senders=[], count_bytes=False)
-    results = _on_threads(member.worker, plant)(work, own)
-    answers = member.swap({}, senders=followers, count_bytes=False)
-    return results + [result for place in followers for result in answers[place]]
-
-
-def _follow(member: Participant, plant: Plant) -> None:
-    """Do the parts that the leader sends, until it sends None."""
-    share = _on_threads(member.worker, plant)
-    while order := member.swap({}, senders=[LEADER], count_bytes=False)[LEADER]:
-        member.swap({LEADER: share(*order)}, senders=[], count_bytes=False)
+    for follower, hand in enumerate(dealt, 1):
+        team.send(follower, (work, hand))
+    results = own_share(work, own)
+    return results + [each for follower in range(1, team.size) for each in team.receive(follower)]
 
 
 def _simulate(
     problem: Problem,
     policy: Policy,
-    blocks_by_worker: Sequence[Sequence[range]],
+    episodes: int,
     seed: Sequence[int],
     record: int,
+    workers: int,
     worker: Worker,
     number: int,
 ) -> Episodes:
-    return simulate_blocks(problem, policy, blocks_by_worker[number], seed, worker.threads, record)
+    blocks = dealt_blocks(episodes, workers)[number]
+    return simulate_blocks(problem, policy, blocks, seed, worker.threads, record)

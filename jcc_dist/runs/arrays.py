@@ -9,6 +9,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -163,15 +164,16 @@ class BranchArrays:
 
         return TileActions(read, steps=self.steps_per_chunk, columns=self.policy.chunks[-1])
 
-    def first_whole_step(self) -> int:
+    def first_whole_step(self, share: int = 0, shares: int = 1) -> int:
         """The step from which an interrupted sweep can go on, or the horizon if it must restart.
 
         A sweep writes the last step first. This is the earliest step from which all is intact.
+        Several workers may each check a `share` of the chunks. The latest of their answers holds.
         """
         horizon = int(self.policy.shape[0])
         for k in reversed(range(0, horizon, self.steps_per_chunk)):
             try:
-                self._check_chunks(k)
+                self._check_chunks(k, share, shares)
             except DamagedError:
                 intact_from = k + self.steps_per_chunk
                 has_values = intact_from < self.value.shape[0]
@@ -184,20 +186,25 @@ class BranchArrays:
         rows_fit = row % chunks[self._row_axis] == 0
         return rows_fit and all(column % chunks[-1] == 0 for column in columns)
 
-    def rechunk(self, create: Callable[["BranchArrays"], None], first: int) -> None:
-        """Replace the arrays by those that `create` makes, and keep the steps from `first` on."""
+    @contextmanager
+    def replaced(self, create: Callable[["BranchArrays"], None]) -> Iterator["BranchArrays"]:
+        """New arrays that `create` makes. They take the place of these once the block ends."""
         parent_url, name = self.folder.url.rsplit("/", 1)
         parent = Folder(parent_url)
         new = BranchArrays(parent / f"{name}.new")
         create(new)
-        for source, target in ((self.policy, new.policy), (self.value, new.value)):
-            writer = writing_every_chunk(target)
-            for k in range(first, target.shape[0], self.steps_per_chunk):
-                for where in self._bands(target, k):
-                    writer[where] = self._read(source, where)
+        yield new
         parent.remove(name)
         new.folder.copy_to(self.folder)
         parent.remove(f"{name}.new")
+
+    def copy_steps(self, new: "BranchArrays", first: int, share: int = 0, shares: int = 1) -> None:
+        """Write a share of the chunks of `new` arrays, which differ in them, from step `first`."""
+        for source, target in ((self.policy, new.policy), (self.value, new.value)):
+            writer = writing_every_chunk(target)
+            for k in range(first, target.shape[0], self.steps_per_chunk):
+                for where in self._bands(target, k, share, shares):
+                    writer[where] = self._read(source, where)
 
     def verify(self) -> None:
         """Raise DamagedError if a chunk is missing or, in small arrays, fails its checksum.
@@ -258,8 +265,8 @@ class BranchArrays:
             where[self._row_axis] = slice(rows.start, rows.stop)
         return tuple(where)
 
-    def _bands(self, array: Any, k: int) -> Iterator[tuple[slice, ...]]:
-        """Selections that cover the chunks which begin at step `k`, each of a bounded size."""
+    def _bands(self, array: Any, k: int, share: int, shares: int) -> Iterator[tuple[slice, ...]]:
+        """Selections of a bounded size. All shares' cover the chunks that begin at step `k`."""
         if k >= array.shape[0]:
             return
         steps = array.chunks[0]
@@ -268,13 +275,15 @@ class BranchArrays:
         step_bytes = array.nbytes // array.shape[0]
         smallest_band_bytes = max(1, step_bytes * steps * chunk_rows // rows)
         band_rows = chunk_rows * max(1, MAX_READ_BYTES // smallest_band_bytes)
-        for first in range(0, rows, band_rows):
+        firsts = range(0, rows, band_rows)
+        earlier_bands = k // steps * len(firsts)
+        for first in firsts[(share - earlier_bands) % shares :: shares]:
             yield self._selection(slice(k, k + steps), range(first, first + band_rows))
 
-    def _check_chunks(self, k: int) -> None:
-        """Read the chunks that begin at step `k`, which tests their checksums."""
+    def _check_chunks(self, k: int, share: int = 0, shares: int = 1) -> None:
+        """Read a share of the chunks that begin at step `k`, which tests their checksums."""
         for array in (self.policy, self.value):
-            for where in self._bands(array, k):
+            for where in self._bands(array, k, share, shares):
                 self._read(array, where)
 
     def _open(self, name: str) -> Any:

@@ -1,7 +1,6 @@
 """However the work is cut and wherever it runs, the arrays are the same."""
 
 import os
-import re
 import subprocess
 import sys
 from contextlib import closing
@@ -15,18 +14,17 @@ from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine import ray_tasks
 from jcc_dist.engine.base import silent
 from jcc_dist.engine.local_engine import LocalEngine
-from jcc_dist.engine.plan import Counts, Plan, Resources, make_plan
+from jcc_dist.engine.plan import FixedPlanner, Plan
 from jcc_dist.launch.connection import connect
 from jcc_dist.numeric import digest
 from jcc_dist.objectives import CLASSIC, SAFE_OPTIMAL
-from jcc_dist.pipeline.planning import plan_job
 from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.pipeline.session import Session
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.runs.folder import Folder
 from jcc_dist.threads import Threads
 from tests.service.support import until
-from tests.support import CASES, changed, coarse, example, session_of, solved
+from tests.support import CASES, changed, coarse, session_of, solved
 
 JOB = {
     "grid__actions": {"random": 20},
@@ -58,7 +56,7 @@ def meeting_in(folder, sweep, name):
 
 def solve_on(engine, folder, slabs, branches=1, tiles=1):
     plan = Plan(slabs, branches, 1, tiles)
-    session = Session(prepare(coarse(**JOB)), engine, plan, Folder.at(folder), silent)
+    session = Session(prepare(coarse(**JOB)), engine, FixedPlanner(plan), Folder.at(folder), silent)
     sweeps = sweeps_of(session.model)
     if branches > 1:
         sweeps[:2] = [meeting_in(folder, sweep, i) for i, sweep in enumerate(sweeps[:2])]
@@ -96,7 +94,9 @@ def test_tiles_on_ray_change_no_bit_and_trade_only_rows_in_reach(reference, ray_
     found = []
     for engine, tiles, slabs in ((LocalEngine(Threads()), 1, 1), (ray_engine(), 3, 2)):
         folder = Folder.at(tmp_path / str(tiles))
-        session = Session(prepare(job), engine, Plan(slabs, 1, 1, tiles), folder, silent)
+        session = Session(
+            prepare(job), engine, FixedPlanner(Plan(slabs, 1, 1, tiles)), folder, silent
+        )
         answer, episodes, _ = session.search(session.policy_set())
         found.append((answer.mixture.statistics(), episodes.cost.tobytes()))
     with closing(engine):
@@ -145,7 +145,9 @@ def test_a_generator_that_every_worker_would_copy_is_refused(ray_engine, tmp_pat
         problem = {"goal": "stay-safe", "objective": "safest", "horizon": 2, "start": [0.0]}
         sections = {"system": {"model": Windy(draw)}, "world": {"bounds": [[-3, 3]]}}
         prepared = prepare(jcc.Job(problem=problem, grid={"cell": 0.5}, **sections))
-        return Session(prepared, engine, Plan(1, 1, 1, 2), Folder.at(tmp_path), silent)
+        return Session(
+            prepared, engine, FixedPlanner(Plan(1, 1, 1, 2)), Folder.at(tmp_path), silent
+        )
 
     with closing(ray_engine()) as engine:
         with pytest.raises(jcc.InputError, match=r"Windy\.noise draws from a generator of its own"):
@@ -234,29 +236,3 @@ def test_slabs_are_cut_by_work():
 
     assert busiest(cuts.edges) < 0.9 * busiest(np.arange(4) * sweep.width // 3)
     assert not any(edge % cuts.chunk for edge in cuts.edges[:-1])
-
-
-def test_the_plan_follows_cores_and_memory():
-    def plan(cores, nodes, stated=None, rows=100, fits=lambda plan: True):
-        resources = Resources([cores] * nodes, [1e10] * nodes, 1e10, nodes > 1)
-        return make_plan(resources, rows, 900, fits, stated or Counts())
-
-    assert plan(8, 1) == Plan(1, 2, 8)
-    assert plan(8, 1, fits=lambda plan: plan.branches == 1) == Plan(1, 1, 8)
-    assert plan(16, 8) == Plan(1, 1, 16, tiles=8)
-    assert plan(16, 8, Counts(slabs=2)) == Plan(2, 1, 16, tiles=4)
-    assert plan(16, 8, fits=lambda plan: plan.slabs > 1) == Plan(2, 1, 16, tiles=4)
-    assert plan(16, 64, rows=1) == Plan(18, 2, 16)
-    assert repr(plan(8, 1, Counts(np.int64(2), 3.0))) == repr(Plan(2, 3, 8))
-    with pytest.raises(jcc.InputError, match="slabs must be a whole number, 1 or more, not 0"):
-        plan(8, 1, Counts(slabs=0))
-
-
-def test_a_job_that_cannot_fit_is_told_how_many_nodes_it_needs():
-    prepared = prepare(example("slit", grid__cell=0.1, grid__cost_step=0.0005))
-    wanted = r"needs about \d+\.\d GiB of memory on a node that has 1.9 GiB.* on (\d+) such nodes"
-    with pytest.raises(jcc.InputError, match=wanted) as refusal:
-        plan_job(prepared, Resources([2], [2e9], 2e9), Counts())
-    nodes = int(re.search(wanted, str(refusal.value))[1])
-    plan = plan_job(prepared, Resources([2] * nodes, [2e9] * nodes, 2e9, True), Counts())
-    assert 1 < plan.workers <= nodes

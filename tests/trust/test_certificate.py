@@ -70,7 +70,7 @@ def test_the_upper_bound_is_clopper_and_pearsons(successes):
 def costs_of(episodes, streams, shared=False):
     """The cost of each episode of the safest policy, for each stream."""
     with session_of(one_step()) as session:
-        session.workers.actors = shared  # only actors share the episodes among them
+        session.engine.actors = shared  # only actors share the episodes among them
         policies = session.policy_set()
         members = policies.alone(policies.safest)
         return [session.simulate(members, episodes, stream).cost for stream in streams]

@@ -85,6 +85,14 @@ def copy_stencil(out: Kernel, row: int, stencils: Kernel, stencil: int) -> None:
     out.win[row] = stencils.win[stencil]
 
 
+def selected(stencils: Kernel, chosen: Array) -> Kernel:
+    """Some of the stencils, with offsets of 16 bits if those fit."""
+    out = _allocate(len(chosen), np.diff(stencils.first)[chosen].sum(), np.int32)
+    _select(out, Kernel._make(map(frozen, stencils)), frozen(chosen, np.int64))
+    reach = max(out.offset.max(initial=0), -out.offset.min(initial=0))
+    return out._replace(offset=out.offset.astype(np.int16)) if reach < 2**15 else out
+
+
 @compiled
 def _select(out: Kernel, stencils: Kernel, chosen: Array) -> None:
     for row in range(len(chosen)):
@@ -150,10 +158,7 @@ class Pool:
         numbers, is_new = number(self._slots, self._keys, self._count, fingerprints(stencils))
         new = np.flatnonzero(is_new)
         self._count += len(new)
-        piece = _allocate(len(new), np.diff(stencils.first)[new].sum(), np.int32)
-        _select(piece, stencils, new)
-        offset_type = np.int16 if np.abs(piece.offset).max(initial=0) < 2**15 else np.int32
-        self._pieces.append(piece._replace(offset=piece.offset.astype(offset_type)))
+        self._pieces.append(selected(stencils, new))
         return numbers
 
     def finish(self) -> Kernel:

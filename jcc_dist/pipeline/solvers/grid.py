@@ -14,7 +14,7 @@ from jcc_dist.job.job import Job
 from jcc_dist.pipeline.defaults import Chosen
 from jcc_dist.pipeline.diagnosis import warn_of_grid, warn_of_result
 from jcc_dist.pipeline.margin import with_margin
-from jcc_dist.pipeline.planning import plan_job
+from jcc_dist.pipeline.planning import JobPlanner
 from jcc_dist.pipeline.prepare import Prepared, prepare
 from jcc_dist.pipeline.record import parameters_of, record_round
 from jcc_dist.pipeline.session import Session
@@ -45,10 +45,11 @@ class GridSolver(Solver):
         stated, breadth = counts_in(options, earlier)
 
         with open_engine(options.ray, options.progress) as engine:
-            plan = plan_job(prepared, engine.resources(), stated)
+            planner = JobPlanner(prepared, stated)
+            plan = planner.plan_for(engine.resources(planner))
 
             def do(folder: Folder) -> None:
-                solve(Session(prepared, engine, plan, folder, options.progress, breadth), began)
+                solve(Session(prepared, engine, planner, folder, options.progress, breadth), began)
 
             yield Work(header_of(prepared, plan, stated, breadth, earlier), do)
 

@@ -22,7 +22,7 @@ from jcc_dist.job.job import Job, alpha_of, file_of
 from jcc_dist.messages import naming_source, rounded_down
 from jcc_dist.pipeline.defaults import guarantee_by
 from jcc_dist.pipeline.diagnosis import warn_of_grid
-from jcc_dist.pipeline.planning import plan_job
+from jcc_dist.pipeline.planning import JobPlanner
 from jcc_dist.pipeline.prepare import PreparedGrid, prepare_grid
 from jcc_dist.pipeline.record import parameters_of, record_routes
 from jcc_dist.pipeline.refinement import is_refinable, refinement_of
@@ -35,7 +35,7 @@ from jcc_dist.policy.confidence import statistics
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.refine.certificate import Candidates, Certified, shared
-from jcc_dist.refine.crew import Crew, plan_for
+from jcc_dist.refine.crew import Crew, CrewPlanner
 from jcc_dist.refine.rounds import Refinement
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import WORK
@@ -63,12 +63,13 @@ class RefiningSolver(Solver):
         stated, breadth = grid.counts_in(options, earlier)
 
         with open_engine(options.ray, options.progress) as engine:
-            plan = plan_job(prepared, engine.resources(), stated) if prepared else None
+            planner = JobPlanner(prepared, stated) if prepared else None
+            plan = planner.plan_for(engine.resources(planner)) if planner else None
 
             def do(folder: Folder) -> None:
                 session = None
-                if prepared and plan:
-                    session = Session(prepared, engine, plan, folder, options.progress, breadth)
+                if prepared and planner:
+                    session = Session(prepared, engine, planner, folder, options.progress, breadth)
                 if refinement:
                     work = _Refining(job, refinement, engine, stated, folder, options.progress)
                     work.solve(session, began)
@@ -152,10 +153,9 @@ class _Refining:
         """Store and return the refined policy, unless the uniform grid's is as good."""
         refinement = self.refinement
         problem = refinement.plant.problem
-        plan = plan_for(refinement, self.engine.resources(), self.stated)
-        self.engine.start(plan, self.folder, self.progress)
-        check_workers_draw_apart(self.engine, plan.workers, problem)
-        crew = Crew(refinement, self.engine, plan, self.folder / WORK, self.progress)
+        self.engine.start(CrewPlanner(refinement, self.stated), self.folder, self.progress)
+        check_workers_draw_apart(self.engine, problem)
+        crew = Crew(refinement, self.engine, self.folder / WORK, self.progress)
         outcome = crew.refine(coarse.route)
         record_routes(tracker, outcome.routes)
 
