@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from jcc_dist.engine import time_model
-from jcc_dist.engine.cost_model import Size
+from jcc_dist.engine.cost_model import Size, memory
 from jcc_dist.engine.estimate import fits, too_large
 from jcc_dist.engine.plan import BREADTH, MAX_WORKERS, Counts, Plan, Resources
 
@@ -26,10 +26,10 @@ FEW_MESSAGES = 5  # to two tiles on each side, and to one slab
 
 
 def best_plan(size: Size, resources: Resources, stated: Counts, price: float = FREE_CORES) -> Plan:
-    """The best plan that fits. If none does, it is the one to name in the refusal."""
+    """The best plan that fits. If none does, it is the one that needs the least memory."""
     plans = ranked_plans(size, resources, stated, price)
-    nearest = max(plans, key=_divisions) if resources.actors else plans[-1]
-    return next(filter(partial(fits, size, resources), plans), nearest)
+    fitting = next(filter(partial(fits, size, resources), plans), None)
+    return fitting or min(plans, key=partial(_bytes_of_node, size, resources))
 
 
 def checked_plan(size: Size, resources: Resources, stated: Counts) -> Plan:
@@ -114,8 +114,9 @@ def _counts(stated: int | None, room: int, useful: int) -> list[int]:
     return counts
 
 
-def _divisions(plan: Plan) -> tuple[int, int]:
-    return plan.tiles, plan.slabs
+def _bytes_of_node(size: Size, resources: Resources, plan: Plan) -> float:
+    peak = memory(size, plan, resources.actors)
+    return max(peak.driver, peak.worker * math.ceil(plan.workers / len(resources.cores)))
 
 
 def _nodes_needed(size: Size, like: Resources) -> int | None:

@@ -81,11 +81,11 @@ def test_tiles_are_as_even_as_any_cut():
     rng = np.random.default_rng(0)
     for _ in range(20):
         work = rng.exponential(size=14) ** 2 + 1
-        work += 0.05 * work.mean()  # as for storing
+        rows = Tiling.cut(work, alignment=1, tiles=3).rows
+        work += 0.05 * work.mean()  # for storing
         cuts = [(a, b) for a in range(1, 13) for b in range(a + 1, 14)]
         best = min(np.add.reduceat(work, [0, *cut]).max() for cut in cuts)
-        rows = Tiling.cut(work, alignment=1, tiles=3).rows
-        assert max(work[each].sum() for each in rows) <= 1.04 * best
+        assert max(work[each].sum() for each in rows) <= 1.03 * best
 
 
 def test_a_job_that_cannot_fit_is_told_how_many_nodes_it_needs():
