@@ -46,6 +46,11 @@ class Slabs:
             for own in self.has(k)
         ]
 
+    def reads(self, k: int, slab: int) -> range:
+        """Those of the columns that one slab wants at step k which an episode can be in."""
+        wanted = self.wants(k)[slab]
+        return range(max(wanted.start, self.lowest[k + 1]), wanted.stop)
+
 
 class SolvedStep(NamedTuple):
     """One step's result. Both arrays are (the tile's states, the slab's columns)."""

@@ -33,7 +33,7 @@ class Tiling:
     @classmethod
     def cut(cls, work: Array, alignment: int, tiles: int) -> "Tiling":
         """Cut into at most so many tiles, at multiples of `alignment`. `work` is each row's."""
-        edges, _ = _even_edges(work + STORING_WORK * work.mean() + 1e-9, tiles, alignment)
+        edges, _ = even_edges(work + STORING_WORK * work.mean() + 1e-9, tiles, alignment)
         return cls([range(low, high) for low, high in pairwise(edges)])
 
     def with_reads(self, successors: Sequence[Array]) -> "Tiling":
@@ -64,7 +64,7 @@ class Cuts(Slabs):
     def of(cls, model: Model, sweep: Sweep, slabs: int = 1, work: Array | None = None) -> "Cuts":
         """Cut into at most so many slabs. `work` is each column's, and by default the same."""
         work = np.ones(sweep.width) if work is None else work
-        edges, chunk = _even_edges(work, slabs, alignment=1)
+        edges, chunk = even_edges(work, slabs, alignment=1)
         return cls(tuple(edges), sweep.lowest(model), sweep.halos(model), chunk)
 
 
@@ -72,7 +72,7 @@ def overlap(one: range, other: range) -> range:
     return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
-def _even_edges(work: Array, parts: int, alignment: int) -> tuple[list[int], int]:
+def even_edges(work: Array, parts: int, alignment: int) -> tuple[list[int], int]:
     """The edges of nearly equal parts, and the widest chunk that allows such parts."""
     units = math.ceil(len(work) / alignment)
     parts = min(parts, units)

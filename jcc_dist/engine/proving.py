@@ -5,7 +5,7 @@ mathematics, and docs/theorem.md says why it holds.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -14,9 +14,10 @@ import numpy as np
 
 from jcc_dist.dp.backward import at_step_zero
 from jcc_dist.dp.evaluate import tolerance
-from jcc_dist.dp.slab import SolvedStep
+from jcc_dist.dp.slab import Slabs, SolvedStep
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine import cost_model
+from jcc_dist.engine.cuts import Cuts, even_edges
 from jcc_dist.engine.estimate import check_budgets_fit
 from jcc_dist.engine.solver import Branch, BranchSolver
 from jcc_dist.engine.storing import SolvedSteps, store_steps
@@ -28,7 +29,7 @@ from jcc_dist.proof.reading import Field
 from jcc_dist.proof.setting import Setting
 from jcc_dist.proof.start import start_on_rims, start_rounding
 from jcc_dist.proof.step import Step
-from jcc_dist.proof.tile import ProofPolicy, ProofTile, Question
+from jcc_dist.proof.tile import ProofTile, Question
 from jcc_dist.runs.arrays import BranchArrays
 
 SAFETY = Question(np.array([np.inf]), upper=False)
@@ -39,6 +40,15 @@ class Bounds(NamedTuple):
 
     start: Array  # (columns,) from the job's start
     cells: Array  # (cells, columns) from anywhere in each cell; empty unless asked for
+
+
+class _StoredPolicy(NamedTuple):
+    """The policy that a pass follows."""
+
+    arrays: BranchArrays
+    columns: Array  # of the arrays, one for each of the pass's
+    slabs: Slabs  # of the pass's columns
+    stride: int  # the cost steps between two of them, or 0 if they are no budgets
 
 
 @dataclass(frozen=True)
@@ -97,32 +107,41 @@ class Prover:
         `limits` has an entry for every column of the branch, and the result for each of `columns`.
         """
         model = self.solver.model
+        workers = self.solver.workers
         if branch.budgeted:  # an episode goes down the columns as it spends
             read = np.arange(max(columns) + 1)
+            asked = np.array(columns)
             lowest = replace(branch.sweep, first=min(columns)).lowest(model)
-            asked = np.array(columns) - lowest[0]
+            halos = branch.sweep.halos(model)
         else:
             read = np.array(columns)
-            lowest = np.zeros(model.horizon + 1, np.int64)
             asked = np.arange(len(columns))
-        policy = partial(
-            _StoredActions,
-            arrays=branch.arrays,
-            columns=read,
-            lowest=lowest,
-            budgeted=branch.budgeted,
-            stride=branch.sweep.stride,
-        )
-        work = partial(
-            _prove_policy,
-            setting=self.setting,
-            controller=self.controller,
-            question=Question(limits[read], upper, lowest, model.baseline.end_charges),
-            policy_on=policy,
-            asked=asked,
-            with_cells=with_cells,
-        )
-        return self._joined(self.solver.workers.on_tiles(work, "Proving"), upper)
+            lowest = np.zeros(model.horizon + 1, np.int64)
+            halos = lowest[1:]
+        steps_of_column = np.searchsorted(lowest[::-1], np.arange(len(read)), side="right")
+        question = Question(limits[read], upper, model.baseline.end_charges)
+
+        def attempt() -> list[Bounds]:
+            count = max(workers.plan.slabs, workers.parallel_copies)
+            edges, _ = even_edges(steps_of_column + 1e-9, count, alignment=1)
+            slabs = Slabs(tuple(edges), lowest, halos)
+            stride = branch.sweep.stride if branch.budgeted else 0
+            work = partial(
+                _prove_policy,
+                setting=self.setting,
+                controller=self.controller,
+                question=question,
+                policy=_StoredPolicy(branch.arrays, read, slabs, stride),
+                asked=np.unique(asked),
+                with_cells=with_cells,
+            )
+            group = workers.group(slabs=slabs.count)
+            (results,) = workers.run([(group, work)], "Proving")
+            in_order = np.searchsorted(np.unique(asked), asked)
+            tiles = [results[tile :: group.tiles] for tile in range(group.tiles)]
+            return [_side_by_side(slabs_of_tile, in_order) for slabs_of_tile in tiles]
+
+        return self._joined(workers.with_retries(attempt), upper)
 
     def _joined(self, tiles: Sequence[Bounds], upper: bool) -> Bounds:
         """Add up the tiles' bounds, in which `start` still has a term for each row."""
@@ -143,11 +162,12 @@ def _prove_safest(
     tile = member.worker.tile
     proof = _proof_tile(setting, controller, member.worker)
     policy = _SafestChoice(member.worker)
+    whole = Cuts.of(member.worker.presolved.model, Sweep.safest())
     latest = np.empty(0)
 
     def solved_steps() -> Iterator[SolvedSteps]:
         nonlocal latest
-        for steps, latest in proof.backward(SAFETY, policy, member):
+        for steps, latest in proof.backward(SAFETY, policy, member, whole, slab=0):
             value = np.where(tile.idle, tile.goal, 0.0)
             acting = np.flatnonzero(~tile.idle[: latest.size])
             value[acting] = latest.ravel()[acting]
@@ -163,24 +183,38 @@ def _prove_policy(
     setting: Setting,
     controller: LookupPolicy,
     question: Question,
-    policy_on: Callable[[ProofTile], ProofPolicy],
+    policy: _StoredPolicy,
     asked: Array,
     with_cells: bool,
-) -> Bounds:
-    """One tile's pass that follows a policy. It returns the `asked` ones of step 0's columns."""
+) -> Bounds | None:
+    """One worker's pass that follows a policy. It returns those `asked` columns that it has."""
     proof = _proof_tile(setting, controller, member.worker)
-    bounds = at_step_zero(proof.backward(question, policy_on(proof), member))[..., asked]
+    slab = member.place.slab
+    actions = _StoredActions(proof, policy, slab)
+    bounds = at_step_zero(proof.backward(question, actions, member, policy.slabs, slab))
+    own = policy.slabs.has(0)[slab]
+    asked = asked[(own.start <= asked) & (asked < own.stop)]
+    if not len(asked):
+        return None
+    bounds = bounds[..., asked - own.start]
     limits, upper = question.at(0)
     question = Question(limits[asked], upper)
     cells = proof.from_cells(question, bounds) if with_cells else np.zeros((0, len(asked)))
     return Bounds(proof.from_start(question, bounds), cells)
 
 
+def _side_by_side(slabs: Sequence[Bounds | None], columns: Array) -> Bounds:
+    """Some columns of one tile's bounds, from those of its slabs."""
+    start, cells = zip(*filter(None, slabs), strict=True)
+    return Bounds(np.hstack(start)[:, columns], np.hstack(cells)[:, columns])
+
+
 def _proof_tile(setting: Setting, controller: LookupPolicy, worker: Worker) -> ProofTile:
     """The worker's ProofTile, which is made once for each tile that the worker builds."""
     if worker.proof is None:
         worker.proof = ProofTile(setting, controller, worker.tile.rows, worker.threads.share)
-    return worker.proof
+    proof: ProofTile = worker.proof
+    return proof
 
 
 class _SafestChoice:
@@ -217,39 +251,29 @@ class _SafestChoice:
 
 
 class _StoredActions:
-    """The policy of a branch's stored actions, with what the controller itself charges for them.
+    """One slab's `ProofPolicy` for stored actions, with what the controller itself charges."""
 
-    `columns` are those of the branch that the pass reads. At step k it needs them from `lowest[k]`
-    on. If they are budgets, `stride` is the cost steps between two of them.
-    """
-
-    def __init__(
-        self,
-        proof: ProofTile,
-        arrays: BranchArrays,
-        columns: Array,
-        lowest: Array,
-        budgeted: bool,
-        stride: int,
-    ) -> None:
+    def __init__(self, proof: ProofTile, policy: _StoredPolicy, slab: int) -> None:
         self._proof = proof
-        self._stored = arrays.tile_actions(proof.rows)
-        self._columns = columns
-        self._lowest = lowest
-        self._budgeted = budgeted
-        self._stride = stride
+        self._policy = policy
+        self._slab = slab
+        self._stored = policy.arrays.tile_actions(proof.rows)
 
     def bound(self, k: int, status: int, step: Step, field: Field) -> Array:
         proof = self._proof
-        stored = self._stored.at(k, self._columns[self._lowest[k] :])
+        _, columns, slabs, stride = self._policy
+        own = slabs.has(k)[self._slab]
+        stored = self._stored.at(k, columns[own.start : own.stop])
         action = stored[_states(status, step)].astype(np.int32)
-        if not self._budgeted:
+        if not stride:
             return step.follow(field, action, np.zeros_like(action))
         # Where the episode is over, the stored action is no real one, and its charge is not used.
         taken = action.clip(0, len(proof.setting.actions) - 1)
-        charges = proof.controller.charge_in_steps(k, proof.states(status)[:, None], taken)
-        shift = charges // self._stride - (self._lowest[k] - self._lowest[k + 1])
-        return step.follow(field, action, shift)
+        shift = proof.controller.charge_in_steps(k, proof.states(status)[:, None], taken) // stride
+        read = slabs.reads(k, self._slab)
+        # A column below the field would be read as its first, which is right only for column 0.
+        assert read.start == 0 or (shift[action == taken] <= slabs.halos[k]).all()
+        return step.follow(field, action, shift - (own.start - read.start))
 
 
 def _states(status: int, step: Step) -> slice:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jcc_dist.dp.backward import backward
 from jcc_dist.dp.exchange import Exchange
+from jcc_dist.dp.slab import Slabs
 from jcc_dist.numeric import Array
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.problem import rules
@@ -37,12 +38,11 @@ class Question(NamedTuple):
 
     limits: Array  # for each column, the highest terminal cost at which an episode counts
     upper: bool
-    lowest: Array | None = None  # for each step and the end, the first column that matters
     end_charges: Array | None = None  # for each step and the end, what the limits fall by
 
-    def at(self, k: int) -> tuple[Array, bool]:
-        """The limits of the columns that matter at step k, and `upper`."""
-        limits = self.limits[0 if self.lowest is None else self.lowest[k] :]
+    def at(self, k: int, columns: range | None = None) -> tuple[Array, bool]:
+        """The limits at step k, of some columns or of all, and `upper`."""
+        limits = self.limits if columns is None else self.limits[columns.start : columns.stop]
         return limits if self.end_charges is None else limits - self.end_charges[k], self.upper
 
 
@@ -70,15 +70,14 @@ class ProofTile:
         self.landing = Landing(problem, interiors, self._followed(cores, self.cells))
 
     def backward(
-        self, question: Question, policy: ProofPolicy, exchange: Exchange
+        self, question: Question, policy: ProofPolicy, exchange: Exchange, slabs: Slabs, slab: int
     ) -> Iterator[tuple[range, Array]]:
-        """Yield each step with its bounds, (statuses, cells, columns), from the last step back."""
-
+        """Yield each step with its bounds, (statuses, cells, the slab's columns), the last first."""
         agreed: Step | None = None  # the step for which the tiles have told each other their needs
         needs: list[range] = []
 
         def own_messages(k: int, step: Step, ahead: Array | None) -> Array:
-            values = self.landing.values(k + 1, ahead, *question.at(k + 1))
+            values = self.landing.values(k + 1, ahead, *question.at(k + 1, slabs.reads(k, slab)))
             return np.stack([step.message(each) for each in values], axis=1)
 
         def step_back(k: int, ahead: Array | None) -> Array:
@@ -87,6 +86,10 @@ class ProofTile:
             if step is not agreed:
                 agreed = step
                 needs = exchange.gather(step.needs)
+            if ahead is not None:
+                ahead = exchange.trade_columns(ahead, slabs.has(k + 1), slabs.wants(k))
+            if not slabs.has(k)[slab]:  # no episode can have so little left yet
+                return np.empty(0)
             messages = exchange.trade_rows(own_messages(k, step, ahead), needs)
             fields = (step.field(each, question.upper) for each in messages.swapaxes(0, 1))
             return np.stack([policy.bound(k, i, step, field) for i, field in enumerate(fields)])
