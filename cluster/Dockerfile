@@ -19,7 +19,9 @@ USER 1000
 WORKDIR /home/jcc
 # With this file in its home, Ray asks no cloud's metadata service where it runs.
 RUN echo '{}' > ray_bootstrap_config.yaml
+# Compiled code depends on the processor, so it is kept on the volume that all pods share, and not
+# in the image. The first pod of each kind compiles for all later ones.
 ENV RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL="" \
     MLFLOW_DISABLE_TELEMETRY=true \
-    NUMBA_CACHE_DIR=/home/jcc/.numba
+    NUMBA_CACHE_DIR=/runs/.numba

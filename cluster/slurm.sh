@@ -4,8 +4,12 @@
 #
 #   sbatch cluster/slurm.sh jobs/slit.toml --set problem.alpha=0.9
 #
-# If Slurm requeues the allocation, the run goes on from its checkpoints. Afterwards, `jcc ui` or
-# `jcc runs` in the same folder brings its records to MLflow.
+# If Slurm requeues the allocation, the run goes on from its checkpoints. The script asks for that
+# itself before the time limit. To finish a run that has stopped, name its folder in place of a job:
+#
+#   sbatch cluster/slurm.sh jcc-runs/slurm-1234
+#
+# Afterwards, `jcc ui` or `jcc runs` in the same folder brings the run's records to MLflow.
 #SBATCH --job-name=jcc
 #SBATCH --nodes=3
 #SBATCH --ntasks-per-node=1
@@ -13,12 +17,29 @@
 #SBATCH --mem=0
 #SBATCH --time=02:00:00
 #SBATCH --requeue
+#SBATCH --signal=B:USR1@120
 #SBATCH --open-mode=append
 set -euo pipefail
 
 export JCC_HOME=${JCC_HOME:-$PWD/jcc-runs}
 export JCC_DEFER_TRACKING=1 # allocations on several machines must not write one SQLite file
 run=$JCC_HOME/slurm-$SLURM_JOB_ID
+if [[ -d ${1:-} ]]; then
+    run=$1
+fi
+
+# Slurm requeues after a node's failure, but not at the time limit. A run that never gets as far as
+# a checkpoint would go round for ever, so the restarts are counted.
+requeue() {
+    if ((${SLURM_RESTART_COUNT:-0} < 10)); then
+        echo "The time limit is near. Requeueing, to go on from the checkpoints." >&2
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "The time limit is near. To finish the run: sbatch cluster/slurm.sh $run" >&2
+    fi
+}
+trap requeue USR1
+
 mkdir -p "$JCC_HOME"
 meeting=$(mktemp -d "$JCC_HOME/.slurm-XXXXXX") # only this user can read it
 trap 'rm -r "$meeting"; jcc cluster down; wait' EXIT
@@ -57,8 +78,14 @@ if ((workers > 0)); then
     done
 fi
 
-if [[ -e $run/run.json ]]; then
-    jcc resume "$run" --ray "$head"
+# In the background, as the shell takes no signal while it waits for a command in the foreground.
+if [[ -e $run/run.json || -d ${1:-} ]]; then
+    jcc resume "$run" --ray "$head" &
 else
-    jcc solve "$@" --ray "$head" --out "$run"
+    jcc solve "$@" --ray "$head" --out "$run" &
 fi
+solver=$!
+while kill -0 "$solver" 2>/dev/null; do
+    wait "$solver" || true # a signal ends this early
+done
+wait "$solver"

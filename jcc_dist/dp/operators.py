@@ -4,7 +4,7 @@ from jcc_dist.abstraction.kernels.separable import SeparableTransitions
 from jcc_dist.abstraction.model import Tile
 from jcc_dist.abstraction.stored import StoredTransitions
 from jcc_dist.dp.operator import Operator
-from jcc_dist.dp.quads import Quads, interior_of, pack
+from jcc_dist.dp.quads import Quads, pack
 from jcc_dist.dp.separable import SeparableOperator
 from jcc_dist.dp.stored import StoredOperator
 
@@ -12,8 +12,7 @@ from jcc_dist.dp.stored import StoredOperator
 def operators_of(tile: Tile) -> list[Operator]:
     """An operator for each of the tile's distinct transitions, in their order."""
     operators: list[Operator] = []
-    # Steps that differ in their costs alone share their quads.
-    packed: dict[tuple[int, int], tuple[Quads, range]] = {}
+    packed: dict[tuple[int, int], Quads] = {}  # steps that differ in their costs alone share these
     for transitions in tile.transitions:
         match transitions:
             case SeparableTransitions():
@@ -21,9 +20,8 @@ def operators_of(tile: Tile) -> list[Operator]:
             case StoredTransitions():
                 key = (id(transitions.kernel), id(transitions.choices.stencil))
                 if key not in packed:
-                    quads = pack(tile.space, transitions)
-                    packed[key] = (quads, interior_of(quads, transitions, tile.space, tile.rows))
-                operators.append(StoredOperator(transitions, *packed[key]))
+                    packed[key] = pack(tile.space, transitions, tile.rows)
+                operators.append(StoredOperator(transitions, packed[key]))
             case _:
                 raise TypeError(f"no operator applies {type(transitions).__name__}")
     return operators

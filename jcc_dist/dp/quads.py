@@ -15,6 +15,10 @@ from jcc_dist.abstraction.stored import Choices, Kernel, StoredTransitions
 from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array, frozen
 
+# Quads are listed down and then along bands so many high. Consecutive ones then form a compact
+# patch, whose successors fit the processor's second cache.
+PATCH_HEIGHT = 8
+
 
 class Quads(NamedTuple):
     """A *quad* is four states, and a *move* is one action of it. −1 is a missing state or pair."""
@@ -28,13 +32,16 @@ class Quads(NamedTuple):
     offset: Array  # (entries,) the successor's number less the origin
     weight: Array  # (entries, 4) its probability from each of the four states
     win: Array  # (stencils, 4) the probability of meeting the goal at once
+    interior: int  # so many quads come first, whose successors all lie in the tile itself
 
 
-def pack(space: Space, transitions: StoredTransitions) -> Quads:
+def pack(space: Space, transitions: StoredTransitions, rows: range) -> Quads:
     """Group the tile's states in fours, and merge the stencils of each four for each action."""
     kernel = transitions.kernel
     choices = transitions.choices
     states, steps = _group_in_fours(space, choices)
+    is_interior = _stays_within(space, transitions, rows)[states].all(axis=1)
+    states = np.concatenate([states[is_interior], states[~is_interior]])
     moves, pairs = _moves(states, choices)
 
     # Moves whose four stencils are the same share one merged stencil. Index −1 finds what is
@@ -60,18 +67,8 @@ def pack(space: Space, transitions: StoredTransitions) -> Quads:
         offset=frozen(offset[: first[-1]]),
         weight=frozen(weight[: first[-1]]),
         win=frozen(np.append(kernel.win, kernel.win.dtype.type(0))[fours]),
+        interior=int(is_interior.sum()),
     )
-
-
-def interior_of(quads: Quads, transitions: StoredTransitions, space: Space, rows: range) -> range:
-    """The longest run of quads whose successors all lie in the tile's own `rows`."""
-    if len(rows) == space.rows:  # nothing travels, so there is nothing to tell apart
-        return range(0)
-    lowest, highest = transitions.successor_rows(space)
-    stays = np.append((rows.start <= lowest) & (highest < rows.stop), True)  # for a missing state
-    changes = np.flatnonzero(np.diff(np.r_[False, stays[quads.states].all(axis=1), False]))
-    runs = [range(start, stop) for start, stop in changes.reshape(-1, 2).tolist()]
-    return max(runs, key=len, default=range(0))
 
 
 def _group_in_fours(space: Space, choices: Choices) -> tuple[Array, Array]:
@@ -95,7 +92,18 @@ def _group_in_fours(space: Space, choices: Choices) -> tuple[Array, Array]:
     index = np.pad(index, padding, constant_values=-1)
     states = index.reshape(-1, height, index.shape[2] // width, width).swapaxes(1, 2).reshape(-1, 4)
     acting = np.append(np.diff(choices.first), 0)[states].any(axis=1)
-    return states[acting], np.array(steps)
+    shape = (len(index), index.shape[1] // height, index.shape[2] // width)
+    plane, row, column = np.unravel_index(np.flatnonzero(acting), shape)
+    order = np.lexsort((row, column, row // PATCH_HEIGHT, plane))
+    return states[acting][order], np.array(steps)
+
+
+def _stays_within(space: Space, transitions: StoredTransitions, rows: range) -> Array:
+    """For each state, and then for a missing one, whether all its successors lie in these rows."""
+    if len(rows) == space.rows:
+        return np.ones(len(transitions.states) + 1, bool)
+    lowest, highest = transitions.successor_rows(space)
+    return np.append((rows.start <= lowest) & (highest < rows.stop), True)
 
 
 @compiled

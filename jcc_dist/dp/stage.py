@@ -13,7 +13,7 @@ The work is arranged for the processor's registers and caches:
   so that neighbouring states' vectors are neighbours in memory. Each sum is taken over one whole
   block, in an order that depends on nothing but the kernel, and is shifted afterwards.
 - A *quad* is four neighbouring states, and a *move* is one action of a quad (quads.py).
-- A *row block* is some quads that are updated together, as they share most of their successors.
+- A *row block* is a patch of quads that are updated together, as they share most successors.
 - A sum is skipped if its *chord*, an upper bound between two *knots*, cannot win (screen.py).
 
 Throughout, t is a quad of the row block, m is one of its four states, and i is one of its moves.
@@ -28,11 +28,12 @@ from jcc_dist.dp.operator import TINY, Floor
 from jcc_dist.dp.quads import Quads
 from jcc_dist.dp.screen import Screen
 from jcc_dist.dp.vectors import (
+    PARTS,
     fma,
     keep_best,
     lanes_of,
     load,
-    prefetch,
+    load_part,
     quad_sums,
     rivals,
     splat,
@@ -72,7 +73,7 @@ class StageBuffers(NamedTuple):
     best: Array  # (rows, columns) the maximum so far, with a block of margin on each side
     ranks: Array  # the rank of the choice that attains it, or −1 for the floor
     plans: Array  # (moves, quads, 4 states, 4 entries of a plan)
-    chords: Array  # (knots, moves, quads, 4) the sums at the knots
+    chords: Array  # (knots, moves, quads, 4) the sums at the knots, raised by the screen's scale
     at_knots: Array  # (4, knots) of one move
     highest: Array  # (rows, knots) the highest chord at each knot of `best`
     leader: Array  # the move that has it
@@ -227,6 +228,9 @@ def _draw_chords(
     screen = stage.screen
     lanes = lanes_of(stage.reward)
     knots = len(buffers.chords)
+    pitch = buffers.at_knots.shape[1]
+    as_dtype = stage.reward.dtype.type
+    scale = as_dtype(screen.scale)
     buffers.highest[:] = 0
     buffers.summed[:] = False
     for i in range(count):
@@ -235,17 +239,23 @@ def _draw_chords(
             if plan[0, BEFORE] | plan[1, BEFORE] | plan[2, BEFORE] | plan[3, BEFORE] == 0:
                 continue
             for block in range(len(screen.knots)):
-                sums = _expect(stage, screen.knots, screen.reward, quad + t, move + i, block)
-                for m in range(4):
-                    store(buffers.at_knots, m * buffers.at_knots.shape[1] + block * lanes, sums[m])
+                place = block * lanes
+                if knots - place <= lanes // PARTS:
+                    parts = _expect_part(stage, quad + t, move + i, block)
+                    for m in range(4):
+                        store(buffers.at_knots, m * pitch + place, parts[m])
+                else:
+                    sums = _expect(stage, screen.knots, screen.reward, quad + t, move + i, block)
+                    for m in range(4):
+                        store(buffers.at_knots, m * pitch + place, sums[m])
             for m in range(4):
                 at = buffers.at_knots[m]
                 for knot in range(knots):
-                    buffers.chords[knot, i, t, m] = at[knot]
+                    buffers.chords[knot, i, t, m] = at[knot] * scale
                 whole, part = divmod(stage.high - plan[m, BEFORE], lanes)
                 highest = buffers.highest[4 * t + m, whole + 1 :]
                 leader = buffers.leader[4 * t + m, whole + 1 :]
-                share = at.dtype.type(part / lanes)
+                share = as_dtype(part) * as_dtype(1 / lanes)
                 for knot in range(len(highest) if plan[m, BEFORE] else 0):
                     chord = at[knot + 1] - share * (at[knot + 1] - at[knot])
                     leader[knot] = i if chord > highest[knot] else leader[knot]
@@ -275,6 +285,7 @@ def _may_win(
     """Whether a block of a move is still to be summed, and may improve on `best` for any state."""
     screen = stage.screen
     column = block * lanes_of(stage.reward)
+    slack = stage.reward.dtype.type(screen.slack)
     may_win = False
     for m in range(4):
         plan = buffers.plans[i, t, m]
@@ -284,8 +295,7 @@ def _may_win(
             left = buffers.chords[block, i, t, m]
             right = buffers.chords[block + 1, i, t, m]
             ramp = load(screen.ramp, column)
-            start = splat(left * screen.scale + screen.slack, ramp)
-            chord = fma((right - left) * screen.scale, ramp, start)
+            chord = fma(right - left, ramp, splat(left + slack, ramp))
             may_win |= (right > 0) & rivals(buffers.best, plan[PLACE] + column, chord)
     return may_win and not buffers.summed[block, i, t]
 
@@ -329,15 +339,61 @@ def _expect(
     d = fma(w[3], v, d)
     here = (block * values.shape[1] + quads.origin[quad]) * lanes
     for entry in range(np.uint64(quads.first[stencil]), np.uint64(quads.first[stencil + 1])):
-        there = here + quads.offset[entry] * lanes
-        prefetch(values, there + 4 * lanes)  # for the quad after next
         w = quads.weight[entry]
-        v = load(values, there)
+        v = load(values, here + quads.offset[entry] * lanes)
         a = fma(w[0], v, a)
         b = fma(w[1], v, b)
         c = fma(w[2], v, c)
         d = fma(w[3], v, d)
     return a, b, c, d
+
+
+@inlined
+def _expect_part(stage: Stage, quad: int, move: int, block: int) -> tuple[Any, Any, Any, Any]:
+    """`_expect` for a block of knots that has so few that its first part holds them all.
+
+    Four sums would wait for each other's multiply-adds, so odd entries have four of their own.
+    """
+    quads = stage.quads
+    knots = stage.screen.knots
+    lanes = lanes_of(knots)
+    stencil = quads.stencil[quads.moves[quad] + move]
+    here = (block * knots.shape[1] + quads.origin[quad]) * lanes
+    reward = load_part(stage.screen.reward, block * lanes)
+    zero = splat(0.0, reward)
+    even = (zero, zero, zero, zero)
+    odd = _added(even, quads.win[stencil], reward)
+    entry = np.uint64(quads.first[stencil])
+    end = np.uint64(quads.first[stencil + 1])
+    one = np.uint64(1)
+    while entry + one < end:
+        even = _added(
+            even, quads.weight[entry], load_part(knots, here + quads.offset[entry] * lanes)
+        )
+        entry += one
+        odd = _added(odd, quads.weight[entry], load_part(knots, here + quads.offset[entry] * lanes))
+        entry += one
+    if entry < end:
+        even = _added(
+            even, quads.weight[entry], load_part(knots, here + quads.offset[entry] * lanes)
+        )
+    return (
+        fma(1.0, even[0], odd[0]),
+        fma(1.0, even[1], odd[1]),
+        fma(1.0, even[2], odd[2]),
+        fma(1.0, even[3], odd[3]),
+    )
+
+
+@inlined
+def _added(sums: tuple[Any, ...], weights: Array, values: Any) -> tuple[Any, Any, Any, Any]:
+    """Each of a quad's four sums, plus its state's weight times the values."""
+    return (
+        fma(weights[0], values, sums[0]),
+        fma(weights[1], values, sums[1]),
+        fma(weights[2], values, sums[2]),
+        fma(weights[3], values, sums[3]),
+    )
 
 
 @inlined

@@ -19,7 +19,7 @@ from jcc_dist.dp.flow import Flow, deposit, next_run, take_run
 from jcc_dist.dp.following import Following
 from jcc_dist.dp.moments import expect_run, run_end
 from jcc_dist.dp.operator import NEVER, Moments, Update
-from jcc_dist.dp.quads import Quads
+from jcc_dist.dp.quads import PATCH_HEIGHT, Quads
 from jcc_dist.dp.screen import NO_KNOTS, knots_for, make_screen
 from jcc_dist.dp.vectors import lanes_of
 from jcc_dist.jit import compiled, inlined
@@ -37,7 +37,6 @@ class StoredOperator:
 
     transitions: StoredTransitions
     quads: Quads
-    interior: range  # of the quads: some whose successors all lie in the tile itself
     bounds_cost = True
 
     def maximise(self, following: Following, update: Update, threads: Threads) -> None:
@@ -106,21 +105,21 @@ class StoredOperator:
         knots = knots_for(update) if self._is_screened(update) else NO_KNOTS
         blocked = blocked_buffers(following, spare=len(surcharges.state), knot_columns=knots)
         stages = self._stages(blocked, update)
+        interior = 0 if len(surcharges.state) else self.quads.interior
 
         def update_quads(quads: range) -> None:
             for part in stages:
                 work = partial(_update_from, quads.start, part)
-                threads.share(work, len(quads), stage.ROW_BLOCK)
+                threads.share(work, len(quads), PATCH_HEIGHT)
 
         lay_out(following, following.pieces.at_hand, blocked, threads)
-        update_quads(self.interior)
+        update_quads(range(interior))
         lay_out(following, following.pieces.awaited(), blocked, threads)
         if len(surcharges.state):
             rows = blocked.values[:, surcharges.state].swapaxes(0, 1)
             paid = self._surcharged(rows.reshape(len(surcharges.state), -1), update)
             put(paid.astype(following.dtype), following.space.states, 0, blocked, threads)
-        update_quads(range(self.interior.start))
-        update_quads(range(self.interior.stop, len(self.quads.states)))
+        update_quads(range(interior, len(self.quads.states)))
 
     def _is_screened(self, update: Update) -> bool:
         """Whether a screen is valid, and there are enough actions for it to pay."""

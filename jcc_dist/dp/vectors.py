@@ -59,19 +59,20 @@ def blocks(columns: int, states: int, dtype: Any) -> Array:
 
 
 class Vector(types.Type):
-    """numba's type for a vector. `width` is the lanes of one part."""
+    """numba's type for a vector, or for fewer of its parts. `width` is the lanes of one part."""
 
-    def __init__(self, dtype: Any, width: int = 0) -> None:
+    def __init__(self, dtype: Any, width: int = 0, parts: int = PARTS) -> None:
         self.dtype = dtype
+        self.parts = parts
         self.width = width or 8 * PART_BYTES // dtype.bitwidth
-        super().__init__(f"Vector({dtype}, {self.width})")
+        super().__init__(f"Vector({dtype}, {self.width}, {parts})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         part = ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width)
-        super().__init__(manager, vector, ir.ArrayType(part, PARTS))
+        super().__init__(manager, vector, ir.ArrayType(part, vector.parts))
 
 
 def _places(context: Any, builder: Any, array: Any, value: Any, index: Any, width: int) -> Any:
@@ -97,7 +98,7 @@ def _llvm(builder: Any, name: str, vector: Vector, *values: Any, **flags: Any) -
 
 def _by_part(builder: Any, make: Callable[..., Any], *vectors: Any) -> Any:
     """The vector whose parts are `make` of the same parts of some vectors."""
-    parts = [cgutils.unpack_tuple(builder, vector, PARTS) for vector in vectors]
+    parts = [cgutils.unpack_tuple(builder, vector) for vector in vectors]
     return cgutils.pack_array(builder, [make(*values) for values in zip(*parts, strict=True)])
 
 
@@ -123,7 +124,8 @@ def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
 def _loader(array: Any, vector: Vector) -> Callable[..., Any]:
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         places = _places(context, builder, array, values[0], values[1], vector.width)
-        return cgutils.pack_array(builder, [builder.load(at, align=4) for at in places])
+        parts = [builder.load(at, align=4) for at in places[: vector.parts]]
+        return cgutils.pack_array(builder, parts)
 
     return build
 
@@ -141,12 +143,19 @@ def narrow_zeros(_: Any, array: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_part(_: Any, array: Any, index: Any) -> Any:
+    """The first part of the vector that begins at an index. It serves `store`, `splat` and `fma`."""
+    vector = Vector(array.dtype, parts=1)
+    return vector(array, types.int64), _loader(array, vector)
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector to an array, from an index on."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
         places = _places(context, builder, array, values[0], values[1], vector.width)
-        for part, at in zip(cgutils.unpack_tuple(builder, values[2], PARTS), places, strict=True):
+        for part, at in zip(cgutils.unpack_tuple(builder, values[2]), places, strict=False):
             builder.store(part, at, align=4)
 
     return types.void(array, types.int64, vector), build
@@ -202,7 +211,7 @@ def splat(_: Any, number: Any, like: Any) -> Any:
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         part = _repeat(builder, context.cast(builder, values[0], number, like.dtype), like.width)
-        return cgutils.pack_array(builder, [part] * PARTS)
+        return cgutils.pack_array(builder, [part] * like.parts)
 
     return like(number, like), build
 

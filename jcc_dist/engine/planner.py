@@ -19,10 +19,10 @@ MAX_WANTED_CORES = 1024
 # Columns are computed in blocks, and the last block of a slab is partly wasted. Narrower slabs than
 # this waste too much, so they are made only if the user states them.
 MIN_SLAB_COLUMNS = 48
-# A worker sends no more messages in a step than it would with so many tiles, or else than
-# FEW_MESSAGES. Messages are the least certain part of the model, and this bounds its error.
-FREELY_TILED = 16
-FEW_MESSAGES = 5  # to two tiles on each side, and to one slab
+# Messages are the least certain part of the model. So a plan that gives a worker more of them than
+# the best plan for a few workers does must promise to be faster by a margin.
+FEW_WORKERS = 16
+MESSAGE_MARGIN = 1.25
 
 
 def best_plan(size: Size, resources: Resources, stated: Counts, price: float = FREE_CORES) -> Plan:
@@ -58,14 +58,19 @@ def ranked_plans(
         stated = stated._replace(tiles=min(stated.tiles, size.max_tiles))
     if not resources.actors:
         return _plans_for_threads(sum(resources.cores), stated)
-    max_messages = max(FEW_MESSAGES, time_model.messages(size, FREELY_TILED, slabs=1))
+    scores = {
+        plan: time_model.seconds(size, plan) * plan.cores**price
+        for plan in _plans_for_actors(size, resources, stated)
+    }
+    if not scores:  # the stated workers have to share cores
+        return [Plan(stated.slabs or 1, stated.branches or 1, threads=1, tiles=stated.tiles or 1)]
+    messages = {plan: time_model.messages(size, plan.tiles, plan.slabs) for plan in scores}
+    few = min(scores, key=lambda plan: (plan.workers > FEW_WORKERS, scores[plan]))
 
-    def rank(plan: Plan) -> tuple[bool, float]:
-        is_talkative = time_model.messages(size, plan.tiles, plan.slabs) > max_messages
-        return is_talkative, time_model.seconds(size, plan) * plan.cores**price
+    def with_margin(plan: Plan) -> float:
+        return scores[plan] * (MESSAGE_MARGIN if messages[plan] > messages[few] else 1)
 
-    least = Plan(stated.slabs or 1, stated.branches or 1, threads=1, tiles=stated.tiles or 1)
-    return sorted(_plans_for_actors(size, resources, stated), key=rank) or [least]
+    return sorted(scores, key=with_margin)
 
 
 def _plans_for_threads(cores: int, stated: Counts) -> list[Plan]:

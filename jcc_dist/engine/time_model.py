@@ -118,7 +118,7 @@ def _sweep_step_seconds(size: Size, plan: Plan, column: float) -> float:
         smoothed = (own + halo + lanes / 2) * read_share / tile_share
         summed = SMOOTHING_SHARE * smoothed + (1 - SMOOTHING_SHARE) * (own + lanes / 2)
     elif size.budgeted and own + halo >= MIN_BLOCKS * lanes:
-        summed = SUMMED * own + 2 * lanes
+        summed = SUMMED * own + lanes
     else:
         summed = own + lanes / 2
     read_bytes = size.column_bytes * read_share * (own + halo)

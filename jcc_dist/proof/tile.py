@@ -72,7 +72,7 @@ class ProofTile:
     def backward(
         self, question: Question, policy: ProofPolicy, exchange: Exchange, slabs: Slabs, slab: int
     ) -> Iterator[tuple[range, Array]]:
-        """Yield each step with its bounds, (statuses, cells, the slab's columns), the last first."""
+        """Yield each step with its bounds, (statuses, cells, own columns), the last step first."""
         agreed: Step | None = None  # the step for which the tiles have told each other their needs
         needs: list[range] = []
 

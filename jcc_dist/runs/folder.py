@@ -127,7 +127,9 @@ class Folder:
             paths = (f"{parent}/{name}" for parent, _, names in os.walk(self.url) for name in names)
             return sorted(path[len(self.url) + 1 :] for path in paths)
         fs, root = self.filesystem()
-        return [path[len(root) + 1 :] for path in fs.find(root)]
+        names = (path[len(root) + 1 :] for path in fs.find(root))
+        # A web console makes a folder as an empty object whose name ends in a slash.
+        return [name for name in names if name and not name.endswith("/")]
 
     def read(self, name: str) -> bytes:
         """The content of a file. Raises FileNotFoundError if it is missing."""

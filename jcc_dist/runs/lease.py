@@ -82,6 +82,7 @@ class Lease:
         """
         try:
             self._acquire()
+            self._check_conditions_hold()
         except JccError:
             raise
         except Exception as error:  # botocore's errors share no base with s3fs's
@@ -125,6 +126,17 @@ class Lease:
                 raise held_by_another(self._folder, current.signature)
             time.sleep(0.25)
             current = self._read()
+
+    def _check_conditions_hold(self) -> None:
+        """Refuse a store that ignores the conditions of writes. Two drivers could share a run."""
+        for wrong_version in (None, f'"{uuid.uuid4().hex}"'):
+            if self._write(replacing=wrong_version):
+                self._fs.call_s3("delete_object", **self._location)
+                raise InputError(
+                    f"The store of {self._folder.url} ignores conditional writes (If-None-Match "
+                    "and If-Match), so a run cannot be locked there. Use a later version of the "
+                    "store, or a shared folder."
+                )
 
     def _release(self) -> None:
         if self._lost:

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import jcc_dist as jcc
+from jcc_dist.dp import backward
 from jcc_dist.dp.stored import StoredOperator
 from jcc_dist.pipeline.check import check_job
 from jcc_dist.runs import arrays, run
@@ -50,10 +51,19 @@ def test_a_long_horizon_computes_only_the_steps_that_change(monkeypatch):
     assert len(updates) < 5000
 
 
-def test_skipping_steps_changes_no_bit():
+def test_skipping_steps_changes_no_bit_and_tiles_agree_on_it(monkeypatch):
     job = changed(jcc.load_job(LONG), problem__horizon=700, simulation__episodes=100)
-    skipping, plain = solved(job), solved(job, slabs=2)  # two workers never skip
-    assert skipping.grid == plain.grid
+    updates, maximise = [], StoredOperator.maximise
+    monkeypatch.setattr(
+        StoredOperator, "maximise", lambda *given: updates.append(1) or maximise(*given)
+    )
+    skipping, alone = solved(job), len(updates)
+    cut = solved(job, tiles=2, slabs=2)
+    assert len(updates) - alone <= 4 * alone
+    updates.clear()
+    monkeypatch.setattr(backward, "COMPARE_EVERY", 10**6)
+    assert skipping.grid == cut.grid == solved(job).grid
+    assert len(updates) > 2 * alone
 
 
 @pytest.mark.usefixtures("untracked")

@@ -156,10 +156,10 @@ def test_the_bounds_hold_for_the_stored_controller_and_stop_at_alpha(name):
         assert job.problem.alpha <= found.accepted_low < job.problem.alpha + 1e-9
 
 
-def test_the_proof_does_not_depend_on_the_tiles():
+def test_the_proof_does_not_depend_on_the_tiles_or_the_slabs():
     job = example("vessel", problem__alpha=0.9, problem__horizon=4, simulation__episodes=100)
     job = changed(job, grid__cell=0.25, grid__cost_step=1, grid__actions={"count": [3, 3]})
-    (one, first, _), (three, second, _) = proved(job), proved(job, tiles=3, slabs=2)
+    (one, first, _), (three, second, _) = proved(job), proved(job, tiles=3, slabs=5)
     assert one.statistics() == three.statistics()
     assert np.array_equal(one.cells, three.cells)
     assert np.array_equal(first.weights, second.weights)

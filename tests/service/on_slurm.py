@@ -92,7 +92,7 @@ def ask(shell, command, *more):
     return finish(shell.spawn(*command.split(), *more, stdin=subprocess.DEVNULL)).stdout.strip()
 
 
-def test_a_job_is_solved_on_three_nodes_and_goes_on_after_a_requeue(login, tmp_path, request):
+def test_a_job_is_solved_on_three_nodes_and_goes_on_after_the_time_limit(login, tmp_path, request):
     script, plan = JOB.parents[3] / "cluster/slurm.sh", ("--slabs", 3, "--branches", 1)
     number = ask(login, "sbatch --parsable", script, JOB, *plan)
     run, output = login.home / f"slurm-{number}", tmp_path / f"slurm-{number}.out"
@@ -101,7 +101,7 @@ def test_a_job_is_solved_on_three_nodes_and_goes_on_after_a_requeue(login, tmp_p
         return ask(login, "squeue -h -t all -o %T -j", number)
 
     until(lambda: len(stored_steps(run)) >= 3, seconds=300, every=0.002)
-    ask(login, "scontrol requeue", number)
+    ask(login, "scancel --batch --signal=USR1", number)  # as two minutes before the time limit
     until(lambda: state() == "PENDING", every=0.5)
     assert not (run / "summary.json").exists()
     checkpoint = run / f"work/branch-1.zarr/value/c/{max(stored_steps(run))}/0/0"
@@ -121,3 +121,16 @@ def test_a_job_is_solved_on_three_nodes_and_goes_on_after_a_requeue(login, tmp_p
     assert not (login.home / "mlflow.db").exists()
     login.jcc("runs")
     assert statuses_of(run, f"sqlite:///{login.home}/mlflow.db") == ["FINISHED"]
+
+
+def test_a_new_allocation_finishes_a_cancelled_run(login, request):
+    script = JOB.parents[3] / "cluster/slurm.sh"
+    number = ask(login, "sbatch --parsable --nodes=1", script, JOB)
+    run = login.home / f"slurm-{number}"
+    until(lambda: len(stored_steps(run)) >= 3, seconds=300, every=0.002)
+    ask(login, "scancel", number)
+    until(lambda: not ask(login, "squeue -h"), every=0.5)
+    assert not (run / "summary.json").exists()
+
+    ask(login, "sbatch --wait --nodes=2", script, run)
+    assert_same_result(login.json("show", run), request.getfixturevalue("reference"))

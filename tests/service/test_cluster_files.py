@@ -28,6 +28,7 @@ def test_the_manifest_has_our_versions_and_one_volume_for_all_pods():
         assert pod["containers"][0]["image"].endswith(f":{version('jcc-dist')}")
         assert pod["containers"][0]["volumeMounts"] == [{"name": "runs", "mountPath": "/runs"}]
         assert pod["volumes"][0]["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+    assert "NUMBA_CACHE_DIR=/runs/" in (CLUSTER / "Dockerfile").read_text()  # outlasts a pod
     (owner,) = spec["headGroupSpec"]["template"]["spec"]["initContainers"]
     user = owner["command"][1].partition(":")[0]
     assert f"USER {user}\n" in (CLUSTER / "Dockerfile").read_text()
