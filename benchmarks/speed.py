@@ -29,7 +29,7 @@ from jcc_dist.dp.sweep import Sweep
 from jcc_dist.dp.vectors import blocks
 from jcc_dist.engine.base import silent
 from jcc_dist.engine.cuts import Cuts
-from jcc_dist.engine.plan import Plan
+from jcc_dist.engine.plan import FixedPlanner, Plan
 from jcc_dist.engine.solver import BranchSolver
 from jcc_dist.launch.connection import connect
 from jcc_dist.numeric import frozen
@@ -233,12 +233,12 @@ def on_ray(job, plan):
     def solve(job, folder):
         prepared = prepare(job)
         uncached = replace(prepared, abstraction=replace(prepared.abstraction, kernels=None))
-        session = Session(uncached, engine, plan, Folder(folder), silent)
+        session = Session(uncached, engine, FixedPlanner(plan), Folder(folder), silent)
         session.search(session.policy_set())
         return session
 
     with tempfile.TemporaryDirectory() as scratch, closing(RayEngine()) as engine:
-        engine.start(plan, Folder(scratch), silent)
+        engine.start(FixedPlanner(plan), Folder(scratch), silent)
         pin_actors(plan.workers)
         solve(slit("paper", simulation__episodes=50_000), f"{scratch}/warm")
         began = time.perf_counter()

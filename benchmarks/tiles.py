@@ -1,29 +1,44 @@
 """How a job shares out among one-core actors. Name sections to run only those.
 
-    python -m benchmarks.tiles [fine] [tenfold] [kernel]
+    python -m benchmarks.tiles [fine] [slabs] [tenfold] [kernel] [--runs N]
 
 The actors share this machine's few cores, so scaling is judged by CPU seconds. The critical path
 is the driver's plus the busiest actor's: an estimate of the time on that many machines, which
 leaves out the network and all waiting.
 """
 
+import argparse
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from contextlib import contextmanager
-from pathlib import Path
-
-import pyarrow.parquet as pq
+from statistics import mean, median
 
 from benchmarks.common import heading, machine, row, slit
 from benchmarks.faults import actors
 from benchmarks.processes import gib, solve
-from jcc_dist.engine.cost_model import LINK_BYTES_PER_SECOND
 from jcc_dist.pipeline.check import check_job
 from tests.support import example
 
-TENFOLD = {"grid__actions": {"count": [11, 48]}, "grid__cost_step": 0.025, "problem__horizon": 24}
-COLUMNS = "CPU s, all actors", "critical path", "of in-process", "driver", "largest actor"
+FINE = {"problem__horizon": 20}
+TENFOLD = {
+    "grid__actions": {"count": [11, 48]},
+    "grid__cost_step": 0.025,
+    "problem__horizon": 32,
+    "storage__values": "first",
+}
+COLUMNS = (
+    "CPU s, all actors",
+    "busiest over mean",
+    "driver's CPU s",
+    "critical path",
+    "times shorter (range)",
+    "driver",
+    "largest actor",
+    "`jcc check`: driver, actor",
+)
+IN_PROCESS = (0, 1)
 
 
 @contextmanager
@@ -36,67 +51,84 @@ def cluster(cpus):
         subprocess.run([*command, "down"], check=True, capture_output=True)
 
 
-def on_actors(job, tiles):
-    with cluster(tiles):
-        return solve(job, "--ray", "auto", "--tiles", tiles, "--branches", 1, watch=actors)
+def on_actors(job, tiles, slabs=1):
+    plan = "--tiles", tiles, "--slabs", slabs, "--branches", 1
+    with cluster(tiles * slabs):
+        return solve(job, "--ray", "auto", *plan, watch=actors)
 
 
 def path(found):
-    return found.own.cpu + max(actor.cpu for actor in found.others)
+    return found.own.cpu + max((actor.cpu for actor in found.others), default=0)
 
 
-def compare(title, job, counts):
-    """Prints each run beside the one in process, and returns them all."""
-    runs = {0: solve(job, "--branches", 1)}
-    alone = runs[0]
-    heading(title, "actors", *COLUMNS, "`jcc check`: driver, actors")
-    guess = check_job(job)["driver_bytes"] / alone.own.peak
-    row("in process", f"{alone.own.cpu:.1f}", "", "", gib(alone.own.peak), "", f"{guess:.2f}")
-    for tiles in counts:
-        runs[tiles] = found = on_actors(job, tiles)
-        assert all(found.result[key] == alone.result[key] for key in ("value", "simulated"))
-        peaks, told = (found.own.peak, max(a.peak for a in found.others)), check_job(job, tiles)
-        work = sum(actor.cpu for actor in found.others)
-        seconds = f"{work:.1f} ({work / alone.own.cpu:.2f} times)", f"{path(found):.1f}"
-        shares = [told["worker_bytes"] / actor.peak for actor in found.others]
-        guesses = f"{told['driver_bytes'] / peaks[0]:.2f}, {min(shares):.2f} to {max(shares):.2f}"
-        row(tiles, *seconds, f"1/{alone.own.cpu / path(found):.1f}", *map(gib, peaks), guesses)
-        shutil.rmtree(Path(found.result["run"], "solution.zarr"))
-    return runs
+def compare(title, job, cuts, runs):
+    """Print each (tiles, slabs) beside the job in process. They take turns, so many times."""
+    found = defaultdict(list)
+    for _ in range(runs):
+        for cut in (IN_PROCESS, *cuts):
+            each = solve(job, "--branches", 1) if cut == IN_PROCESS else on_actors(job, *cut)
+            shutil.rmtree(each.result["run"])
+            found[cut].append(each)
+            for key in ("value", "simulated"):
+                assert each.result[key] == found[IN_PROCESS][0].result[key]
+            actors_cpu = [round(actor.cpu, 1) for actor in each.others]
+            print(cut, f"{each.own.cpu:.1f}", actors_cpu, file=sys.stderr, flush=True)
+
+    heading(f"{title}, median of {runs}", "tiles × slabs", *COLUMNS)
+    alone = found.pop(IN_PROCESS)
+    driver = median(each.own.peak for each in alone)
+    seconds = f"{median(map(path, alone)):.1f}"
+    guess = check_job(job)["driver_bytes"] / driver
+    row("in process", "", "", seconds, seconds, "", gib(driver), "", f"{guess:.2f}")
+    for (tiles, slabs), measured in found.items():
+        cpu = [[actor.cpu for actor in each.others] for each in measured]
+        gains = [path(one) / path(many) for one, many in zip(alone, measured, strict=True)]
+        driver = median(each.own.peak for each in measured)
+        actor = median(max(other.peak for other in each.others) for each in measured)
+        told = check_job(job, tiles)
+        guesses = f"{told['driver_bytes'] / driver:.2f}, {told['worker_bytes'] / actor:.2f}"
+        row(
+            f"{tiles} × {slabs}",
+            f"{median(map(sum, cpu)):.1f}",
+            f"{median(max(each) / mean(each) for each in cpu):.2f}",
+            f"{median(each.own.cpu for each in measured):.1f}",
+            f"{median(map(path, measured)):.1f}",
+            f"{median(gains):.1f} ({min(gains):.1f} to {max(gains):.1f})",
+            gib(driver),
+            gib(actor),
+            guesses if slabs == 1 else "",
+        )
 
 
-def fine():
-    tiny = slit("paper", grid__cell=1.0, problem__alpha=0.01)
-    solve(slit("paper")), solve(tiny)  # compile
-    start = on_actors(tiny, 2)
-    runs = compare("The fine slit", slit("fine"), (2, 4, 8))
-
-    # What is not shared out is what a tiny job takes. The rest is the work in process.
-    rest = runs[0].own.cpu - solve(tiny).own.cpu
-    columns = "critical path, projected", "measured", "MB that the busiest receives"
-    heading("A projection, not a measurement: one-core nodes at 10 Gbit/s", "nodes", *columns)
-    for nodes in (2, 4, 8, 64):
-        # From 8 tiles on, each reads the same number of rows round it.
-        reports = pq.read_table(Path(runs[min(nodes, 8)].result["run"], "slabs.parquet"))
-        received = reports.group_by("tile").aggregate([("tile_bytes", "sum")])["tile_bytes_sum"]
-        traded = max(received.to_pylist())
-        projected = path(start) + rest / nodes + traded / LINK_BYTES_PER_SECOND
-        measured = f"{path(runs[nodes]):.1f}" if nodes in runs else ""
-        row(nodes, f"{projected:.1f}", measured, f"{traded / 1e6:.0f}")
+def fine(runs):
+    compare("The fine slit", slit("fine", **FINE), [(4, 1), (8, 1), (16, 1)], runs)
 
 
-def tenfold():
-    compare("Ten times the work", slit("fine", storage__values="first", **TENFOLD), [8])
+def slabs(runs):
+    compare("Tiles or slabs", slit("fine", **FINE), [(8, 1), (4, 2), (2, 4)], runs)
 
 
-def kernel():
+def tenfold(runs):
+    compare("Ten times the work", slit("fine", **TENFOLD), [(8, 1), (16, 1)], runs)
+
+
+def kernel(runs):
     """Carpark's noise, sampled, lands elsewhere from each cell: no stencil is shared."""
     grid = {"grid__cell": 0.1, "grid__actions": {"count": [5, 5]}, "grid__samples": 400}
-    compare("A large sampled kernel", example("carpark", **grid), [8])
+    compare("A large sampled kernel", example("carpark", **grid), [(8, 1)], runs)
+
+
+def main():
+    sections = {section.__name__: section for section in (fine, slabs, tenfold, kernel)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=list(sections))
+    parser.add_argument("--runs", type=int, default=3)
+    arguments = parser.parse_args()
+    print(machine())
+    solve(slit("paper"), "--tiles", 2)  # compiles
+    for name in arguments.sections:
+        sections[name](arguments.runs)
 
 
 if __name__ == "__main__":
-    print(machine())
-    for section in (fine, tenfold, kernel):
-        if section.__name__ in sys.argv or len(sys.argv) == 1:
-            section()
+    main()

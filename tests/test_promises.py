@@ -62,7 +62,7 @@ METHODS = {
 COMMANDS = {
     "": "--debug --version",
     "cancel": "--address --json",
-    "check": "--set --tiles --json",
+    "check": "--set --tiles --nodes --cores --memory --json",
     "cluster": "",
     "cluster down": "",
     "cluster up": "--host --join --cpus --json",

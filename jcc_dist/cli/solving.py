@@ -37,16 +37,32 @@ def init(
     display.say(f"Next: {display.program_name()} solve {shlex.quote(str(job))}")
 
 
-def check(job: JobFile, changes: Set = None, tiles: Tiles = None, as_json: Json = False) -> None:
+def check(
+    job: JobFile,
+    changes: Set = None,
+    tiles: Tiles = None,
+    nodes: Annotated[
+        int | None,
+        typer.Option("--nodes", metavar="N", help="Plan for a Ray cluster of N equal nodes."),
+    ] = None,
+    cores: Annotated[
+        int | None, typer.Option("--cores", metavar="N", help="A node's cores. Default: as here.")
+    ] = None,
+    memory: Annotated[
+        float | None,
+        typer.Option("--memory", metavar="GIB", help="A node's memory. Default: as here."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
     """Validate a job, and estimate its memory, disk and time."""
     from jcc_dist.job.load import load_overridden
 
     with display.progress() as progress:
         loaded = load_overridden(job, changes or ())
         progress("Checking", 0, 1)
-        from jcc_dist.pipeline.check import check_job
+        from jcc_dist.pipeline.check import Cluster, check_job
 
-        estimate = check_job(loaded, tiles)
+        estimate = check_job(loaded, tiles, Cluster(nodes, cores, memory))
     if as_json:
         display.print_json(estimate)
     elif not (estimate["kernel"] or estimate["refinement"]):

@@ -105,7 +105,7 @@ class Reservation:
         is_free = self.plan.cores < plan.cores <= sum(node.free for node in nodes)
         if is_free and planner.seconds(plan) + MOVE_SECONDS < remaining:
             self._began = now
-            raise WorkersOutgrown(f"Moving from {self.plan.cores} cores to {plan.cores}.")
+            raise WorkersOutgrown(f"Moving from {self.plan.cores} to {plan.cores} cores.")
 
     def release(self) -> None:
         """Give back all CPUs, and ask for none."""

@@ -10,7 +10,14 @@ from jcc_dist.engine.base import T
 from jcc_dist.engine.worker import Worker
 from jcc_dist.engine.workers import Workers
 from jcc_dist.policy.lookup import LookupPolicy
-from jcc_dist.policy.simulation import Episodes, dealt_blocks, joined, replay, simulate_blocks
+from jcc_dist.policy.simulation import (
+    Episodes,
+    block_size,
+    dealt_blocks,
+    joined,
+    replay,
+    simulate_blocks,
+)
 from jcc_dist.policy.state_index import Arrays
 from jcc_dist.problem.build import Problem
 from jcc_dist.runs.arrays import BranchArrays
@@ -43,8 +50,10 @@ class Simulator:
         Each block of episodes has its own seed, so it does not matter which worker gets which.
         """
 
+        size = block_size(self.workers.model.states * self.workers.model.actions)
+
         def attempt() -> list[Episodes]:
-            dealt = dealt_blocks(episodes, self.workers.parallel)
+            dealt = dealt_blocks(episodes, self.workers.parallel, size)
             return self._run(policy, [partial(_simulate, blocks, seed, record) for blocks in dealt])
 
         return joined(self.workers.with_retries(attempt))

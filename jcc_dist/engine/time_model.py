@@ -13,7 +13,7 @@ from jcc_dist.dp.screen import MIN_BLOCKS
 from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.engine.cost_model import FLOAT32, FLOAT64, Size
 from jcc_dist.engine.plan import BREADTH, Plan
-from jcc_dist.policy.simulation import blocks_of
+from jcc_dist.policy.simulation import block_size
 
 # The machines. Plans assume this rate of multiply-adds on a core, so that they are repeatable.
 USUAL_RATE = 50e9
@@ -62,7 +62,8 @@ def seconds(size: Size, plan: Plan, rate: float = USUAL_RATE, actors: bool = Tru
     solving = size.horizon * (presolving + evaluating + sweeping + proving + OVERHEAD_SECONDS)
 
     simulated_steps = SIMULATIONS * size.episodes * min(size.horizon, MAX_SIMULATED_STEPS)
-    simulators = min(plan.cores, max(1, len(blocks_of(size.episodes))))
+    blocks = math.ceil(size.episodes / block_size(round(size.pairs)))
+    simulators = min(plan.cores, max(1, blocks))
     simulating = simulated_steps * SIMULATED_STEP_SECONDS / simulators
     return FIXED_SECONDS + actors * ACTOR_SECONDS + building + solving + simulating
 

@@ -1,5 +1,6 @@
 """Episodes of the real system under the controller, many at a time."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -15,7 +16,9 @@ from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.threads import Threads
 
 BLOCK = 25_000  # episodes that share one generator, wherever they run
-BLOCKS_TOGETHER = 40  # blocks that take each step together, so that its policy is read once
+LARGE_MODEL = 2**22  # pairs of state and action, from which on each doubling halves the blocks
+MAX_HALVINGS = 4  # which shares the default number of episodes among 64 workers
+EPISODES_TOGETHER = 10**6  # that take each step together, so that its policy is read once
 MIN_THREADED = 2000  # running episodes, below which threads cost more than they save
 
 
@@ -90,14 +93,25 @@ def follow(
     return _Rollout(problem, policy, member, rng, record).finished()
 
 
-def blocks_of(episodes: int) -> list[range]:
+def block_size(pairs: int) -> int:
+    """The episodes of a block, for a finite model of so many pairs of state and action.
+
+    Smaller blocks can be shared among more workers, but each takes longer for its size. That is
+    lost beside the sweep of a large model. The size shapes the episodes, so it follows the job and
+    not the machines.
+    """
+    halvings = min((pairs // LARGE_MODEL).bit_length(), MAX_HALVINGS)
+    return math.ceil(BLOCK / 2**halvings)
+
+
+def blocks_of(episodes: int, size: int = BLOCK) -> list[range]:
     """The episodes' numbers, cut into blocks that can be simulated apart."""
-    return [range(first, min(first + BLOCK, episodes)) for first in range(0, episodes, BLOCK)]
+    return [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]
 
 
-def dealt_blocks(episodes: int, workers: int) -> list[list[range]]:
+def dealt_blocks(episodes: int, workers: int, size: int = BLOCK) -> list[list[range]]:
     """The blocks of each of at most so many workers. None is left without a block."""
-    blocks = blocks_of(episodes)
+    blocks = blocks_of(episodes, size)
     shares = np.array_split(np.arange(len(blocks)), min(len(blocks), workers))
     return [[blocks[i] for i in own] for own in shares]
 
@@ -118,7 +132,7 @@ def simulate_blocks(
         return _Rollout(problem, policy, member, rng, record=0 if block.start else record)
 
     parts: list[Episodes] = []
-    together = max(1, BLOCKS_TOGETHER // len(scenarios_of(problem)))
+    together = max(1, EPISODES_TOGETHER // (len(blocks[0]) * len(scenarios_of(problem))))
     for first in range(0, len(blocks), together):
         rollouts = list(threads.map(begin, blocks[first : first + together]))
         running = rollouts

@@ -2,13 +2,14 @@
 
 import threading
 from collections import Counter
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from jcc_dist.dp.exchange import Piece
 from jcc_dist.dp.sweep import Sweep
+from jcc_dist.engine import loading, time_model
 from jcc_dist.engine.local_engine import LocalEngine, LocalTransport
 from jcc_dist.engine.mailbox import Mailbox
 from jcc_dist.engine.plan import Counts, Resources
@@ -16,10 +17,16 @@ from jcc_dist.engine.planner import best_plan
 from jcc_dist.objectives import SAFE_OPTIMAL
 from jcc_dist.pipeline.planning import JobPlanner
 from jcc_dist.pipeline.prepare import prepare
-from tests.support import changed, coarse, example, session_of
+from tests.support import example, session_of
 
 HORIZON = 4
 QUICK = {"problem__horizon": HORIZON, "simulation__episodes": 100}
+PLANE = {
+    "system__parameters__covariance": 0.01,
+    "grid__cell": 0.02,
+    "grid__cost_step": 0.02,
+    "grid__actions": {"count": [9, 9]},
+}
 
 
 def size_in_bytes(message):
@@ -50,58 +57,44 @@ def busiest(work):
     return max(Counting.sent.values()) / HORIZON, max(Counting.received.values()) / HORIZON
 
 
-def plans_of(job):
-    """The plans on 16, 32 and 64 nodes, for the job with as much work as keeps them all busy."""
-    size = JobPlanner(prepare(job), Counts()).best_size()
-    size = replace(size, entries=1e6 * size.entries, columns=500)
-    for nodes in (16, 32, 64):
-        cluster = Resources((1,) * nodes, (1e12,) * nodes, 1e12, actors=True)
-        plan = best_plan(size, cluster, Counts(branches=1))
-        assert plan.workers >= 0.9 * nodes
-        yield {"tiles": plan.tiles, "slabs": plan.slabs, "branches": 1}
-
-
-def passes_of(job, plan):
-    from jcc_dist.engine import loading
-
-    with session_of(job, **plan) as session:
+def passes_of(job, matrix_free, **plan):
+    with session_of(job, matrix_free=matrix_free, branches=1, **plan) as session:
         model, solver = session.model, session.solver
-        sweep = Sweep.lattice(SAFE_OPTIMAL, model, 499 * model.cost_step, 1e-5, np.float32)
-        presolve = lambda member: loading.presolve_tile(model, member)  # noqa: E731
+        sweep = Sweep.lattice(SAFE_OPTIMAL, model, 63 * model.cost_step, 1e-5, np.float32)
+        presolve = partial(loading.presolve_tile, model)
         counts = {"presolve": busiest(lambda: session.workers.on_tiles(presolve))}
-        policies = session.policy_set()
+        session.policy_set()
         counts["sweep"] = busiest(lambda: solver.solve([sweep]))
         safest, swept = solver.branches
         counts["backward"] = busiest(lambda: solver.evaluate([(safest, 0)]))
-        counts["forward"] = busiest(lambda: solver.evaluate([(swept, 400)]))
-        if job.problem.guarantee == "proved":
-            counts["proof"] = busiest(lambda: session.guarantee.acceptance.prover.accepted(swept))
-        del policies
+        counts["forward"] = busiest(lambda: solver.evaluate([(swept, 60)]))
+        counts["proof"] = busiest(lambda: session.guarantee.acceptance.prover.accepted(swept))
     return counts
 
 
-@pytest.mark.parametrize(
-    "job",
-    [
-        lambda: coarse(grid__cell=[0.1, 1], grid__cost_step=0.1, problem__start=[3, 8], **QUICK),
-        lambda: changed(
-            example("vessel", grid__cell=[0.06, 0.5], grid__cost_step=0.25, **QUICK),
-            grid__actions={"count": [3, 3]},
-        ),
-    ],
-)
-def test_beyond_16_workers_no_pass_takes_more_calls_and_the_bytes_fall(job, monkeypatch):
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_beyond_16_workers_no_pass_takes_more_calls_and_the_bytes_fall(matrix_free, monkeypatch):
+    """With 16 slabs, a halo of 8 budgets spans two of them."""
     monkeypatch.setattr(LocalEngine, "transport", Counting)
-    job = job()
-    on_16, on_32, on_64 = (passes_of(job, plan) for plan in plans_of(job))
-    for name in on_16:
-        calls, received = zip(on_16[name], on_32[name], on_64[name], strict=True)
-        print(name, calls, received, list(plans_of(job)))
-        assert max(calls) == calls[0], name
+    job = example("vessel", grid__cell=[0.125, 0.5], grid__cost_step=0.125, **QUICK)
+    counts = [passes_of(job, matrix_free, tiles=4, slabs=slabs) for slabs in (4, 8, 16)]
+    for name in counts[0]:
+        calls, received = zip(*(each[name] for each in counts), strict=True)
+        assert 0 < max(calls) == calls[0] <= 7, name
         if name in ("sweep", "proof"):
             assert received[0] > received[1] > received[2], name
         else:  # these have no slabs
             assert max(received) == received[0], name
+
+
+def test_beyond_16_nodes_the_plan_adds_slabs_where_they_divide_the_work():
+    job = example("carpark", problem__objective="safe-optimal", problem__alpha=0.8, **PLANE)
+    size = JobPlanner(prepare(job), Counts()).best_size()
+    clusters = [Resources((1,) * n, (1e12,) * n, 1e12, actors=True) for n in (16, 32, 64)]
+    plans = [best_plan(size, cluster, Counts(branches=1)) for cluster in clusters]
+    calls = [time_model.messages(size, plan.tiles, plan.slabs) for plan in plans]
+    assert max(calls) == calls[0]
+    assert plans[0].slabs < plans[2].slabs and plans[2].workers > 56
 
 
 def test_a_repeated_delivery_is_taken_once_and_in_order():

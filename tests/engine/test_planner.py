@@ -98,8 +98,9 @@ def test_a_job_that_cannot_fit_is_told_how_many_nodes_it_needs():
 
 
 def test_check_plans_for_a_stated_cluster():
-    job = example("rooms", problem__objective="safe-optimal", problem__alpha=0.9)
-    job = jcc.with_changes(job, {"grid.cell": 2.1 / 460, "grid.cost_step": 0.1})
+    job = example("carpark", problem__objective="safe-optimal", problem__alpha=0.8)
+    changes = {"grid.cell": 0.007, "grid.cost_step": 0.02, "system.parameters.covariance": 1e-3}
+    job = jcc.with_changes(job, changes)
     told = check_job(job, cluster=Cluster(nodes=64, cores=16, memory=64))
     plan = Plan(**told["plan"])
     assert plan.workers >= 16 and plan.cores <= 64 * 16

@@ -3,18 +3,20 @@
 import os
 import subprocess
 import sys
-from contextlib import closing
+import time
+from contextlib import closing, contextmanager
 from functools import partial
 
 import numpy as np
 import pytest
 
 import jcc_dist as jcc
+from jcc_dist import machine
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine import ray_tasks
 from jcc_dist.engine.base import silent
 from jcc_dist.engine.local_engine import LocalEngine
-from jcc_dist.engine.plan import FixedPlanner, Plan
+from jcc_dist.engine.plan import FixedPlanner, Plan, Planner
 from jcc_dist.launch.connection import connect
 from jcc_dist.numeric import digest
 from jcc_dist.objectives import CLASSIC, SAFE_OPTIMAL
@@ -154,6 +156,80 @@ def test_a_generator_that_every_worker_would_copy_is_refused(ray_engine, tmp_pat
             session_with(np.random.default_rng(0).normal)
         fresh = session_with(lambda size: np.random.default_rng().normal(size=size))
         assert fresh.policy_set().highest > 0.9
+
+
+@contextmanager
+def holding_one_cpu():
+    import ray
+
+    class Holder:
+        def ready(self):
+            pass
+
+    holder = ray.remote(num_cpus=1)(Holder).remote()
+    ray.get(holder.ready.remote())
+    until(lambda: ray.available_resources().get("CPU", 0) < ray.cluster_resources()["CPU"])
+    try:
+        yield
+    finally:
+        ray.kill(holder)
+
+
+class Insatiable(Planner):
+    """A job that takes a day on one core, and half of that on two."""
+
+    def plan_for(self, resources):
+        return Plan(1, 1, 1, tiles=min(sum(resources.cores), os.cpu_count()))
+
+    def seconds(self, plan):
+        return 86_400 / plan.cores
+
+    def cores_wanted(self, resources):
+        return sum(resources.cores) + 40
+
+
+@pytest.mark.skipif(machine.cores() != 2, reason="it counts on two cores")
+def test_a_job_starts_on_the_free_core_asks_for_more_and_moves_to_them(
+    reference, ray_engine, tmp_path, monkeypatch, caplog
+):
+    from ray.util.placement_group import placement_group_table
+
+    def cpus_asked_for():
+        groups = placement_group_table().values()
+        return sum(len(group["bundles"]) for group in groups if group["state"] == "PENDING")
+
+    def wait_unless_cut(member):
+        return member.group.tiles > 1 or time.sleep(30)
+
+    monkeypatch.setattr("jcc_dist.engine.reservation.LOOK_SECONDS", 0)
+    caplog.set_level("INFO")
+    with closing(ray_engine()) as engine:
+        with holding_one_cpu():
+            job = prepare(coarse(**JOB))
+            session = Session(job, engine, Insatiable(), Folder.at(tmp_path), silent)
+            assert (session.solver.plan.cores, cpus_asked_for()) == (1, 41)
+            session.solver.solve(sweeps_of(session.model)[:1])
+        session.workers.on_tiles(wait_unless_cut)
+        assert session.solver.plan.tiles == 2 and "Moving from 1 to 2 cores" in caplog.text
+
+        # The sweep now looks half done, under the former cut.
+        session.solver.branches.clear()
+        (tmp_path / "work/branch-0.zarr/value/c/1/0/0/0").unlink()
+        assert bits(session.solver.solve(sweeps_of(session.model))) == reference
+    until(lambda: cpus_asked_for() == 0)
+
+
+def test_an_actor_does_a_repeated_call_once(ray_engine):
+    import ray
+
+    from jcc_dist.engine.ray_actor import WorkerActor
+
+    def count_calls(worker, number):
+        worker.calls = getattr(worker, "calls", 0) + 1
+        return worker.calls
+
+    actor = ray.remote(WorkerActor).remote(0, 1)
+    assert ray.get([actor.run.remote(turn, count_calls) for turn in (0, 0, 1)]) == [1, 1, 2]
 
 
 def test_tasks_name_a_lost_worker_and_another_version(ray_engine, tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ import pytest
 
 from jcc_dist.errors import JccError
 from jcc_dist.runs.arrays import BranchArrays
+from jcc_dist.runs.claim import claiming
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.lease import Lease
 from jcc_dist.runs.lock import exclusive, is_held
@@ -163,3 +164,24 @@ def test_a_place_that_cannot_be_written_is_named(bucket, tmp_path):
     for place in (f"{tmp_path}/file/run", "s3://no-such-bucket/run"):
         with pytest.raises(JccError, match=f"{place} cannot be written"), exclusive(Folder(place)):
             pass
+
+
+def test_a_store_that_ignores_conditions_is_refused(remote, monkeypatch):
+    filesystem, _ = remote.filesystem()
+    call = filesystem.call_s3
+
+    def without_conditions(method, IfMatch=None, IfNoneMatch=None, **arguments):
+        return call(method, **arguments)
+
+    monkeypatch.setattr(filesystem, "call_s3", without_conditions)
+    with pytest.raises(JccError, match="ignores conditional writes"), exclusive(remote):
+        pass
+    assert not remote.files()
+
+
+def test_a_folder_that_a_web_console_has_made_is_empty(remote):
+    filesystem, root = remote.filesystem()
+    bucket, _, key = root.partition("/")
+    filesystem.call_s3("put_object", Bucket=bucket, Key=f"{key}/", Body=b"")
+    with claiming(remote, {"job.toml": b"x"}):
+        assert remote.read("job.toml") == b"x"

@@ -1,6 +1,7 @@
 """A head and two workers, each in a network namespace of its own."""
 
 import json
+import re
 import sys
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -96,7 +97,7 @@ class Site:
     def processes(self, address):
         return supervisor(self.workers[address], "ray").children(recursive=True)
 
-    def solve_despite(self, fault, out):
+    def solve_despite(self, fault, out, is_loss=True):
         """The summary of a solve in whose first sweep the fault happens."""
         ray = "--ray", self.started["ray_address"]
         driver = self.head.start("solve", JOB, *TILES, *ray, "--out", out, "--json")
@@ -105,7 +106,7 @@ class Site:
             fault()
         finally:
             done = finish(driver)
-        assert "A worker was lost" in done.stderr
+        assert ("A worker was lost" in done.stderr) == is_loss
         return json.loads(done.stdout)
 
 
@@ -164,6 +165,16 @@ def test_an_actor_killed_in_mid_stage(site, reference, tmp_path):
     summary = site.solve_despite(kill, tmp_path)
     assert nodes_of(summary) == [FIRST, SECOND]
     assert_same_result(summary, reference)
+
+
+def test_dropped_connections_between_actors_lose_no_worker(site, reference, tmp_path):
+    def drop():
+        (actor,) = titled("ray::WorkerActor", site.processes(SECOND))
+        listing = finish(site.workers[SECOND].spawn("ss", "-Hltnp")).stdout
+        port = re.search(rf":(\d+) .*pid={actor.pid},", listing)[1]
+        assert finish(site.workers[SECOND].spawn("ss", "-HK", f"sport = :{port}")).stdout
+
+    assert_same_result(site.solve_despite(drop, tmp_path, is_loss=False), reference)
 
 
 def test_a_worker_node_killed(site, reference, tmp_path):
