@@ -50,7 +50,9 @@ bench: .venv/bench
 
 bench-long: .venv/dev .venv/peers
 	$(BIN)/python -m benchmarks.sizes paper medium fine
-	$(BIN)/python -m benchmarks.tiles
+	$(BIN)/python -m benchmarks.schedule
+	$(BIN)/python -m benchmarks.tiles slabs tenfold kernel
+	$(BIN)/python -m benchmarks.share
 	$(BIN)/python -m benchmarks.gaussian ways large coupled budgets largest
 	$(BIN)/python -m benchmarks.latency others
 	$(BIN)/python -m benchmarks.guarantees

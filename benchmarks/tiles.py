@@ -62,7 +62,7 @@ def path(found):
 
 
 def compare(title, job, cuts, runs):
-    """Print each (tiles, slabs) beside the job in process. They take turns, so many times."""
+    """Print each (tiles, slabs) beside the job in process. Returns their critical paths."""
     found = defaultdict(list)
     for _ in range(runs):
         for cut in (IN_PROCESS, *cuts):
@@ -98,10 +98,11 @@ def compare(title, job, cuts, runs):
             gib(actor),
             guesses if slabs == 1 else "",
         )
+    return {cut: median(map(path, measured)) for cut, measured in found.items()}
 
 
 def fine(runs):
-    compare("The fine slit", slit("fine", **FINE), [(4, 1), (8, 1), (16, 1)], runs)
+    return compare("The fine slit", slit("fine", **FINE), [(4, 1), (8, 1), (16, 1)], runs)
 
 
 def slabs(runs):

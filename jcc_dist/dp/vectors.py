@@ -144,7 +144,7 @@ def narrow_zeros(_: Any, array: Any, lanes: Any) -> Any:
 
 @intrinsic
 def load_part(_: Any, array: Any, index: Any) -> Any:
-    """The first part of the vector that begins at an index. It serves `store`, `splat` and `fma`."""
+    """The first part of the vector at an index. It serves `store`, `splat` and `fma`."""
     vector = Vector(array.dtype, parts=1)
     return vector(array, types.int64), _loader(array, vector)
 

@@ -15,7 +15,6 @@ from jcc_dist.abstraction.space import Space
 from jcc_dist.dp.evaluate import fits_one_pass, goes_forward
 from jcc_dist.dp.forward import NUMBERS
 from jcc_dist.dp.parts import columns_at_once, part_bytes, sheets_at_once
-from jcc_dist.dp.vectors import lanes_for
 from jcc_dist.engine.mailbox import MAX_WAITING
 from jcc_dist.engine.plan import Plan
 from jcc_dist.runs.chunks import MAX_CACHED_BYTES
@@ -78,6 +77,7 @@ class Size:
 
 PAIR_BYTES = 90  # rough: a stored pair's choice and its place in a quad, while they are built
 ENTRY_BYTES = 14  # rough: a stencil's offset and weight, both plain and in quads
+DRAFT_ENTRY_BYTES = 6  # the plain one alone
 TABLE_ENTRY_FACTOR = 2.5  # rough: a table's entries are float64, and neighbours share fewer
 
 
@@ -143,7 +143,7 @@ def memory(size: Size, plan: Plan, actors: bool) -> PeakMemory:
 
     sweep = _sweep_bytes(size, tiles, columns, plan.threads)
     evaluation = _evaluation_bytes(size, tiles, plan.threads)
-    largest_pass = max(sweep, evaluation, _proof_bytes(size, tiles))
+    largest_pass = max(sweep, evaluation, _proof_bytes(size, tiles, columns))
     # The chunks of actions that were read last: a byte each, of about half of the columns.
     cached_policy = min(size.horizon * size.space.states * size.columns / 2, MAX_CACHED_BYTES)
     worker = _model_bytes(size, tiles) + largest_pass + cached_policy
@@ -151,7 +151,9 @@ def memory(size: Size, plan: Plan, actors: bool) -> PeakMemory:
     every_process = INDEX_STATE_BYTES * size.space.states + SCHEDULE_STEP_BYTES * size.horizon
     driver = DRIVER_BYTES + every_process + EPISODE_BYTES * size.episodes
     if actors:
-        return PeakMemory(driver + RAY_CLIENT_BYTES, ACTOR_BYTES + every_process + worker)
+        # The drafts of a stored kernel pass through Ray's store, whose pages stay in memory.
+        drafts = DRAFT_ENTRY_BYTES * size.distinct / tiles * (plan.workers > 1 and not size.exact)
+        return PeakMemory(driver + RAY_CLIENT_BYTES, ACTOR_BYTES + every_process + worker + drafts)
     branches = plan.branches if size.columns > 1 else 1  # a single column means no search on λ
     other_branches = (branches - 1) * sweep / size.stride  # they skip the budgets in between
     return PeakMemory(driver + worker + other_branches, 0.0)
@@ -196,12 +198,12 @@ def _evaluation_bytes(size: Size, tiles: int, threads: int) -> float:
     return states * state_bytes * copies + lattice
 
 
-def _proof_bytes(size: Size, tiles: int) -> float:
-    """A worker's arrays in a proof, which has all of a branch's columns on one slab."""
+def _proof_bytes(size: Size, tiles: int, columns: float) -> float:
+    """A worker's arrays in a proof, of which it has so many `columns`."""
     if not size.proof_points:
         return 0.0
     points = size.proof_points * size.share_read(tiles)
-    return size.columns * proof_column_bytes(size.space.states / tiles, points)
+    return columns * proof_column_bytes(size.space.states / tiles, points)
 
 
 def _following_copies(size: Size, tiles: int) -> float:

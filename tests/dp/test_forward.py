@@ -22,6 +22,13 @@ class Rewarded(Earning):
         return -0.2 * np.abs(x[:, 1])
 
 
+class Tolled(Buoy):
+    """Its costs change with the step in the first tile alone."""
+
+    def cost(self, x, u, k):
+        return np.abs(u).sum(axis=1) + 0.5 * (x[:, 0] < 0.7) * (k == 2)
+
+
 def evaluations(job, monkeypatch, ways, **plan):
     """For each way, the numbers of a policy with no budget left, of a tight one and a loose one."""
     with session_of(job, **plan) as session:
@@ -43,6 +50,7 @@ def evaluations(job, monkeypatch, ways, **plan):
         (buoy([0.05, 0.3], problem__goal="stay-safe"), True),
         (buoy([0.4, 0.3], Fined), True),
         (buoy([0.4, 0.3], Earning), True),
+        (buoy([0.4, 0.3], Tolled), True),
         (buoy([0.4, 0.3], Rewarded), False),
         (coarse("simple"), None),
     ],

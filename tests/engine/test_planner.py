@@ -14,7 +14,7 @@ from jcc_dist.engine.planner import best_plan, cores_wanted
 from jcc_dist.pipeline.check import Cluster, check_job
 from jcc_dist.pipeline.planning import JobPlanner, plan_job
 from jcc_dist.pipeline.prepare import prepare
-from tests.support import CASES, coarse, example
+from tests.support import CASES, changed, coarse, example
 
 AUTO = Counts()
 
@@ -98,9 +98,9 @@ def test_a_job_that_cannot_fit_is_told_how_many_nodes_it_needs():
 
 
 def test_check_plans_for_a_stated_cluster():
-    job = example("carpark", problem__objective="safe-optimal", problem__alpha=0.8)
-    changes = {"grid.cell": 0.007, "grid.cost_step": 0.02, "system.parameters.covariance": 1e-3}
-    job = jcc.with_changes(job, changes)
+    changes = {"grid__cell": 0.007, "grid__cost_step": 0.005, "grid__actions": {"count": [5, 5]}}
+    job = example("carpark", system__parameters__covariance=1e-3, **changes)
+    job = changed(job, problem__objective="safe-optimal", problem__alpha=0.8)
     told = check_job(job, cluster=Cluster(nodes=64, cores=16, memory=64))
     plan = Plan(**told["plan"])
     assert plan.workers >= 16 and plan.cores <= 64 * 16
