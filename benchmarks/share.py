@@ -41,7 +41,7 @@ JOB = {
     "system__parameters__A": [[1, 0], [0, 1]],
     "system__parameters__B": [[0.5, 0], [0, 0.5]],
     "grid__cell": 20 / 3200,
-    "grid__cost_step": 0.029,
+    "grid__cost_step": 0.035,
     "grid__actions": {"count": [5, 5]},
     "storage__values": "first",
 }

@@ -34,6 +34,7 @@ SLOW = (
     "tests/dp/test_forward.py",
     "tests/dp/test_separable.py",
     "tests/embedded/test_code.py",
+    "tests/engine/test_messages.py",
     "tests/engine/test_slabs.py",
     "tests/job/test_fuzz.py",
     "tests/models/test_replay.py::test_a_refined_run",

@@ -3,6 +3,7 @@
 Ray repeats a call whose connection was dropped. So every call is numbered, and does its work once.
 """
 
+import gc
 import math
 import threading
 from collections import Counter, defaultdict
@@ -25,6 +26,7 @@ class WorkerActor:
     """A `Worker` in a process of its own. Ray calls these methods from several threads."""
 
     def __init__(self, number: int, threads: int) -> None:
+        gc.set_threshold(20_000, 20)  # as in cli/process.py: loading numba makes many objects
         self._number = number
         self._worker = Worker(Threads(threads), ray.util.get_node_ip_address())
         self._actors: Sequence[Any] = ()
