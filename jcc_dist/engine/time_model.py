@@ -28,9 +28,11 @@ SMOOTHING_SHARE = 0.5  # rough: of the separable operator's time, which follows 
 SUMMED = 0.13  # rough: the share of a sweep's columns that the floor and the screen leave
 
 # Passes without slabs, which one copy of the model does alone, in columns of a sweep. All rough.
-PRESOLVE_COLUMNS = 40  # with the safest policy's own sweep and evaluation
+STORED_PRESOLVE_COLUMNS = 40  # with the safest policy's evaluation
+SEPARABLE_PRESOLVE_COLUMNS = 8
 PRESOLVE_TRADES = 4  # in a step of those passes together
 EVALUATION_COLUMNS = 7
+SPREAD_SHARE = 0.1  # of the budgets, which the separable operator adds to that as it smooths them
 EVALUATIONS = 3
 SECOND_ROUND_CHANCE = 0.25  # that the search solves further branches after its first sweep
 
@@ -54,10 +56,15 @@ def seconds(size: Size, plan: Plan, rate: float = USUAL_RATE, actors: bool = Tru
 
     column = _column_seconds(size, rate) * _busiest_share(size, plan.tiles) / plan.threads
     trade = _trade_seconds(size, plan.tiles, slabs=1, state_bytes=FLOAT64)
-    presolving = PRESOLVE_COLUMNS * column + PRESOLVE_TRADES * trade
-    evaluating = math.ceil(EVALUATIONS / copies) * (EVALUATION_COLUMNS * column + trade)
-    sweeps = 1 + size.budgeted * SECOND_ROUND_CHANCE * math.ceil(BREADTH / plan.branches)
-    sweeping = sweeps * _sweep_step_seconds(size, plan, column)
+    presolve_columns = SEPARABLE_PRESOLVE_COLUMNS if size.nodes else STORED_PRESOLVE_COLUMNS
+    presolving = presolve_columns * column + PRESOLVE_TRADES * trade
+    evaluating = sweeping = 0.0
+    if size.columns > 1:  # or the safest policy is all that the job asks for
+        spread = SPREAD_SHARE * size.columns if size.nodes and size.budgeted else 0
+        evaluation = (EVALUATION_COLUMNS + spread) * column + trade
+        evaluating = math.ceil(EVALUATIONS / copies) * evaluation
+        sweeps = 1 + size.budgeted * SECOND_ROUND_CHANCE * math.ceil(BREADTH / plan.branches)
+        sweeping = sweeps * _sweep_step_seconds(size, plan, column)
     proving = _proof_step_seconds(size, plan)
     solving = size.horizon * (presolving + evaluating + sweeping + proving + OVERHEAD_SECONDS)
 

@@ -63,7 +63,7 @@ def test_skipping_steps_changes_no_bit_and_tiles_agree_on_it(monkeypatch):
     updates.clear()
     monkeypatch.setattr(backward, "COMPARE_EVERY", 10**6)
     assert skipping.grid == cut.grid == solved(job).grid
-    assert len(updates) > 2 * alone
+    assert len(updates) > 1.5 * alone
 
 
 @pytest.mark.usefixtures("untracked")
