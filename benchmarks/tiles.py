@@ -21,11 +21,11 @@ from benchmarks.processes import gib, solve
 from jcc_dist.pipeline.check import check_job
 from tests.support import example
 
-FINE = {"problem__horizon": 20}
+FINE = {"problem__horizon": 18}
 TENFOLD = {
     "grid__actions": {"count": [11, 48]},
     "grid__cost_step": 0.025,
-    "problem__horizon": 32,
+    "problem__horizon": 28,
     "storage__values": "first",
 }
 COLUMNS = (
