@@ -37,7 +37,9 @@ from jcc_dist.threads import Threads
 
 LATENCY = 2e-4  # seconds, from one node to another
 WORLDS = 64  # copies of the slit, side by side, that make the corridor
-TINY = slit("paper", grid__cell=1.0, problem__alpha=0.01, simulation__episodes=100)
+TINY = slit(
+    "paper", grid__cell=1.0, grid__cost_step=0.04, problem__alpha=0.01, simulation__episodes=100
+)
 
 
 class Event(NamedTuple):

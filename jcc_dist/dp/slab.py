@@ -138,7 +138,8 @@ class SlabSweep:
         has = self._slabs.has(k + 1)
         wants = self._slabs.wants(k)
         computed_ahead = ahead.value[:, has[self._slab].start - self._low :]
-        self._following.pieces = self._exchange.trade(computed_ahead, has, wants)
+        if not sweep.budgeted or sweep.axis[-1] > 0:  # or every tile's floor answers all
+            self._following.pieces = self._exchange.trade(computed_ahead, has, wants)
 
         own = self._slabs.has(k)[self._slab]
         floor = self._presolved.floor(sweep, k, base)

@@ -15,6 +15,7 @@ from jcc_dist.abstraction.space import Space
 from jcc_dist.dp.evaluate import fits_one_pass, goes_forward
 from jcc_dist.dp.forward import NUMBERS
 from jcc_dist.dp.parts import columns_at_once, part_bytes, sheets_at_once
+from jcc_dist.engine.cuts import MAX_CHUNK_STEPS, MAX_HELD_BYTES
 from jcc_dist.engine.mailbox import MAX_WAITING
 from jcc_dist.engine.plan import Plan
 from jcc_dist.runs.chunks import MAX_CACHED_BYTES
@@ -177,6 +178,8 @@ def _sweep_bytes(size: Size, tiles: int, columns: float, threads: int) -> float:
     if tiles > 1 or not size.nodes:  # a lone tile smooths its values where they are
         copies += _following_copies(size, tiles)
     values = size.column_bytes * columns * copies
+    if tiles > 1:  # the steps of one chunk wait to be written, while the next ones are gathered
+        values += 2 * min(MAX_CHUNK_STEPS * size.column_bytes * columns / tiles, MAX_HELD_BYTES)
     return values + _lattice_bytes(size, tiles, size.itemsize * columns, threads)
 
 

@@ -20,6 +20,9 @@ MAX_IMBALANCE = 1.02  # wider chunks are worth this factor more work for the slo
 MAX_CHUNKS_PER_PART = 12  # in the mean, which sets the narrowest width that is tried
 WIDTHS_TRIED = 40
 LIMIT_PRECISION = 1.002  # to which the least work of the slowest part is found
+MAX_CHUNK_STEPS = 8
+MIN_CHECKPOINTS = 4  # in a sweep whose chunks were given more steps
+MAX_HELD_BYTES = 2**27  # of the values that a worker gathers for such chunks
 STORING_WORK = 0.05  # a row is stored even if nothing acts in it: this share of a mean row's work
 
 
@@ -52,6 +55,17 @@ class Tiling:
     def chunk(self) -> int:
         """The most rows that a stored chunk can have, or 0 if there is only one tile."""
         return math.gcd(*(rows.start for rows in self.rows))
+
+    def chunk_steps(self, horizon: int, step_bytes: int) -> int:
+        """The fewest steps of a stored chunk, if one step of all tiles has so many bytes.
+
+        Even tiles need thin chunks, and each chunk's file takes time to write and to read. So they
+        hold several steps, as far as a worker's memory and the need for checkpoints allow.
+        """
+        chunks_of_tile = min(map(len, self.rows)) // self.chunk if self.chunk else 1
+        widest_bytes = step_bytes * max(map(len, self.rows)) / self.rows[-1].stop
+        fitting = int(MAX_HELD_BYTES / widest_bytes)
+        return max(1, min(chunks_of_tile, horizon // MIN_CHECKPOINTS, fitting, MAX_CHUNK_STEPS))
 
 
 @dataclass(frozen=True)

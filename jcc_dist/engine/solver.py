@@ -148,8 +148,9 @@ class BranchSolver:
         if stored_from == horizon:
             create(self._arrays(number))
         elif stored_from > 0 and not arrays.can_be_cut(self.workers.tiling.chunk, cuts.edges[1:-1]):
-            # It was begun under another plan.
+            # It was begun under another plan. The copy begins at a whole one of the new chunks.
             with arrays.replaced(create) as new:
+                stored_from = min(stored_from + -stored_from % new.steps_per_chunk, horizon)
                 self.workers.share_out(partial(arrays.copy_steps, new, stored_from))
         return PendingSweep(sweep, cuts, self._arrays(number), stored_from)
 
@@ -172,8 +173,17 @@ class BranchSolver:
             **dict(zip(self.axes, model.space.shape, strict=True)),
             column_name(sweep): sweep.width,
         }
-        edges = (self.workers.tiling.chunk, chunk)
-        arrays.create(sizes, sweep.dtype, model.policy_dtype, edges, attributes, self.all_values)
+        tiling = self.workers.tiling
+        step_bytes = model.states * sweep.width * np.dtype(sweep.dtype).itemsize
+        arrays.create(
+            sizes,
+            sweep.dtype,
+            model.policy_dtype,
+            edges=(tiling.chunk, chunk),
+            attributes=attributes,
+            all_values=self.all_values,
+            min_steps=tiling.chunk_steps(model.horizon, step_bytes),
+        )
 
 
 def column_name(sweep: Sweep) -> str:

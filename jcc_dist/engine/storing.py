@@ -76,9 +76,11 @@ def _by_chunk(results: Iterable[SolvedSteps], chunk_steps: int) -> Iterator[list
 def _write(
     arrays: BranchArrays, rows: range, first_column: int, chunk: Sequence[SolvedSteps]
 ) -> None:
-    value = _stacked([(len(steps), solved.value) for steps, solved in chunk])
+    first_steps, first = chunk[0]
+    value = first.value[None]
+    if arrays.value.shape[0] > 1:  # or only step 0's are stored
+        value = _stacked([(len(steps), solved.value) for steps, solved in chunk])
     policy = _stacked([(len(steps), solved.policy) for steps, solved in chunk])
-    first_steps, _ = chunk[0]
     arrays.write(first_steps.start, rows, first_column, value, policy)
 
 

@@ -19,7 +19,7 @@ from jcc_dist.policy.simulation import block_size
 USUAL_RATE = 50e9
 COPY_BYTES_PER_SECOND = 4e9  # on one core, into the operator's layout or into Ray's store
 LINK_BYTES_PER_SECOND = 1.25e9  # the network is taken to carry 10 Gbit/s
-MESSAGE_SECONDS = 1e-3  # to send one and receive one; benchmarks/schedule.py measures it
+MESSAGE_SECONDS = 2e-3  # to send one and receive one; benchmarks/schedule.py measures it
 
 # Speeds as shares of a float32 matrix multiply's. benchmarks/speed.py and gaussian.py measure such.
 STORED_EFFICIENCY = 0.42
@@ -30,7 +30,7 @@ SUMMED = 0.13  # rough: the share of a sweep's columns that the floor and the sc
 # Passes without slabs, which one copy of the model does alone, in columns of a sweep. All rough.
 STORED_PRESOLVE_COLUMNS = 40  # with the safest policy's evaluation
 SEPARABLE_PRESOLVE_COLUMNS = 8
-PRESOLVE_TRADES = 4  # in a step of those passes together
+PRESOLVE_TRADES = 3  # in a step of those passes together
 EVALUATION_COLUMNS = 7
 SPREAD_SHARE = 0.1  # of the budgets, which the separable operator adds to that as it smooths them
 EVALUATIONS = 3

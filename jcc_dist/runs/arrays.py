@@ -56,18 +56,20 @@ class BranchArrays:
         edges: tuple[int, int],
         attributes: Any,
         all_values: bool = True,
+        min_steps: int = 1,
     ) -> None:
         """Create both arrays empty, replacing whatever the folder holds.
 
         `sizes` gives the name and length of each axis. `dtype` is the type of the values, and
         `kind` the integer type of the actions. `edges` is a number of rows and one of columns:
         writers may meet at their multiples, and 0 rows means that the rows are not divided.
-        Without `all_values`, only the values of step 0 are kept.
+        Without `all_values`, only the values of step 0 are kept. A chunk has at least `min_steps`.
         """
         self.folder.check_writable()
         names = tuple(sizes)
         shape = tuple(sizes.values())
         chunks = _chunk_shape(shape, _row_axis_of(names), np.dtype(dtype).itemsize, *edges)
+        chunks = (max(chunks[0], min_steps), *chunks[1:])
         all_steps = {"shape": shape, "chunks": chunks, "dimension_names": names}
         first_step = {
             "shape": (1, *shape[1:]),
@@ -199,10 +201,10 @@ class BranchArrays:
         parent.remove(f"{name}.new")
 
     def copy_steps(self, new: "BranchArrays", first: int, share: int = 0, shares: int = 1) -> None:
-        """Write a share of the chunks of `new` arrays, which differ in them, from step `first`."""
+        """Write a share of the chunks of `new` arrays, from their step `first` on."""
         for source, target in ((self.policy, new.policy), (self.value, new.value)):
             writer = writing_every_chunk(target)
-            for k in range(first, target.shape[0], self.steps_per_chunk):
+            for k in range(first, target.shape[0], new.steps_per_chunk):
                 for where in self._bands(target, k, share, shares):
                     writer[where] = self._read(source, where)
 

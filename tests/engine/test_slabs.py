@@ -15,6 +15,7 @@ from jcc_dist import machine
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine import ray_tasks
 from jcc_dist.engine.base import silent
+from jcc_dist.engine.cuts import Tiling
 from jcc_dist.engine.local_engine import LocalEngine
 from jcc_dist.engine.plan import FixedPlanner, Plan, Planner
 from jcc_dist.launch.connection import connect
@@ -291,6 +292,16 @@ def test_a_sweep_goes_on_from_its_last_whole_step_under_any_cut(reference, tmp_p
     else:  # the upper slab's halo shows that only four steps were computed
         halo = sum(report.halo_bytes for report in branches[0].reports)
         assert 0 < halo <= 4 * 30 * 4 * 1600 * after[1] and halo % 4 == 0
+
+
+def test_a_sweep_is_taken_up_in_chunks_of_other_steps(reference, tmp_path, monkeypatch):
+    with Threads() as threads:
+        for tiles, steps in ((2, 2), (3, 3), (5, 1)):
+            monkeypatch.setattr(Tiling, "chunk_steps", lambda *_, steps=steps: steps)
+            _, branches = solve_on(LocalEngine(threads), tmp_path, 1, tiles=tiles)
+            assert bits(branches) == reference
+            assert branches[0].arrays.steps_per_chunk == steps
+            (tmp_path / "work/branch-0.zarr/value/c/0/0/0/0").unlink()
 
 
 def test_a_slabs_error_stops_the_others(monkeypatch):
