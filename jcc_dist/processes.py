@@ -1,5 +1,6 @@
-"""Tells whether a process on this machine is still alive, and stops it."""
+"""Tells whose a process on this machine is and whether it is still alive, and stops it."""
 
+import getpass
 import os
 import signal
 import time
@@ -12,6 +13,14 @@ from jcc_dist.errors import JccError
 
 _START_TOLERANCE = 0.005  # seconds: half of the clock tick in which Linux gives start times
 _STOP_SECONDS = 30  # generous, as stopping usually takes a fraction of a second
+
+
+def user_name() -> str:
+    """The login name of this process's user, or the user's number where it has no name."""
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return str(os.getuid())
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ from typing import Annotated
 import typer
 
 from jcc_dist.cli import display
-from jcc_dist.cli.options import Json, RunFolder
+from jcc_dist.cli.options import Json, Ray, RunFolder
+from jcc_dist.tracking.process import early_uploader
 
 
 def register(app: typer.Typer) -> None:
     """Add these commands to `jcc`."""
-    for command in (runs, show, simulate):
+    for command in (runs, show, simulate, resume):
         app.command()(command)
 
 
@@ -50,6 +51,16 @@ def simulate(
         display.print_json({"run": loaded.summary["run"], "simulated": statistics})
     else:
         display.print_statistics({"simulated": statistics})
+
+
+@early_uploader()
+def resume(run: RunFolder, ray: Ray = None, as_json: Json = False) -> None:
+    """Finish a run that was interrupted."""
+    from jcc_dist.pipeline.resume import resume_run
+
+    with display.progress() as progress:
+        finished = resume_run(run, ray, progress)
+    display.print_summary(finished.summary, as_json)
 
 
 def runs(as_json: Json = False) -> None:

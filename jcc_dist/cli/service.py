@@ -60,13 +60,14 @@ def submit(
 ) -> None:
     """Send jobs to a Ray cluster. They run whether or not this machine stays on."""
     from jcc_dist.engine.plan import Counts
+    from jcc_dist.job.variants import variants
     from jcc_dist.pipeline.solvers import solver_for
     from jcc_dist.service import batch, jobs
     from jcc_dist.service.client import Client
 
     with display.progress() as progress:
         progress("Checking", 0, 1)
-        loaded = batch.variants(files, changes or (), each or ())
+        loaded = variants(files, changes or (), each or ())
         for job, _ in loaded:
             solver_for(job, learns=train).check(job)
         counts = Counts(slabs=slabs, branches=branches, tiles=tiles)

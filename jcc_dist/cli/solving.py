@@ -8,7 +8,7 @@ import typer
 from rich.filesize import decimal
 
 from jcc_dist.cli import display
-from jcc_dist.cli.options import Branches, JobFile, Json, Out, Ray, RunFolder, Set, Slabs, Tiles
+from jcc_dist.cli.options import Branches, JobFile, Json, Out, Ray, Set, Slabs, Tiles
 from jcc_dist.tracking.process import early_uploader
 
 _PARETO_ROWS = 6  # about so many points of each front are printed; the stored table has all
@@ -16,7 +16,7 @@ _PARETO_ROWS = 6  # about so many points of each front are printed; the stored t
 
 def register(app: typer.Typer) -> None:
     """Add these commands to `jcc`."""
-    for command in (init, check, solve, train, pareto, resume):
+    for command in (init, check, solve, train, pareto):
         app.command()(command)
 
 
@@ -135,16 +135,6 @@ def train(
         loaded = load_overridden(job, changes or ())
         run = solve_job(loaded, ray, out=out, progress=progress, learns=True)
     display.print_summary(run.summary, as_json)
-
-
-@early_uploader()
-def resume(run: RunFolder, ray: Ray = None, as_json: Json = False) -> None:
-    """Finish a run that was interrupted."""
-    from jcc_dist.pipeline.resume import resume_run
-
-    with display.progress() as progress:
-        finished = resume_run(run, ray, progress)
-    display.print_summary(finished.summary, as_json)
 
 
 def pareto(

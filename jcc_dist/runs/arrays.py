@@ -175,7 +175,7 @@ class BranchArrays:
         horizon = int(self.policy.shape[0])
         for k in reversed(range(0, horizon, self.steps_per_chunk)):
             try:
-                self._check_chunks(k, share, shares)
+                self._check_chunks([self.policy, self.value], k, share, shares)
             except DamagedError:
                 intact_from = k + self.steps_per_chunk
                 has_values = intact_from < self.value.shape[0]
@@ -208,17 +208,19 @@ class BranchArrays:
                 for where in self._bands(target, k, share, shares):
                     writer[where] = self._read(source, where)
 
-    def verify(self) -> None:
+    def verify(self, values: bool = True) -> None:
         """Raise DamagedError if a chunk is missing or, in small arrays, fails its checksum.
 
-        The checksums of large arrays are left until their chunks are read.
+        The checksums of large arrays are left until their chunks are read. Without `values`, only
+        the policy is looked at.
         """
-        if self.value.nbytes + self.policy.nbytes <= MAX_READ_BYTES:
+        arrays = [self.policy, self.value] if values else [self.policy]
+        if sum(array.nbytes for array in arrays) <= MAX_READ_BYTES:
             for k in range(0, self.policy.shape[0], self.steps_per_chunk):
-                self._check_chunks(k)
+                self._check_chunks(arrays, k)
             return
         present = set(self.folder.files())
-        for array in (self.policy, self.value):
+        for array in arrays:
             for index in np.ndindex(*array.cdata_shape):
                 name = _chunk_name(array, index)
                 if name not in present:
@@ -282,9 +284,9 @@ class BranchArrays:
         for first in firsts[(share - earlier_bands) % shares :: shares]:
             yield self._selection(slice(k, k + steps), range(first, first + band_rows))
 
-    def _check_chunks(self, k: int, share: int = 0, shares: int = 1) -> None:
+    def _check_chunks(self, arrays: list[Any], k: int, share: int = 0, shares: int = 1) -> None:
         """Read a share of the chunks that begin at step `k`, which tests their checksums."""
-        for array in (self.policy, self.value):
+        for array in arrays:
             for where in self._bands(array, k, share, shares):
                 self._read(array, where)
 

@@ -27,7 +27,7 @@ from jcc_dist.runs.catalog import (
     read_summary,
 )
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.names import CONTROLLER, JOB, MANIFEST, SOLUTIONS
+from jcc_dist.runs.names import CONTROLLER, JOB, MANIFEST, SOLUTIONS, WITHOUT_VALUES
 
 if TYPE_CHECKING:
     from jcc_dist.runs.arrays import BranchArrays
@@ -163,7 +163,7 @@ class Run:
         count = sum(f"{name}/zarr.json" in manifest for name in SOLUTIONS)
         if count:  # a learned run has none, and need not import Zarr
             for branch in self._branches(count):
-                branch.verify()
+                branch.verify(values=not self._folder.exists(WITHOUT_VALUES))
 
 
 def load_run(path: str | Path) -> Run:

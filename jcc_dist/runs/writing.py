@@ -19,6 +19,7 @@ from jcc_dist.job.title import title_of
 from jcc_dist.messages import check_argument
 from jcc_dist.numeric import Array, to_npz
 from jcc_dist.policy.simulation import Episodes
+from jcc_dist.processes import user_name
 from jcc_dist.runs.bundle import bundle
 from jcc_dist.runs.catalog import remember
 from jcc_dist.runs.claim import claiming, clear
@@ -62,6 +63,7 @@ def creating(folder: Folder, job: Job, header: Mapping[str, Any]) -> Iterator[No
         "name": job.name,
         "created": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "title": title_of(job, learned=header.get("solver") == "learned"),
+        "owner": user_name(),
     }
     with _explaining_full_disk(folder), claiming(folder, files), _recording_failure(folder):
         folder.write_json(HEADER, common_header | dict(header))

@@ -184,12 +184,12 @@ def _own_address(host: str | None) -> str:
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"--host {host} cannot be listened on ({error}). Give the IPv4 address at which the "
-            "other machines own_ip_towards this one."
+            "other machines reach this one."
         ) from error
     if address.is_loopback and host not in (None, "localhost", str(address)):
         logger.warning(
             "--host %s stands for %s here, so no other machine can join. For that, give the IPv4 "
-            "address at which they own_ip_towards this one.",
+            "address at which they reach this one.",
             host,
             address,
         )

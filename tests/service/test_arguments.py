@@ -9,6 +9,7 @@ import pytest
 
 from jcc_dist.engine.plan import Counts
 from jcc_dist.errors import InputError, JccError
+from jcc_dist.job.variants import variants
 from jcc_dist.launch import connection, mlflow_uri
 from jcc_dist.launch.connection import TESTED_RAY
 from jcc_dist.launch.loopback import environment
@@ -30,26 +31,24 @@ from tests.service.support import JOB, TABLE
 )
 def test_each_splits_at_the_outer_commas(each, values):
     key = each.partition("=")[0]
-    assert [v.values for v in batch.variants([JOB], [], [each])] == [f"{key}={v}" for v in values]
+    assert [v.values for v in variants([JOB], [], [each])] == [f"{key}={v}" for v in values]
 
 
 @pytest.mark.parametrize("each", ["problem.alpha", "=1,2", "problem.alpha=0.1,,0.2", "name=[a,b"])
 def test_a_bad_list_is_refused(each):
     with pytest.raises(InputError):
-        batch.variants([JOB], [], [each])
+        variants([JOB], [], [each])
 
 
 def test_jobs_and_lists_multiply_up_to_a_limit():
-    assert len(batch.variants([JOB, TABLE], [], ["problem.alpha=0.1,0.2", "grid.seed=1,2,3"])) == 12
+    assert len(variants([JOB, TABLE], [], ["problem.alpha=0.1,0.2", "grid.seed=1,2,3"])) == 12
     with pytest.raises(InputError, match="1,000 jobs"):
-        batch.variants([JOB], [], ["grid.seed=" + ",".join("0123456789")] * 3)
+        variants([JOB], [], ["grid.seed=" + ",".join("0123456789")] * 3)
 
 
 def test_a_parcel_holds_the_inputs_and_an_absolute_output(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (submission,) = batch.submissions(
-        batch.variants([JOB], ["name=../a b"], []), "out", Counts(), False
-    )
+    (submission,) = batch.submissions(variants([JOB], ["name=../a b"], []), "out", Counts(), False)
     archive = zipfile.ZipFile(io.BytesIO(submission.archive))
     assert "job/inputs/code/weather.py" in archive.namelist()
     assert json.loads(archive.read("order.json"))["out"] == str(tmp_path / "out")
@@ -106,7 +105,7 @@ THEIRS = "https://ann:secret@mlflow.example"
 def test_a_submitters_credentials_go_to_their_own_mlflow_alone(clusters, uri, token):
     names = "MLFLOW_TRACKING_URI", "MLFLOW_TRACKING_TOKEN", "MLFLOW_EXPERIMENT_NAME"
     with environment(dict(zip(names, (THEIRS, "t0ken", "mine"), strict=True))):
-        (sent,) = batch.submissions(batch.variants([TABLE], [], []), None, Counts(), False)
+        (sent,) = batch.submissions(variants([TABLE], [], []), None, Counts(), False)
     order = json.loads(zipfile.ZipFile(io.BytesIO(sent.archive)).read("order.json"))
     with environment(dict(zip(names, (clusters, None, None), strict=True))):
         mlflow_uri.adopt(order["tracking"])

@@ -15,6 +15,7 @@ import pytest
 
 from jcc_dist.engine.plan import Counts
 from jcc_dist.errors import InputError
+from jcc_dist.job.variants import variants
 from jcc_dist.service import batch, jobs
 from jcc_dist.service.client import Client
 from jcc_dist.service.submission import SolveRequest, pack
@@ -156,7 +157,7 @@ def test_a_job_that_is_cancelled_in_the_queue_has_a_run_to_resume(cluster, clien
     (turns,) = (cluster.shell.home / ".cluster").glob("*-turns")
     with lock_file(turns / "queue", timeout=10):
         (sent,) = jobs.send(
-            client, batch.submissions(batch.variants([TABLE], [], []), None, Counts(), False)
+            client, batch.submissions(variants([TABLE], [], []), None, Counts(), False)
         )
         assert sent.status == "PENDING"
         assert jobs.cancel(client, sent.id).status == "STOPPED"

@@ -1,0 +1,75 @@
+"""The jobs of a study: each job file with each combination of the values that --each lists."""
+
+import itertools
+import math
+import time
+import tomllib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jcc_dist.errors import InputError
+from jcc_dist.job.job import Job, changes_of
+from jcc_dist.job.load import load_overridden
+
+MAX_JOBS = 100  # in one command; more is likely a mistake, as the lists multiply
+
+
+class Variant(NamedTuple):
+    """A job with one combination of the values that --each lists."""
+
+    job: Job
+    values: str  # such as "problem.alpha=0.6 grid.seed=1"
+
+
+def variants(paths: Sequence[Path], overrides: Sequence[str], each: Sequence[str]) -> list[Variant]:
+    """Every job file with every combination of --each, after the `overrides` of --set."""
+    lists = [_overrides(listed) for listed in each]
+    count = len(paths) * math.prod(map(len, lists))
+    if count > MAX_JOBS:
+        raise InputError(f"That makes {count:,} jobs. Give at most {MAX_JOBS} at a time.")
+    return [
+        Variant(load_overridden(path, [*overrides, *values]), " ".join(values))
+        for path in paths
+        for values in itertools.product(*lists)
+    ]
+
+
+def study_title(jobs: Sequence[Variant]) -> str:
+    """The study's name, such as "slit by problem.alpha, 2030-01-31 12:00:00"."""
+    title = " and ".join(dict.fromkeys(job.name for job, _ in jobs))
+    first, *others = [changes_of(job) for job, _ in jobs]
+    varied = [key for key in first if any(other.get(key) != first[key] for other in others)]
+    if varied:
+        title += " by " + " and ".join(varied)
+    return f"{title[:200]}, {time.strftime('%Y-%m-%d %H:%M:%S')}"
+
+
+def _overrides(each: str) -> list[str]:
+    """Expand "key=1,2" or "key=[1,2]" into "key=1" and "key=2"."""
+    key, _, listed = (part.strip() for part in each.partition("="))
+    values = list(_split_at_outer_commas(listed))
+    if len(values) == 1 and listed.startswith("[") and listed.endswith("]"):
+        values = list(_split_at_outer_commas(listed[1:-1]))
+    if not (key and all(values)):
+        raise InputError(f"--each {each!r} must be KEY=VALUE,VALUE, like problem.alpha=0.6,0.9.")
+    return [f"{key}={value}" for value in values]
+
+
+def _split_at_outer_commas(listed: str) -> Iterator[str]:
+    """Commas within brackets or quotes separate nothing, so join pieces until they are TOML."""
+    value = ""
+    for piece in listed.split(","):
+        value = f"{value},{piece}" if value else piece.strip()
+        if not value.startswith(("[", "{", '"', "'")) or _is_toml(value):
+            yield value
+            value = ""
+    if value:
+        yield value
+
+
+def _is_toml(value: str) -> bool:
+    try:
+        return bool(tomllib.loads(f"value = {value}"))
+    except (ValueError, RecursionError):
+        return False
