@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 from jcc_dist.errors import InputError, JccError, UnreachableError
 
 if TYPE_CHECKING:
-    from jcc_dist.api import solve, train
+    from jcc_dist.api import load_run, solve, train
     from jcc_dist.job.job import Job
     from jcc_dist.job.load import load_job, with_changes
     from jcc_dist.problem.continuous.system import System
     from jcc_dist.problem.tables.arrays import table_from_arrays
-    from jcc_dist.runs.run import Run, load_run
+    from jcc_dist.runs.run import Run
 
 __all__ = [
     "InputError",
@@ -38,7 +38,7 @@ _HOMES = {
     "Run": "runs.run",
     "System": "problem.continuous.system",
     "load_job": "job.load",
-    "load_run": "runs.run",
+    "load_run": "api",
     "solve": "api",
     "train": "api",
     "table_from_arrays": "problem.tables.arrays",

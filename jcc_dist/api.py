@@ -1,7 +1,7 @@
-"""The public functions `solve` and `train`.
+"""The public functions `solve`, `train` and `load_run`.
 
-Each imports the solver only when it is called, after `early_uploader` has started the process
-that talks to MLflow, so that the two load their libraries at the same time.
+The first two import the solver only when they are called, after `early_uploader` has started the
+process that talks to MLflow, so that the two load their libraries at the same time.
 """
 
 import os
@@ -11,6 +11,7 @@ from jcc_dist.job.job import Job
 from jcc_dist.job.load import load_job
 from jcc_dist.messages import check_argument
 from jcc_dist.runs.run import Run
+from jcc_dist.runs.run import load_run as load_stored_run
 from jcc_dist.tracking.process import early_uploader
 
 
@@ -51,6 +52,19 @@ def train(job: Job | str | Path, *, ray: str | None = None, out: str | Path | No
     from jcc_dist.pipeline.solve import solve_job
 
     return solve_job(_as_job(job), ray, out=out, learns=True)
+
+
+def load_run(path: str | Path) -> Run:
+    """Open a run by its folder, its URL or its name under JCC_HOME, and check that it is whole.
+
+    "runs:/ID" opens the run with that id in MLflow, without its value arrays. The chunks of large
+    arrays are checked when they are first read, and all else now.
+    """
+    if isinstance(path, str) and path.startswith("runs:/"):
+        from jcc_dist.tracking.remote_run import load_remote_run
+
+        return load_remote_run(path)
+    return load_stored_run(path)
 
 
 def _as_job(job: Job | str | Path) -> Job:

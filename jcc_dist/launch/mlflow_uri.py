@@ -15,6 +15,8 @@ from urllib.parse import quote, unquote, urlsplit
 
 from jcc_dist.runs.folder import home
 
+ARTIFACTS = "mlflow-artifacts"  # the name of our folder of artifacts
+SERVED = "mlflow-artifacts:/"  # begins the URI of an artifact that its server hands out
 _SQLITE = "sqlite:///"
 _PROBE_TIMEOUT = 2.0  # seconds, which a server that hangs adds to a solve
 
@@ -52,6 +54,17 @@ def chosen_uri() -> str | None:
         _, question_mark, query = uri.partition("?")
         return sqlite_uri(file.absolute()) + question_mark + query
     return uri or None
+
+
+def current_uri() -> str:
+    """The store that new runs go to."""
+    return chosen_uri() or embedded_uri()
+
+
+def artifacts_folder(uri: str) -> Path:
+    """Where we keep the artifacts for this store: beside its SQLite file, or else in JCC_HOME."""
+    file = database_file(uri)
+    return (file.parent if file else home()) / ARTIFACTS
 
 
 def experiment_name() -> str:

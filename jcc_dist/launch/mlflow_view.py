@@ -27,7 +27,7 @@ _VIEW = {
     "selectedColumns": list(_COLUMN_WIDTHS),
     "columnOrder": list(_COLUMN_WIDTHS),
     "columnWidths": _COLUMN_WIDTHS,
-    "searchFilter": "tags.`jcc.run` != ''",  # branches would fill the table's pages
+    "searchFilter": "tags.`jcc.key` != ''",  # hides the branches that earlier releases recorded
     "groupBy": {
         "aggregateFunction": "average",
         "groupByKeys": [{"mode": "tag", "groupByData": GROUP_TAG}],

@@ -10,7 +10,7 @@ from jcc_dist.job.serialize import serialized
 from jcc_dist.refine.crew import Raced
 from jcc_dist.tracking.tracker import Tracker
 
-MAX_TILES = 256  # that get metrics of their own; slabs.parquet has all
+MAX_TILES = 256  # that get columns of their own; slabs.parquet has all
 
 
 def parameters_of(job: Job, learned: bool = False) -> dict[str, Any]:
@@ -29,14 +29,14 @@ def parameters_of(job: Job, learned: bool = False) -> dict[str, Any]:
 
 
 def record_round(tracker: Tracker, row: dict[str, Any], branches: Sequence[Branch]) -> None:
-    """Record one round of the search, and each branch that it solved as a child run."""
+    """Record one round of the search, and each branch that it solved."""
     tracker.log(row["round"], {f"search.{key}": row[key] for key in row if key != "round"})
     for branch in branches:
         _record_branch(tracker, branch, row["round"])
 
 
 def record_routes(tracker: Tracker, routes: Sequence[Raced]) -> None:
-    """Record each route of a refinement as a child run, and the rounds of the first, which won."""
+    """Record each route of a refinement as a branch, and the rounds of the first, which won."""
     for raced in routes:
         metrics = raced.rounds[-1]._asdict() | {"seconds": raced.ended - raced.started}
         parameters = {"route": raced.route, "rounds": len(raced.rounds)}

@@ -1,13 +1,11 @@
 """A table's policy as a CSV file of rules, laid out as in docs/stored-runs.md."""
 
-import csv
-import io
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcc_dist.csv_files import csv_file, escaped
 from jcc_dist.numeric import Array
 from jcc_dist.policy.lookup import LookupPolicy
 from jcc_dist.problem.monitor import BEGIN, Monitor
@@ -35,13 +33,7 @@ def as_csv(policy: LookupPolicy) -> bytes:
     if "outcomes" in policy.arrays and "end_charges" in policy.arrays:
         header.append("least_cost")
         least_costs = [[f"{cost:.12g}"] for cost in np.diff(policy.arrays["end_charges"])]
-    buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow(header)
-    writer.writerows(rule + constants + least_costs[rule[2]] for rule in _rules(policy))
-    text = buffer.getvalue()
-    # Spreadsheets read UTF-8 only if it is marked.
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+    return csv_file(header, (rule + constants + least_costs[rule[2]] for rule in _rules(policy)))
 
 
 def _rules(policy: LookupPolicy) -> Iterator[list[Any]]:
@@ -52,9 +44,9 @@ def _rules(policy: LookupPolicy) -> Iterator[list[Any]]:
     arrays = policy.arrays
     has_task = "task_table" in arrays
     names = arrays["states"].tolist()
-    running_names = list(map(_escaped, names))
+    running_names = list(map(escaped, names))
     failed_names = _failed_names(running_names)
-    actions = list(map(_escaped, arrays["actions"].tolist()))
+    actions = list(map(escaped, arrays["actions"].tolist()))
     outcomes = arrays.get("outcomes", np.zeros(0, int))
     pairs_with_varying_charge = set((outcomes // len(names)).tolist())
 
@@ -112,9 +104,3 @@ def _failed_names(running_names: list[str]) -> list[str]:
             name += "*"
         names.append(name)
     return names
-
-
-def _escaped(name: str) -> str:
-    """The name, after an apostrophe if a spreadsheet would run it as a formula."""
-    risky = re.match(r"\s*[=+@'-]", name) and not re.fullmatch(r"[+-][\d.]+", name)
-    return "'" + name if risky else name

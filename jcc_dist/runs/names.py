@@ -23,5 +23,8 @@ WITHOUT_VALUES = "without-values.txt"  # marks a copy that lacks the files of VA
 VALUE_CHUNK = re.compile(
     r"[^/]*\.zarr/value/c/.*"
 )  # most of a run's size; no controller reads them
+STUDY = "study.json"  # makes the folder a study, and lists its runs
+STUDY_TABLE = "study.csv"
+STUDY_FIGURE = "study.png"
 LOCK = ".lock"
 WORK = "work"  # a folder of checkpoints, which is removed when the run is complete

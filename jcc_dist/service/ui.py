@@ -18,7 +18,7 @@ def browse(port: int | None, announce: Callable[[str], None]) -> None:
     """
     if port is not None and free_port(port) != port:
         raise InputError(f"--port {port} is in use. Give another, or leave the choice to jcc.")
-    store = mlflow_uri.chosen_uri() or mlflow_uri.embedded_uri()
+    store = mlflow_uri.current_uri()
     catch_up()
     if mlflow_uri.is_server(store):
         announce(runs_page(mlflow_uri.without_credentials(store)))

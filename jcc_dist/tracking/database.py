@@ -17,9 +17,14 @@ from mlflow import MlflowClient
 from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 
-from jcc_dist.launch.mlflow_uri import database_file, experiment_name, is_server, sqlite_uri
+from jcc_dist.launch.mlflow_uri import (
+    artifacts_folder,
+    database_file,
+    experiment_name,
+    is_server,
+    sqlite_uri,
+)
 from jcc_dist.runs.file_lock import lock_file
-from jcc_dist.runs.folder import home
 
 # Tells the UI that these are training runs, and not traces of a language model.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
@@ -37,26 +42,30 @@ def open_experiment(
     file = database_file(uri)
     if file and not file.exists():
         _create_database(file)
-    client = _client(uri)
-    experiment = (
-        _experiment_by_id(client, experiment_id)
-        or client.get_experiment_by_name(name)
-        or _create_experiment(client, uri, name)
-    )
+    client = open_client(uri)
+    experiment = find_experiment(client, name, experiment_id)
+    experiment = experiment or _create_experiment(client, uri, name)
     if experiment.lifecycle_stage == "deleted":
         client.restore_experiment(experiment.experiment_id)
     return client, experiment.experiment_id
+
+
+def find_experiment(
+    client: MlflowClient, name: str, experiment_id: str | None
+) -> Experiment | None:
+    """The experiment with this id if the store has it, and otherwise any with this name."""
+    return _experiment_by_id(client, experiment_id) or client.get_experiment_by_name(name)
 
 
 def warm_up(uri: str) -> None:
     """Do the slow part of opening a SQLite store. This creates nothing, as there may be no run."""
     file = database_file(uri)
     if file and file.exists():
-        _client(uri).get_experiment_by_name(experiment_name())
+        open_client(uri).get_experiment_by_name(experiment_name())
 
 
-def _client(uri: str) -> MlflowClient:
-    """Opens it from the database's folder, as older versions of MLflow make `mlruns` there."""
+def open_client(uri: str) -> MlflowClient:
+    """A client. It is opened from the database's folder, as older versions make `mlruns` there."""
     file = database_file(uri)
     with chdir(file.parent) if file else nullcontext():
         return MlflowClient(uri)
@@ -73,9 +82,7 @@ def _experiment_by_id(client: MlflowClient, experiment_id: str | None) -> Experi
 
 def _create_experiment(client: MlflowClient, uri: str, name: str) -> Experiment:
     # Left to itself, a database would put artifacts in whichever folder is current.
-    file = database_file(uri)
-    beside_database = (file.parent if file else home()) / "mlflow-artifacts"
-    artifacts = None if is_server(uri) else beside_database.as_uri()
+    artifacts = None if is_server(uri) else artifacts_folder(uri).as_uri()
     try:
         return client.get_experiment(client.create_experiment(name, artifacts, _EXPERIMENT_TAGS))
     except MlflowException:
@@ -106,7 +113,7 @@ def _create_atomically(file: Path) -> None:
     draft = file.with_name(f".{file.name}.draft-{uuid.uuid4().hex}")
     sqlalchemy.event.listen(sqlalchemy.Engine, "connect", _skip_disk_flushes)
     try:
-        _client(sqlite_uri(draft))  # creates the tables
+        open_client(sqlite_uri(draft))  # creates the tables
     finally:
         sqlalchemy.event.remove(sqlalchemy.Engine, "connect", _skip_disk_flushes)
     with draft.open("rb") as created:

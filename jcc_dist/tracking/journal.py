@@ -3,6 +3,7 @@
 Steps and branches are stored by key, so a resumed run that records them again adds nothing.
 """
 
+import json
 import math
 import time
 import uuid
@@ -11,8 +12,9 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+from jcc_dist.launch import mlflow_uri
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.names import JOURNAL
+from jcc_dist.runs.names import HEADER, JOURNAL, RECEIPT
 
 
 @dataclass
@@ -28,7 +30,7 @@ class Journal:
     started: float = field(default_factory=time.time)
     steps: dict[str, Any] = field(default_factory=dict)  # step: time, metrics
     branches: dict[str, Any] = field(default_factory=dict)  # name: parameters, metrics, times
-    status: str = "RUNNING"  # or MLflow's FINISHED, FAILED or KILLED
+    status: str = "RUNNING"  # or MLflow's SCHEDULED, FINISHED, FAILED or KILLED
     ended: float | None = None
     error: str | None = None
     summary: dict[str, float] = field(default_factory=dict)
@@ -41,6 +43,64 @@ class Journal:
             return cls(**folder.read_json(JOURNAL))
         except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
             return None
+
+    def write(self, folder: Folder) -> None:
+        """Store it in the run's folder."""
+        folder.write(JOURNAL, json.dumps(vars(self)).encode())
+
+    def end(self, status: str, error: str | None = None) -> None:
+        """Note that the run has ended now, with this status."""
+        self.status = status
+        self.ended = time.time()
+        self.error = error
+
+    def address(self) -> dict[str, Any]:
+        """The fields that say where the run's record is."""
+        return {name: getattr(self, name) for name in ("uri", "experiment", "experiment_id", "key")}
+
+
+def new_journal(name: str, parameters: dict[str, str], group: str) -> Journal:
+    """A journal for the MLflow and the experiment that the user has chosen."""
+    return Journal(
+        name=name,
+        uri=mlflow_uri.without_credentials(mlflow_uri.current_uri()),
+        experiment=mlflow_uri.experiment_name(),
+        experiment_id=mlflow_uri.experiment_id(),
+        parameters=parameters,
+        group=group,
+    )
+
+
+def open_journal(folder: Folder, name: str | None, parameters: dict[str, str]) -> Journal:
+    """A new journal, or that of a run which was queued or stopped, with the status RUNNING.
+
+    A run stays with its MLflow, unless the user names another or its database is gone.
+    """
+    header = header_of(folder)
+    name = name or str(header.get("name", "run"))
+    fresh = new_journal(header.get("title", name), parameters, header.get("group", name[:200]))
+    journal = Journal.read(folder)
+    if journal is None:
+        return fresh
+    database = mlflow_uri.database_file(journal.uri)
+    database_is_gone = database is not None and not database.exists()
+    if fresh.uri != journal.uri and (mlflow_uri.chosen_uri() or database_is_gone):
+        journal.uri = fresh.uri
+        journal.experiment_id = fresh.experiment_id
+        folder.remove(RECEIPT)
+    journal.parameters = parameters | journal.parameters  # MLflow refuses a second value
+    journal.status = "RUNNING"
+    journal.ended = None
+    journal.error = None
+    return journal
+
+
+def header_of(folder: Folder) -> dict[str, Any]:
+    """The content of run.json, or nothing if it is missing or damaged."""
+    try:
+        return dict(folder.read_json(HEADER))
+    except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+        return {}
 
 
 def as_parameters(values: Mapping[str, Any]) -> dict[str, str]:

@@ -17,36 +17,40 @@ UPLOADER = "jcc_dist.tracking.uploader"
 _DETACHED = ("/bin/sh", "-c", 'exec 3<&0; "$@" <&3 &', "sh")
 
 Process = subprocess.Popen[bytes]
-_waiting: ContextVar[Process | None] = ContextVar("waiting uploader", default=None)
+_idle: ContextVar[list[Process] | None] = ContextVar("idle uploaders", default=None)
 
 
 @contextmanager
 def early_uploader() -> Iterator[None]:
-    """Start an uploader now, for `take_uploader` to return inside this block.
+    """Start an uploader now, which serves the runs of this block one after the other.
 
     If it is never taken, it exits without having written anything.
     """
-    started = None
+    idle = []
     with suppress(OSError):  # `take_uploader` tries again, and its caller reports the error
-        started = _start()
-    token = _waiting.set(started)
+        idle.append(_start())
+    token = _idle.set(idle)
     try:
         yield
     finally:
-        unused = _waiting.get()
-        if unused:
-            with unused:  # closes its pipes, which tells it to exit
-                pass
-        _waiting.reset(token)
+        _idle.reset(token)
+        for process in idle:
+            _dismiss(process)
 
 
 def take_uploader() -> Process:
-    """The uploader that was started early, or else a new one. See uploader.py for its pipes."""
-    waiting = _waiting.get()
-    if waiting is None:
-        return _start()
-    _waiting.set(None)
-    return waiting
+    """An uploader that has nothing to do, or else a new one. See uploader.py for its pipes."""
+    idle = _idle.get()
+    return idle.pop() if idle else _start()
+
+
+def return_uploader(process: Process) -> None:
+    """Keep an uploader that has finished with a run for the next, if there can be one."""
+    idle = _idle.get()
+    if idle is None:
+        _dismiss(process)
+    else:
+        idle.append(process)
 
 
 def _start() -> Process:
@@ -58,3 +62,10 @@ def _start() -> Process:
         bufsize=0,
         start_new_session=True,  # Ctrl-C is for the driver to handle
     )
+
+
+def _dismiss(process: Process) -> None:
+    """Tell it to exit. Closing its pipes is not enough, if the user's program has forked."""
+    assert process.stdin
+    with process, suppress(OSError):
+        process.stdin.write(b"null\n")

@@ -2,6 +2,9 @@
 
 The driver only writes a journal into the run's folder. Meanwhile a second process (uploader.py)
 sends the journal to MLflow. That process learns from a closed pipe that the driver has died.
+
+While a run has no driver, the functions at the end of this file write its journal, and `catch_up`
+sends it. Nothing here imports MLflow, or fails if MLflow is down.
 """
 
 import json
@@ -9,23 +12,21 @@ import logging
 import subprocess
 import threading
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from types import TracebackType
 from typing import Any
 
-from jcc_dist.launch import mlflow_uri
 from jcc_dist.launch.loopback import python_command
-from jcc_dist.runs.catalog import tracked_id
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.names import HEADER, JOURNAL, RECEIPT
+from jcc_dist.runs.names import JOURNAL, RECEIPT, STUDY, SUMMARY
 from jcc_dist.tracking import outbox
-from jcc_dist.tracking.journal import Journal, as_metrics, as_parameters
-from jcc_dist.tracking.process import UPLOADER, take_uploader
+from jcc_dist.tracking.journal import Journal, as_metrics, as_parameters, open_journal
+from jcc_dist.tracking.link import TIMEOUT, UploaderLink
+from jcc_dist.tracking.process import UPLOADER
+from jcc_dist.tracking.study_journal import study_journal
 
-# All in seconds.
-_TIMEOUT = 60.0  # for an MLflow that answers, on a busy machine
-_SHORT_TIMEOUT = 2.5  # for one that does not, and after a cancel: Ray kills the job within 3 s
-_SAVE_INTERVAL = 0.5
+_SAVE_INTERVAL = 0.5  # seconds
 
 logger = logging.getLogger(__name__)
 
@@ -38,14 +39,14 @@ class Tracker:
 
     def __init__(self, folder: Folder, name: str, parameters: dict[str, Any]) -> None:
         self._folder = folder
-        self._journal = _open_journal(folder, name, as_parameters(parameters))
+        self._journal = open_journal(folder, name, as_parameters(parameters))
         self._journal_lock = threading.Lock()  # branches report from several threads
         self._unsaved = False
         self._ended = threading.Event()
 
     def __enter__(self) -> "Tracker":
         self._save()
-        self._uploader = _UploaderLink(self._folder)
+        self._uploader = UploaderLink(self._folder)
         self._saver = threading.Thread(target=self._keep_saving, daemon=True)
         self._saver.start()
         return self
@@ -76,7 +77,7 @@ class Tracker:
         started: float,
         ended: float,
     ) -> None:
-        """Record a finished branch, which becomes a child run. Times are as from time.time()."""
+        """Record a finished branch, as a row of a table. Times are as from time.time()."""
         entry = {
             "parameters": as_parameters(parameters),
             "metrics": as_metrics(metrics),
@@ -89,7 +90,7 @@ class Tracker:
 
     def identity(self) -> tuple[str | None, str]:
         """The run's id in MLflow, or None if MLflow cannot be reached, and the tracking URI."""
-        self._uploader.answered.wait(_TIMEOUT)
+        self._uploader.answered.wait(TIMEOUT)
         return self._uploader.run_id, self._journal.uri
 
     def finish(self, summary: dict[str, Any]) -> None:
@@ -104,20 +105,14 @@ class Tracker:
             return
         self._ended.set()
         self._saver.join()
-        self._journal.status = status
-        self._journal.ended = time.time()
-        self._journal.error = error
+        self._journal.end(status, error)
         self._save()
-        self._uploader.close(status)
-        if mlflow_uri.is_deferred(self._journal.uri):
-            logger.info("`jcc runs` or `jcc ui` will bring this run's records to MLflow.")
-        elif self._uploader.error:
-            logger.warning(
-                "MLflow at %s did not take this run's records (%s). They are kept, and "
-                "`jcc runs` sends them once it does.",
-                self._journal.uri,
-                self._uploader.error,
-            )
+        module = None
+        if status == "FINISHED" and not self._uploader.error:
+            from jcc_dist.tracking.model_files import small_module
+
+            module = small_module(self._folder)  # the uploader would first have to import Zarr
+        self._uploader.close(self._journal, module)
 
     def _keep_saving(self) -> None:
         while not self._ended.wait(_SAVE_INTERVAL):
@@ -134,98 +129,51 @@ class Tracker:
             self._unsaved = True
 
 
-class _UploaderLink:
-    """The driver's end of the pipes to the uploader, with what the uploader has last reported."""
-
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self.run_id = tracked_id(folder)
-        self.error: str | None = None  # why MLflow does not have the latest records
-        self.answered = threading.Event()  # set at the first report, or when none can come
-        try:
-            self._process = take_uploader()
-        except OSError as error:
-            self._listener = None
-            self._give_up(str(error))
-            return
-        self._send(json.dumps(folder.url) + "\n")
-        self._listener = threading.Thread(target=self._listen, daemon=True)
-        self._listener.start()
-
-    def close(self, status: str) -> None:
-        """Tell the uploader how the run ended, and wait for it to send the rest."""
-        if self._listener is None:
-            return
-        self._send(status)  # a full disk may have kept it out of the journal
-        assert self._process.stdin
-        self._process.stdin.close()
-        in_a_hurry = self.error or status == "KILLED"
-        self._listener.join(_SHORT_TIMEOUT if in_a_hurry else _TIMEOUT)
-
-    def _send(self, text: str) -> None:
-        assert self._process.stdin
-        with suppress(OSError):  # the uploader has died, which `_listen` notices
-            self._process.stdin.write(text.encode())
-
-    def _listen(self) -> None:
-        """Read the uploader's reports until it exits."""
-        assert self._process.stdout
-        self._process.wait()  # for the shell that started it
-        last_output = "no reason given"
-        with self._process.stdout as lines:
-            for line in lines:
-                try:
-                    report = json.loads(line)
-                    self.run_id = report["run_id"] or self.run_id
-                except (ValueError, TypeError, KeyError):  # an error of the shell or of Python
-                    last_output = line.decode(errors="replace").strip()
-                    continue
-                self.error = report["error"]
-                self.answered.set()
-                if report["final"]:
-                    return
-        self._give_up(last_output)
-
-    def _give_up(self, reason: str) -> None:
-        """Leave the run to a later uploader, because this one did not start or has died."""
-        self.error = f"the process that uploads them failed: {reason}"
-        outbox.leave_ticket(self._folder)
-        self.answered.set()
+def record_waiting(folder: Folder, name: str, parameters: dict[str, Any]) -> None:
+    """Record that a run has been queued, or queued again. A complete run stays as it is."""
+    if not folder.exists(SUMMARY):
+        with outbox.giving_notice(folder):
+            journal = open_journal(folder, name, as_parameters(parameters))
+            journal.status = "SCHEDULED"
+            journal.write(folder)
 
 
-def _open_journal(folder: Folder, name: str, parameters: dict[str, str]) -> Journal:
-    """A new journal, or that of the run which is being resumed.
+def record_end(folder: Folder, status: str, error: str | None = None) -> None:
+    """Record a run as KILLED or FAILED, where no Tracker could. A complete run stays as it is."""
+    if not folder.exists(SUMMARY):
+        with outbox.giving_notice(folder):
+            journal = Journal.read(folder) or open_journal(folder, name=None, parameters={})
+            journal.end(status, error)
+            journal.write(folder)
 
-    A resumed run stays with its MLflow, unless the user names another or its database is gone.
+
+def delete_records(folders: Iterable[Folder]) -> None:
+    """Delete what MLflow has of these runs and studies, whose folders are about to be deleted.
+
+    A model that is in the registry is kept. If MLflow is down, `catch_up` does it later.
     """
-    chosen = mlflow_uri.chosen_uri()
-    uri = mlflow_uri.without_credentials(chosen or mlflow_uri.embedded_uri())
-    journal = Journal.read(folder)
-    if journal is None:
-        header = folder.read_json(HEADER) if folder.exists(HEADER) else {}
-        return Journal(
-            name=header.get("title", name),
-            uri=uri,
-            experiment=mlflow_uri.experiment_name(),
-            experiment_id=mlflow_uri.experiment_id(),
-            parameters=parameters,
-            group=header.get("group", name[:200]),
-        )
-    database = mlflow_uri.database_file(journal.uri)
-    database_is_gone = database is not None and not database.exists()
-    if uri != journal.uri and (chosen or database_is_gone):
-        journal.uri = uri
-        journal.experiment_id = mlflow_uri.experiment_id()
-        folder.remove(RECEIPT)
-    journal.status = "RUNNING"
-    journal.ended = None
-    journal.error = None
-    return journal
+    journals = {
+        folder: study_journal(folder) if folder.exists(STUDY) else Journal.read(folder)
+        for folder in folders
+    }
+    keys = []
+    for folder, journal in journals.items():
+        if journal and journal.key.isalnum():  # it comes from a file, and names another
+            keys.append(journal.key)
+            outbox.place_order(journal.key, {"folder": folder.url, **journal.address()})
+            folder.remove(JOURNAL)  # so that no uploader makes the record again
+            folder.remove(RECEIPT)
+    catch_up()
+    if any(order.stem in keys for order in outbox.orders()):
+        logger.warning("MLflow has not deleted its records yet. `jcc runs` asks it again.")
 
 
 def catch_up() -> None:
-    """Send the records that earlier runs could not send. Returns at once if there are none."""
-    if outbox.tickets():
-        with suppress(subprocess.TimeoutExpired):  # the rest goes next time
-            command = python_command(UPLOADER, "catch-up")
-            subprocess.run(command, capture_output=True, timeout=2 * _TIMEOUT)
+    """Do what is left in the outbox, as far as MLflow can be reached. Returns at once if nothing."""
+    if outbox.is_empty():
+        return
+    with suppress(OSError, subprocess.TimeoutExpired):  # the rest goes next time
+        command = python_command(UPLOADER, "catch-up")
+        done = subprocess.run(command, capture_output=True, timeout=2 * TIMEOUT)
+        for line in done.stdout.decode(errors="replace").splitlines():
+            logger.warning("%s", line)

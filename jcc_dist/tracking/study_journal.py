@@ -1,0 +1,25 @@
+"""The journal of a study, whose record in MLflow is the parent of its jobs' records."""
+
+from dataclasses import replace
+from datetime import datetime
+
+from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.study import read_study
+from jcc_dist.tracking.journal import Journal, new_journal
+
+
+def study_journal(folder: Folder) -> Journal:
+    """The study's journal as it is stored, or else a new one. It goes where its jobs' records do."""
+    study = read_study(folder)
+    journal = Journal.read(folder)
+    if journal is None:
+        listed: dict[str, dict[str, None]] = {}
+        for member in study.members:
+            for key, value in member.changes.items():
+                listed.setdefault(key, {})[value] = None
+        parameters = {f"each.{key}": ", ".join(values) for key, values in listed.items()}
+        journal = new_journal(study.title, parameters, group=study.title)
+        journal.started = datetime.fromisoformat(study.created).timestamp()
+    journals = (Journal.read(Folder(member.run_url)) for member in study.members)
+    model = next(filter(None, journals), journal)
+    return replace(journal, **model.address() | {"key": study.key})

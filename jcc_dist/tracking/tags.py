@@ -1,0 +1,27 @@
+"""The names that we use in MLflow, as docs/tracking.md describes them."""
+
+KEY = "jcc.key"  # holds the journal's key, by which a record is found again
+RUN = "jcc.run"  # the run's folder
+STUDY = "jcc.study"  # on a study's parent run, the study's folder
+ARRAYS = "jcc.arrays"
+JOB_ID = "jcc.id"
+OWNER = "jcc.owner"
+ERROR = "jcc.error"
+WARNINGS = "jcc.warnings"
+MODEL = "jcc.model"  # the controller's URI as a model
+COPY = "jcc.copy"  # the URI by which `load_run` opens the run
+
+# What the last two hold otherwise.
+PENDING = "pending"
+NONE = "none: "  # and the reason
+
+USER = "mlflow.user"
+PARENT = "mlflow.parentRunId"
+SOURCE = "mlflow.source.name"
+
+_MAX_BYTES = 5000  # MLflow's limit
+
+
+def shortened(text: str) -> str:
+    """The text, cut to the length that a tag may have."""
+    return text.encode(errors="replace")[:_MAX_BYTES].decode(errors="ignore")
