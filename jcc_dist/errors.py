@@ -3,6 +3,7 @@
 import errno
 import shlex
 import sys
+from collections.abc import Sequence
 
 
 class JccError(Exception):
@@ -28,6 +29,14 @@ class UnreachableError(JccError):
     def __init__(self, message: str, highest: float = 0.0) -> None:
         super().__init__(message)
         self.highest = highest
+
+
+def joint_error(failures: Sequence[tuple[str, int]]) -> JccError:
+    """One error for these messages and exit statuses. It has their status, if all have the same."""
+    statuses = {status for _, status in failures}
+    kinds = [kind for kind in (InputError, UnreachableError) if statuses == {kind.exit_status}]
+    kind = kinds[0] if kinds else JccError
+    return kind("\n".join(message for message, _ in failures))
 
 
 def is_full_disk(error: BaseException) -> bool:

@@ -74,7 +74,7 @@ COMMANDS = {
     "runs": "--json",
     "show": "--json",
     "simulate": "--set --episodes --seed --json",
-    "solve": "--set --ray --tiles --slabs --branches --out --json",
+    "solve": "--set --ray --tiles --slabs --branches --out --each --json",
     "status": "--address --json",
     "submit": "--address --wait --train --each --set --tiles --slabs --branches --out --json",
     "train": "--set --ray --out --json",

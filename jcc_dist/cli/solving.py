@@ -9,6 +9,7 @@ from rich.filesize import decimal
 
 from jcc_dist.cli import display
 from jcc_dist.cli.options import Branches, JobFile, Json, Out, Ray, Set, Slabs, Tiles
+from jcc_dist.cli.study import end_with_study
 from jcc_dist.tracking.process import early_uploader
 
 _PARETO_ROWS = 6  # about so many points of each front are printed; the stored table has all
@@ -108,19 +109,33 @@ def solve(
     slabs: Slabs = None,
     branches: Branches = None,
     out: Out = None,
+    each: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B",
+            help="A study: one run for each value. Repeat it for all combinations.",
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Solve a job, and store and track the run."""
-    from jcc_dist.job.load import load_overridden
+    """Solve a job or a study, and store and track the runs."""
+    from jcc_dist.job.variants import variants
 
     with display.progress() as progress:
-        loaded = load_overridden(job, changes or ())
+        jobs = variants([job], changes or (), each or ())
         from jcc_dist.engine.plan import Counts
         from jcc_dist.pipeline.solve import solve_job
+        from jcc_dist.pipeline.study import solve_study
 
         counts = Counts(slabs=slabs, branches=branches, tiles=tiles)
-        run = solve_job(loaded, ray, counts, out=out, progress=progress)
-    display.print_summary(run.summary, as_json)
+        if each:
+            result = solve_study(jobs, ray, counts, out, progress)
+        else:
+            result = solve_job(jobs[0].job, ray, counts, out=out, progress=progress).summary
+    if each:
+        end_with_study(result, as_json)
+    else:
+        display.print_summary(result, as_json)
 
 
 @early_uploader()

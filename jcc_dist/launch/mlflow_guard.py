@@ -28,7 +28,9 @@ class TokenGuard:
         self._app = app
         self._token = token
         self._host = host
-        self._own_names = {f"{name}:{port}".lower().encode() for name in (host, socket.gethostname())}
+        self._own_names = {
+            f"{name}:{port}".lower().encode() for name in (host, socket.gethostname())
+        }
         self._loopback_name = f"{LOOPBACK}:{port}".encode()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from jcc_dist.errors import InputError
-from jcc_dist.processes import user_name
 from jcc_dist.runs.catalog import read_record
 from jcc_dist.runs.folder import DamagedError, Folder
 from jcc_dist.runs.names import STUDY
@@ -42,14 +41,11 @@ class Study(NamedTuple):
 
     title: str
     key: str  # finds its parent run in MLflow
-    owner: str
     created: str
     members: list[Member]
 
 
-def begin_study(
-    folder: Folder, title: str, members: Sequence[Member], owner: str | None = None
-) -> dict[str, Any]:
+def begin_study(folder: Folder, title: str, members: Sequence[Member]) -> dict[str, Any]:
     """Write study.json, and return the entries that each member's run.json must have."""
     if folder.exists(STUDY):
         raise InputError(
@@ -65,7 +61,6 @@ def begin_study(
         "format": STUDY_FORMAT,
         "title": title,
         "key": key,
-        "owner": owner or user_name(),
         "created": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "members": listed,
     }
@@ -87,7 +82,7 @@ def read_study(folder: Folder) -> Study:
         members = [
             Member(_url_of(each["run"], folder), each["values"]) for each in record["members"]
         ]
-        return Study(record["title"], record["key"], record["owner"], record["created"], members)
+        return Study(record["title"], record["key"], record["created"], members)
     except (KeyError, TypeError, AttributeError) as error:
         raise DamagedError.of(folder / STUDY, missing=False) from error
 

@@ -46,7 +46,7 @@ class Uploader:
 
     def settle(self, journal: Journal, last_status: str = "KILLED") -> None:
         """Complete the journal of a run whose driver is gone. RUNNING becomes `last_status`."""
-        if journal.status == "RUNNING" != last_status:
+        if journal.status == "RUNNING" and last_status != "RUNNING":
             journal.end(last_status)
         with suppress(DamagedError):  # raised if the run has no intact summary
             if not journal.summary:  # the driver may have died just after completing the run

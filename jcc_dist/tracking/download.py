@@ -63,7 +63,9 @@ def _whole_record(client: MlflowClient, run_id: str) -> Run:
     if run.info.status != "FINISHED":
         raise JccError(f"it is not complete ({run.info.status}). {labels.get(tags.ERROR, '')}")
     if copy == tags.PENDING:
-        raise JccError("it is still being uploaded. `jcc runs`, where it was solved, finishes that.")
+        raise JccError(
+            "it is still being uploaded. `jcc runs`, where it was solved, finishes that."
+        )
     if copy.startswith(tags.NONE):
         reason = copy.removeprefix(tags.NONE)
         raise JccError(f"it has no copy there, as {reason} Its folder is {labels[tags.RUN]}.")

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from mlflow import MlflowClient
 from mlflow.entities import LoggedModel, Run, ViewType
+from mlflow.exceptions import MlflowException
 
 from jcc_dist.launch.mlflow_view import GROUP_TAG
 from jcc_dist.runs.file_lock import lock_file
@@ -34,10 +35,15 @@ def runs_tagged(
             return runs
 
 
-def models_of(client: MlflowClient, run: Run) -> list[LoggedModel]:
-    """The models that have been logged for a run, whether they are whole or not."""
+def models_of(client: MlflowClient, run: Run) -> list[LoggedModel] | None:
+    """The run's logged models, whole or not. None if the server is older than MLflow 3."""
     query = f"source_run_id = '{run.info.run_id}'"
-    return list(client.search_logged_models([run.info.experiment_id], query))
+    try:
+        return list(client.search_logged_models([run.info.experiment_id], query))
+    except MlflowException as error:
+        if error.error_code == "ENDPOINT_NOT_FOUND":
+            return None
+        raise
 
 
 def find_or_create_run(

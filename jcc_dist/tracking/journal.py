@@ -54,6 +54,12 @@ class Journal:
         self.ended = time.time()
         self.error = error
 
+    def reopen(self) -> None:
+        """Note that the run is at work again."""
+        self.status = "RUNNING"
+        self.ended = None
+        self.error = None
+
     def address(self) -> dict[str, Any]:
         """The fields that say where the run's record is."""
         return {name: getattr(self, name) for name in ("uri", "experiment", "experiment_id", "key")}
@@ -89,9 +95,7 @@ def open_journal(folder: Folder, name: str | None, parameters: dict[str, str]) -
         journal.experiment_id = fresh.experiment_id
         folder.remove(RECEIPT)
     journal.parameters = parameters | journal.parameters  # MLflow refuses a second value
-    journal.status = "RUNNING"
-    journal.ended = None
-    journal.error = None
+    journal.reopen()
     return journal
 
 

@@ -30,25 +30,28 @@ def deliver_all(only_uri: str | None = None) -> None:
 
 
 def deliver_one(folder: Folder, timeout: float = 0) -> None:
-    """Send one run and remove its ticket, unless another uploader has it or a driver is at work."""
+    """Send one run and remove its ticket, unless another uploader has it or it is still at work."""
     while True:
+        has_changed = outbox.has_notice(folder)
         with outbox.holding_ticket(folder, timeout) as is_ours:
             if not is_ours:
                 return
-            if _deliver(folder):
+            if _deliver(folder, has_changed):
                 outbox.remove_ticket(folder)
         if not outbox.has_notice(folder):  # of a change that was made meanwhile
             return
 
 
-def _deliver(folder: Folder) -> bool:
+def _deliver(folder: Folder, has_changed: bool) -> bool:
     """Whether nothing is left to send."""
     journal = Journal.read(folder)
     if journal is None:  # the run has been deleted
         return True
-    if journal.status == "RUNNING" and is_held(folder):
-        return False
     uploader = Uploader(folder)
+    if journal.status == "RUNNING" and is_held(folder):
+        if has_changed:
+            uploader.deliver(journal)
+        return False
     uploader.settle(journal)
     return uploader.deliver(journal) is None
 

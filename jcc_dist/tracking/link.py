@@ -51,8 +51,8 @@ class UploaderLink:
             # The status is sent too, as a full disk may have kept it out of the journal.
             self._send({"status": journal.status, "module": module})
             in_a_hurry = self.error or journal.status == "KILLED"
-            if self._has_status.wait(_SHORT_TIMEOUT if in_a_hurry else TIMEOUT):
-                self._listener.join(_SHORT_TIMEOUT if module else 0.05)
+            if self._has_status.wait(_SHORT_TIMEOUT if in_a_hurry else TIMEOUT) and module:
+                self._listener.join(_SHORT_TIMEOUT)  # for the run's copy, if it must be uploaded
             self._release(self._listener)
         if mlflow_uri.is_deferred(journal.uri):
             logger.info("`jcc runs` or `jcc ui` will bring this run's records to MLflow.")

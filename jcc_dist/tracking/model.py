@@ -7,7 +7,6 @@ from pathlib import Path
 import mlflow
 from mlflow import MlflowClient
 from mlflow.entities import LoggedModel, LoggedModelOutput, LoggedModelStatus, Metric, Run
-from mlflow.exceptions import MlflowException
 
 from jcc_dist.errors import JccError
 from jcc_dist.tracking import tags
@@ -26,15 +25,14 @@ def log_model(
 
     `metrics` are those of the run's summary. `module` is its `.py` export, if that has been made.
     """
+    models = models_of(client, run)
+    if models is None:
+        return f"{tags.NONE}this server is older than MLflow 3."
     try:
         module = module or exported_module(about.folder, MAX_POLICY_BYTES)
-        begun = [model for model in models_of(client, run) if model.name == NAME]
     except JccError as error:
         return tags.NONE + str(error)
-    except MlflowException as error:
-        if error.error_code != "ENDPOINT_NOT_FOUND":
-            raise
-        return f"{tags.NONE}this server is older than MLflow 3."
+    begun = [model for model in models if model.name == NAME]
     model = begun[0] if begun else _create(client, run, about)
     if model.status != LoggedModelStatus.READY:
         _send_files(client, model, module, about)

@@ -39,7 +39,8 @@ class Records:
             uri, journal.experiment, journal.experiment_id
         )
         if self._is_study:
-            labels = _study_labels(folder.url, read_study(folder).owner)
+            headers = (header_of(Folder(each.run_url)) for each in read_study(folder).members)
+            labels = _study_labels(folder.url, next(filter(None, headers), {}).get("owner"))
             self._run = find_or_create_parent(self._client, experiment_id, journal, labels)
         else:
             labels = self._run_labels(experiment_id, journal)

@@ -54,9 +54,7 @@ def delete_record(order: Mapping[str, Any]) -> Iterator[str]:
 
 def _delete_models(client: MlflowClient, uri: str, run: Run) -> Iterator[str]:
     """Delete the run's models, unless the registry needs them."""
-    if tags.MODEL not in run.data.tags and run.info.status != "RUNNING":
-        return  # it cannot have any, and an earlier server could not be asked
-    models = models_of(client, run)
+    models = models_of(client, run) or []
     versions = client.search_model_versions(f"run_id = '{run.info.run_id}'") if models else []
     if versions:
         names = ", ".join(f"models:/{each.name}/{each.version}" for each in versions)

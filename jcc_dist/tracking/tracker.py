@@ -129,8 +129,11 @@ class Tracker:
             self._unsaved = True
 
 
-def record_waiting(folder: Folder, name: str, parameters: dict[str, Any]) -> None:
-    """Record that a run has been queued, or queued again. A complete run stays as it is."""
+def record_waiting(folder: Folder, name: str | None, parameters: dict[str, Any]) -> None:
+    """Record that a run has been queued, or queued again. A complete run stays as it is.
+
+    `name` is the job's, or None for the one in run.json.
+    """
     if not folder.exists(SUMMARY):
         with outbox.giving_notice(folder):
             journal = open_journal(folder, name, as_parameters(parameters))

@@ -75,7 +75,8 @@ def _follow(folder: Folder, messages: Messages) -> bool:
             outbox.remove_ticket(folder)
     report("done", error)
     if outbox.has_notice(folder):
-        leftovers.deliver_one(folder)
+        with suppress(Exception):  # the notice stays, for the next uploader
+            leftovers.deliver_one(folder)
     return ending is not None
 
 
