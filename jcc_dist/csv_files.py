@@ -19,7 +19,7 @@ def csv_file(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
 
 
 def csv_of_records(records: Sequence[Mapping[str, Any]]) -> bytes:
-    """A file with a row for each record, and a column for each key that any has. Text stays text."""
+    """A row for each record, and a column for each key that any has. Text is `escaped`."""
     keys = list(dict.fromkeys(key for record in records for key in record))
     rows = [[record.get(key) for key in keys] for record in records]
     cells = [[escaped(cell) if isinstance(cell, str) else cell for cell in row] for row in rows]

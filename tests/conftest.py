@@ -42,6 +42,7 @@ SLOW = (
     "tests/pipeline/test_diagnosis.py",
     "tests/pipeline/test_limits.py",
     "tests/pipeline/test_missions.py",
+    "tests/pipeline/test_study.py",
     "tests/pipeline/test_train.py",
     "tests/problem/continuous/test_periodic.py",
     "tests/refine/test_answers.py",

@@ -79,7 +79,7 @@ def table_row(job: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _stopped(run: Folder, error: str | JccError | None) -> tuple[str, str | JccError | None]:
-    """The status of an incomplete run that nothing works on, and why it stopped, if that is known."""
+    """The status of an incomplete run that nothing works on, and any known reason."""
     if run.exists(FAILURE):
         failure = read_record(run, FAILURE)
         if failure.get("final"):

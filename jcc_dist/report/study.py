@@ -10,8 +10,14 @@ from matplotlib.lines import Line2D
 from jcc_dist.report import INK, SAFE, TARGET, UNSAFE, literal, new_figure
 
 Job = Mapping[str, Any]  # an entry of a study's `jobs`
-# A colour of Okabe and Ito's palette and a marker, for each series.
-LOOKS = ((TARGET, "o"), (SAFE, "s"), ("#E69F00", "^"), ("#CC79A7", "D"), ("#56B4E9", "v"))
+# For each series: a colour of Okabe and Ito's palette, a marker, and a line.
+LOOKS = (
+    (TARGET, "o", "-"),
+    ("#E69F00", "s", "--"),
+    (SAFE, "^", "-."),
+    ("#CC79A7", "D", ":"),
+    ("#56B4E9", "v", "-"),
+)
 _PANELS = {
     "safety": "safety",
     "cost_safe": "mean cost of safe episodes",
@@ -19,7 +25,7 @@ _PANELS = {
 }
 _LOG_RATIO = 50  # of the largest value to the least, from which the axis is logarithmic
 _MAX_TICKS = 25
-_RING = {"marker": "o", "markersize": 12, "markerfacecolor": "none", "color": UNSAFE}
+_RING = {"marker": "o", "markersize": 15, "markerfacecolor": "none", "color": UNSAFE}
 _CROSS = {"marker": "x", "markersize": 7, "color": UNSAFE}
 _DASH = {"marker": "_", "markersize": 14, "color": INK}
 
@@ -96,11 +102,11 @@ def _plot_series(
     ax: Any,
     points: Sequence[tuple[float, Mapping[str, Any]]],
     key: str,
-    look: tuple[str, str],
+    look: tuple[str, str, str],
     joined: bool,
 ) -> Line2D:
     """Plot one figure of these jobs, each given as its place and its simulated figures."""
-    colour, marker = look
+    colour, marker, style = look
     ordered = sorted(points, key=lambda point: point[0])
     for place, figures in ordered:
         bounds = [figures.get(f"{key}_low"), figures.get(f"{key}_high")]
@@ -111,8 +117,9 @@ def _plot_series(
         [figures[key] for _, figures in ordered],
         color=colour,
         marker=marker,
-        markersize=4,
-        linestyle="-" if joined else "",
+        markersize=6,
+        markerfacecolor="none",  # so that series which coincide can both be seen
+        linestyle=style if joined else "",
         linewidth=1,
     )
     assert isinstance(line, Line2D)

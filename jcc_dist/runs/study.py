@@ -1,9 +1,9 @@
 """A study's folder: study.json lists runs that differ in the values of a few keys."""
 
 import re
+import time
 import uuid
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from jcc_dist.errors import InputError
@@ -41,7 +41,7 @@ class Study(NamedTuple):
 
     title: str
     key: str  # finds its parent run in MLflow
-    created: str
+    started: float  # as from time.time()
     members: list[Member]
 
 
@@ -52,20 +52,14 @@ def begin_study(folder: Folder, title: str, members: Sequence[Member]) -> dict[s
             f"{folder.url} holds a study, and nothing is ever overwritten. Give another --out, or "
             "finish it with `jcc resume`."
         )
-    key = uuid.uuid4().hex
+    identity = {"key": uuid.uuid4().hex, "started": time.time()}
     # A run inside the folder is named relative to it, so that the study can be moved.
     listed = [
         {"run": url.removeprefix(f"{folder.url}/"), "values": values} for url, values in members
     ]
-    record = {
-        "format": STUDY_FORMAT,
-        "title": title,
-        "key": key,
-        "created": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        "members": listed,
-    }
+    record = {"format": STUDY_FORMAT, "title": title, **identity, "members": listed}
     folder.write_json(STUDY, record)
-    return {"group": title, "study": {"folder": folder.url, "key": key}}
+    return {"group": title, "study": {"folder": folder.url, **identity}}
 
 
 def read_study(folder: Folder) -> Study:
@@ -82,7 +76,7 @@ def read_study(folder: Folder) -> Study:
         members = [
             Member(_url_of(each["run"], folder), each["values"]) for each in record["members"]
         ]
-        return Study(record["title"], record["key"], record["created"], members)
+        return Study(record["title"], record["key"], record["started"], members)
     except (KeyError, TypeError, AttributeError) as error:
         raise DamagedError.of(folder / STUDY, missing=False) from error
 

@@ -89,7 +89,8 @@ class Records:
         if header.get("id"):
             labels[tags.JOB_ID] = str(header["id"])
         if study := header.get("study"):
-            of_study = replace(journal, name=journal.group or journal.name, key=study["key"])
+            title = journal.group or journal.name
+            of_study = replace(journal, name=title, key=study["key"], started=study["started"])
             study_labels = _study_labels(study["folder"], header.get("owner"))
             parent = find_or_create_parent(self._client, experiment_id, of_study, study_labels)
             labels[tags.PARENT] = parent.info.run_id

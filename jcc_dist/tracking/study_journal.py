@@ -1,7 +1,6 @@
 """The journal of a study, whose record in MLflow is the parent of its jobs' records."""
 
 from dataclasses import replace
-from datetime import datetime
 
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.study import read_study
@@ -9,7 +8,7 @@ from jcc_dist.tracking.journal import Journal, new_journal
 
 
 def study_journal(folder: Folder) -> Journal:
-    """The study's journal as it is stored, or else a new one. It goes where its jobs' records do."""
+    """The study's journal as it is stored, or a new one. It goes where its jobs' records do."""
     study = read_study(folder)
     journal = Journal.read(folder)
     if journal is None:
@@ -19,7 +18,7 @@ def study_journal(folder: Folder) -> Journal:
                 listed.setdefault(key, {})[value] = None
         parameters = {f"each.{key}": ", ".join(values) for key, values in listed.items()}
         journal = new_journal(study.title, parameters, group=study.title)
-        journal.started = datetime.fromisoformat(study.created).timestamp()
+        journal.started = study.started
     journals = (Journal.read(Folder(member.run_url)) for member in study.members)
     model = next(filter(None, journals), journal)
     return replace(journal, **model.address() | {"key": study.key})

@@ -172,7 +172,7 @@ def delete_records(folders: Iterable[Folder]) -> None:
 
 
 def catch_up() -> None:
-    """Do what is left in the outbox, as far as MLflow can be reached. Returns at once if nothing."""
+    """Do what is left in the outbox, if MLflow can be reached. Returns at once if it is empty."""
     if outbox.is_empty():
         return
     with suppress(OSError, subprocess.TimeoutExpired):  # the rest goes next time

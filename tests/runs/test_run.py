@@ -98,10 +98,9 @@ def test_mlflow_has_the_parameters_rounds_branches_and_figures(slit):
 import json, sys, mlflow
 client = mlflow.MlflowClient(sys.argv[1])
 run = client.get_run(sys.argv[2])
-query = f"tags.mlflow.parentRunId = '{sys.argv[2]}'"
-children = client.search_runs([run.info.experiment_id], query)
+branches = open(client.download_artifacts(sys.argv[2], "branches.csv")).readlines()[1:]
 figures = [file.path for file in client.list_artifacts(sys.argv[2], "figures")]
-print(json.dumps([run.info.status, run.data.to_dictionary(), len(children), figures]))
+print(json.dumps([run.info.status, run.data.to_dictionary(), len(branches), figures]))
 """
     summary = slit.summary
     command = [
@@ -111,11 +110,12 @@ print(json.dumps([run.info.status, run.data.to_dictionary(), len(children), figu
         summary["mlflow_tracking_uri"],
         summary["mlflow_run_id"],
     ]
-    status, data, children, figures = json.loads(subprocess.check_output(command))
+    status, data, branches, figures = json.loads(subprocess.check_output(command))
     assert (status, data["params"]["problem.alpha"], len(figures)) == ("FINISHED", "0.6", 4)
     assert data["metrics"]["simulated.safety"] == summary["simulated"]["safety"]
-    assert children == data["metrics"]["search.branches"] >= 2
+    assert branches == data["metrics"]["search.branches"] >= 2
     assert any(summary["run"] in tag for tag in data["tags"].values())
+    assert data["tags"]["jcc.model"].startswith("models:/")
 
 
 def test_a_run_loaded_in_a_new_process_drives_as_its_summary_says(slit, tmp_path):

@@ -75,10 +75,12 @@ def test_it_lists_and_compares_runs_and_shows_branches_and_figures(page, shell, 
 
     page.goto(ui[0])
     page.get_by_role("link", name=titles[0], exact=True).click()
-    expect(page.get_by_role("link", name=re.compile("^1: λ 0 to"))).to_be_visible()
+    expect(page.get_by_role("link", name="controller").first).to_be_visible()
     page.screenshot(path=tmp_path / "run.png")
 
     page.get_by_role("tab", name="Artifacts").click()
+    page.get_by_text("branches.csv", exact=True).click()
+    expect(page.get_by_text(re.compile("^1: λ 0 to"))).to_be_visible()
     page.get_by_text("figures", exact=True).first.click()
     page.get_by_text("trajectories.png", exact=True).click()
     page.wait_for_function("[...document.images].some(image => image.naturalWidth > 400)")

@@ -1,5 +1,6 @@
 """Real drivers and uploaders, and what a real MLflow holds afterwards."""
 
+import csv
 import json
 import os
 import signal
@@ -8,6 +9,7 @@ import sqlite3
 import sys
 import time
 from contextlib import closing
+from pathlib import Path
 
 import psutil
 import pytest
@@ -17,10 +19,11 @@ from jcc_dist.launch.mlflow_uri import chosen_uri, database_file, without_creden
 from jcc_dist.runs.catalog import tracked_id
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.writing import complete
+from jcc_dist.tracking import leftovers, outbox
+from jcc_dist.tracking.delivery import Uploader
 from jcc_dist.tracking.journal import Journal
 from jcc_dist.tracking.process import UPLOADER, early_uploader
-from jcc_dist.tracking.tracker import Tracker, catch_up
-from jcc_dist.tracking.uploader import Uploader
+from jcc_dist.tracking.tracker import Tracker, catch_up, record_end, record_waiting
 from tests.service.support import Shell, finish, mlflow_client, records_of, statuses_of, until
 from tests.support import ROOT
 
@@ -83,11 +86,9 @@ def drivers(shell):
         until(lambda: not any((shell.home / ".outbox").iterdir()))
 
 
-def children(client, record):
-    query = f"tags.mlflow.parentRunId = '{record.info.run_id}'"
-    return sorted(
-        client.search_runs([record.info.experiment_id], query), key=lambda r: r.info.run_name
-    )
+def branches(client, record):
+    table = Path(client.download_artifacts(record.info.run_id, "branches.csv"))
+    return list(csv.DictReader(table.read_text("utf-8-sig").splitlines()))
 
 
 def test_a_finished_run_is_whole_when_its_driver_ends(shell, uri, drivers):
@@ -99,11 +100,15 @@ def test_a_finished_run_is_whole_when_its_driver_ends(shell, uri, drivers):
     assert record.data.metrics == {"gap": 0.0, "grid.safety": 0.6}
     assert record.data.params["problem.alpha"] == "0.6"
     assert record.data.tags["jcc.arrays"] == f"{run}/solution.zarr"
-    assert [file.path for file in client.list_artifacts(run_id)] == ["figures", "job.toml"]
+    files = [file.path for file in client.list_artifacts(run_id)]
+    assert files == ["branches.csv", "figures", "job.toml"]
     assert [file.path for file in client.list_artifacts(run_id, "figures")] == ["figures/map.png"]
-    first, _ = children(client, record)
-    assert (first.data.params, first.data.metrics) == ({"lambda": "0"}, {"seconds": 2.0})
-    assert (first.info.start_time, first.info.end_time) == (1_000_000, 1_002_000)
+    first, _ = branches(client, record)
+    assert (first["lambda"], first["seconds"]) == ("0", "2.0")
+    assert first["ended"] == "1970-01-01T00:16:42.000+00:00"
+    assert all(
+        "jcc.run" in each.data.tags for each in client.search_runs(record.info.experiment_id)
+    )
     assert tracked_id(Folder.at(run)) == run_id
     assert [path.name for path in shell.home.parent.iterdir()] == [shell.home.name]
 
@@ -133,7 +138,7 @@ def test_a_resumed_run_goes_on_in_the_same_record_without_duplicates(shell, uri,
     client, (record,) = mlflow_client(uri), records_of(shell.home / "failed", uri)
     assert record.info.status == "FINISHED" and "jcc.error" not in record.data.tags
     assert sorted(point.step for point in client.get_metric_history(run_id, "gap")) == [0, 1, 2, 3]
-    assert [child.info.run_name for child in children(client, record)] == ["λ 0", "λ 1", "λ 2"]
+    assert [row["branch"] for row in branches(client, record)] == ["λ 0", "λ 1", "λ 2"]
 
 
 @pytest.mark.parametrize("fault", ["refuses", "hangs"])
@@ -160,7 +165,7 @@ def test_records_that_could_not_be_sent_are_caught_up(shell, uri, drivers, tmp_p
     monkeypatch.setenv("JCC_HOME", str(late.home))
     catch_up()
     (record,) = records_of(late.home / "run", uri)
-    assert (record.info.status, len(children(mlflow_client(uri), record))) == ("FINISHED", 2)
+    assert (record.info.status, len(branches(mlflow_client(uri), record))) == ("FINISHED", 2)
     assert tracked_id(Folder.at(late.home / "run")) == record.info.run_id
     assert not any((late.home / ".outbox").iterdir())
 
@@ -191,7 +196,6 @@ def test_a_run_ends_though_its_artifact_store_fails_and_is_completed_later(uri, 
     assert [file.path for file in client.list_artifacts(uploader.run_id)] == ["job.toml"]
 
 
-@pytest.mark.usefixtures("untracked")
 @pytest.mark.parametrize(
     ("stored", "status", "metrics"), [(b"0.6", "FINISHED", {"safety": 0.6}), (b"0.9", "KILLED", {})]
 )
@@ -199,9 +203,62 @@ def test_a_dead_drivers_summary_is_sent_only_if_it_is_intact(tmp_path, stored, s
     folder = Folder.at(tmp_path)
     complete(folder, {"safety": 0.6})
     folder.write("summary.json", folder.read("summary.json").replace(b"0.6", stored))
-    journal = Journal("run", chosen_uri(), "jcc", {})
-    Uploader(folder).close(journal)
+    journal = Journal("run", "unused", "jcc", {})
+    Uploader(folder).settle(journal)
     assert (journal.status, journal.summary) == (status, metrics)
+
+
+@pytest.fixture
+def queued(shell, uri, drivers, tmp_path, monkeypatch):
+    """A run that has just been queued."""
+    monkeypatch.setenv("JCC_HOME", str(tmp_path))
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+    folder = Folder.at(tmp_path / "job-1")
+    folder.write_json("run.json", {"name": "job", "owner": "ann", "id": "job-1"})
+    record_waiting(folder, "job", {"problem.alpha": 0.6})
+    return folder
+
+
+def test_a_queued_job_has_one_record_through_all_its_states(uri, queued):
+    leftovers.deliver_all()
+    (record,) = records_of(queued.url, uri)
+    assert (record.info.status, record.info.user_id) == ("SCHEDULED", "ann")
+    assert (record.data.tags["jcc.owner"], record.data.tags["jcc.id"]) == ("ann", "job-1")
+    record_end(queued, "FAILED", "It crashed.")
+    leftovers.deliver_all()
+    assert records_of(queued.url, uri)[0].data.tags["jcc.error"] == "It crashed."
+
+    record_waiting(queued, "job", {})
+    queued.remove("tracking-receipt.json")  # as if its uploader had been killed before writing it
+    with Tracker(queued, "job", {"plan.slabs": 2}) as tracker:
+        queued.write_json("summary.json", {})
+        tracker.finish({})
+    record_end(queued, "KILLED", None)
+    record_waiting(queued, "job", {})
+    until(outbox.is_empty)
+    (record,) = records_of(queued.url, uri)
+    assert record.info.status == "FINISHED" and "jcc.error" not in record.data.tags
+    assert record.data.params == {"problem.alpha": "0.6", "plan.slabs": "2"}
+
+
+def test_a_change_is_not_lost_to_an_uploader_that_has_read_the_older_journal(uri, queued):
+    with outbox.holding_ticket(queued, timeout=0):
+        older = Journal.read(queued)
+        record_end(queued, "KILLED", None)
+        assert Uploader(queued).deliver(older) is None
+        outbox.remove_ticket(queued)
+    assert statuses_of(queued.url, uri) == ["SCHEDULED"]
+    leftovers.deliver_all()
+    assert statuses_of(queued.url, uri) == ["KILLED"] and outbox.is_empty()
+
+
+def test_a_journal_of_the_first_release_is_sent(uri, drivers, tmp_path):
+    journal = Journal.read(Folder.at(ROOT / "tests" / "format-1-interrupted"))
+    journal.uri = uri
+    uploader = Uploader(Folder.at(tmp_path))
+    uploader.settle(journal)
+    assert uploader.deliver(journal) is None
+    assert statuses_of(tmp_path, uri) == ["KILLED"]
 
 
 def test_an_uploader_that_gets_no_run_ends_and_leaves_nothing(tmp_path, monkeypatch):
