@@ -53,6 +53,7 @@ bench-long: .venv/dev .venv/peers
 	$(BIN)/python -m benchmarks.schedule
 	$(BIN)/python -m benchmarks.tiles slabs tenfold kernel
 	$(BIN)/python -m benchmarks.share
+	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.gaussian ways large coupled budgets largest
 	$(BIN)/python -m benchmarks.latency others
 	$(BIN)/python -m benchmarks.guarantees

@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from jcc_dist.problem.continuous.system import System
     from jcc_dist.problem.tables.arrays import table_from_arrays
     from jcc_dist.runs.run import Run
+    from jcc_dist.service.client import Client
 
 __all__ = [
+    "Client",
     "InputError",
     "JccError",
     "Job",
@@ -34,6 +36,7 @@ __all__ = [
 
 # Imported on first use, so that `jcc --help` and a model file start at once.
 _HOMES = {
+    "Client": "service.client",
     "Job": "job.job",
     "Run": "runs.run",
     "System": "problem.continuous.system",

@@ -4,12 +4,10 @@ The first two import the solver only when they are called, after `early_uploader
 process that talks to MLflow, so that the two load their libraries at the same time.
 """
 
-import os
 from pathlib import Path
 
 from jcc_dist.job.job import Job
-from jcc_dist.job.load import load_job
-from jcc_dist.messages import check_argument
+from jcc_dist.job.load import as_job
 from jcc_dist.runs.run import Run
 from jcc_dist.runs.run import load_run as load_stored_run
 from jcc_dist.tracking.process import early_uploader
@@ -40,7 +38,7 @@ def solve(
     from jcc_dist.pipeline.solve import solve_job
 
     counts = Counts(slabs=slabs, branches=branches, tiles=tiles)
-    return solve_job(_as_job(job), ray, counts, out)
+    return solve_job(as_job(job), ray, counts, out)
 
 
 @early_uploader()
@@ -51,7 +49,7 @@ def train(job: Job | str | Path, *, ray: str | None = None, out: str | Path | No
     """
     from jcc_dist.pipeline.solve import solve_job
 
-    return solve_job(_as_job(job), ray, out=out, learns=True)
+    return solve_job(as_job(job), ray, out=out, learns=True)
 
 
 def load_run(path: str | Path) -> Run:
@@ -65,8 +63,3 @@ def load_run(path: str | Path) -> Run:
 
         return load_remote_run(path)
     return load_stored_run(path)
-
-
-def _as_job(job: Job | str | Path) -> Job:
-    check_argument("job", job, Job | str | os.PathLike, "a file's path or a Job(**sections)")
-    return job if isinstance(job, Job) else load_job(job)

@@ -16,6 +16,7 @@ import pytest
 
 import jcc_dist as jcc
 from jcc_dist.job.schema import Sections
+from jcc_dist.service.client import Handle
 from tests.support import ROOT
 
 BLOCK = re.compile(
@@ -186,6 +187,7 @@ def objects(tmp_path_factory):
     env = Environment(jcc.load_job(ROOT / "jobs/slit.toml"), lam=1.0)
     named = {"job": job, "run": run, "controller": run.controller(), "env": env}
     optional = {"scenarios": [], "replay": {"conditional": False, "doubts": []}}
+    named |= {"client": jcc.Client, "handle": Handle(None, "id")}
     named["simulated"] = run.summary["simulated"] | optional
     return run.summary | named | {"np": np, "jcc": jcc}
 

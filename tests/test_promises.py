@@ -17,6 +17,7 @@ from jcc_dist.job.schema import ActionRule, Ball, Shape
 from jcc_dist.pipeline.resume import resume_run
 from jcc_dist.policy.controller import Controller
 from jcc_dist.problem.continuous.builtin import BUILT_IN
+from jcc_dist.service.client import Handle
 from tests.support import ROOT
 
 FORMAT_1, FORMAT_2 = ROOT / "tests" / "format-1", ROOT / "tests" / "format-2"
@@ -30,8 +31,22 @@ FUNCTIONS = {
     "train": "job ray out",
     "with_changes": "job changes",
 }
-CLASSES = "InputError JccError Job Run System UnreachableError"
+CLASSES = "Client InputError JccError Job Run System UnreachableError"
 METHODS = {
+    jcc.Client: {
+        "job": "id",
+        "jobs": "",
+        "submit": "job each train pareto cpus time_limit out tiles slabs branches",
+    },
+    Handle: {
+        "cancel": "",
+        "fetch": "out all",
+        "jobs": "",
+        "logs": "",
+        "resume": "",
+        "status": "",
+        "wait": "timeout",
+    },
     jcc.Run: {
         "controller": "seed",
         "export": "file max_size",
@@ -66,17 +81,20 @@ COMMANDS = {
     "cluster": "",
     "cluster down": "",
     "cluster up": "--host --join --cpus --json",
-    "export": "--max-size --json",
+    "export": "--max-size --address --json",
+    "fetch": "--address --out --all --json",
     "init": "",
-    "logs": "--address",
+    "logs": "--address --follow",
     "pareto": "--set --ray --tiles --slabs --out --json",
-    "resume": "--ray --json",
-    "runs": "--json",
-    "show": "--json",
-    "simulate": "--set --episodes --seed --json",
+    "remove": "--address --yes --json",
+    "resume": "--ray --address --wait --json",
+    "runs": "--address --json",
+    "show": "--address --json",
+    "simulate": "--set --episodes --seed --address --json",
     "solve": "--set --ray --tiles --slabs --branches --out --each --json",
     "status": "--address --json",
-    "submit": "--address --wait --train --each --set --tiles --slabs --branches --out --json",
+    "submit": "--address --wait --train --pareto --each --set --cpus --time-limit "
+    "--tiles --slabs --branches --out --json",
     "train": "--set --ray --out --json",
     "ui": "--port",
 }

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from jcc_dist.cli import display, export, process, runs, service, solving
+from jcc_dist.cli import display, export, process, runs, servers, service, solving
 from jcc_dist.errors import JccError
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ solving.register(app)
 runs.register(app)
 export.register(app)
 service.register(app)
+servers.register(app)
 
 
 def _print_version(wanted: bool) -> None:

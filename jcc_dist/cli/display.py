@@ -21,6 +21,7 @@ from rich.table import Table
 from jcc_dist.messages import proved_figure, shown
 
 _LOG_INTERVAL = 20  # seconds between two lines of progress in a log
+_MAX_FOLDED_ROWS = 100  # Rich fits a table to the terminal, at a millisecond or two for each row
 _STATISTIC_LABELS = {
     "safety": "safety",
     "accepted": "accepted",
@@ -43,13 +44,16 @@ def say(text: str = "", style: str | None = None, stderr: bool = False) -> None:
 
 def print_json(value: Any) -> None:
     """Print a value as JSON, with null in place of NaN and infinity."""
-    print(json.dumps(_finite(value), indent=2, allow_nan=False))
+    print(json.dumps(finite(value), indent=2, allow_nan=False))
 
 
 def print_table(
     headings: Sequence[str], rows: Sequence[Sequence[Any]], text_columns: int = 1
 ) -> None:
     """Print a table. The first `text_columns` are aligned left, and the others right."""
+    if len(rows) > _MAX_FOLDED_ROWS:
+        _print_unfolded([headings, *rows], text_columns)
+        return
     table = Table(box=None, padding=(0, 0, 0, 2), show_header=any(headings))
     for i, heading in enumerate(headings):
         table.add_column(heading, justify="left" if i < text_columns else "right", overflow="fold")
@@ -59,6 +63,17 @@ def print_table(
     if not out.is_terminal:
         out.width = 500  # wide enough that no line is folded in a pipe or a file
     out.print(table)
+
+
+def _print_unfolded(rows: Sequence[Sequence[Any]], text_columns: int) -> None:
+    texts = [[_cell_text(value).replace("\n", " ") for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    for row in texts:
+        cells = [
+            text.ljust(width) if i < text_columns else text.rjust(width)
+            for i, (text, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        print("  " + "  ".join(cells))
 
 
 def _cell_text(value: Any) -> str:
@@ -256,9 +271,10 @@ def _printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "�", text)
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
+    """The value with None in place of NaN and infinity, which JSON does not have."""
     if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_finite(item) for item in value]
+        return [finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

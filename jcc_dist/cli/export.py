@@ -7,7 +7,8 @@ import typer
 from rich.filesize import decimal
 
 from jcc_dist.cli import display
-from jcc_dist.cli.options import Json, RunFolder
+from jcc_dist.cli.locating import opened
+from jcc_dist.cli.options import Json, RunFolder, RunsAddress
 
 
 def register(app: typer.Typer) -> None:
@@ -22,21 +23,19 @@ def export(
         str | None,
         typer.Option(metavar="SIZE", help="For C: the flash memory to fit, such as 128KiB."),
     ] = None,
+    address: RunsAddress = None,
     as_json: Json = False,
 ) -> None:
     """Write a run's controller as C, or as one file that needs NumPy alone.
 
     C is compiled and certified anew, which runs the job's own Python files.
     """
-    from jcc_dist.runs.run import load_run
-
-    with display.progress() as progress:
-        loaded = load_run(run)
+    with display.progress() as progress, opened(run, address, progress) as (loaded, location):
         if file.suffix.lower() == ".c":
             progress("Compiling and certifying", 0, 1)
         result = loaded.export(file, max_size)
     if as_json:
-        display.print_json({"run": loaded.summary["run"], **result})
+        display.print_json({"run": location, **result})
     elif "simulated" in result:
         from jcc_dist.embedded.report import comparison
 

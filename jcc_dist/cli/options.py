@@ -7,7 +7,19 @@ from typer import Argument, Option
 
 JobFile = Annotated[Path, Argument(metavar="JOB", help="A job file (TOML).", show_default=False)]
 RunFolder = Annotated[
-    str, Argument(metavar="RUN", help="A run's folder, URL or name.", show_default=False)
+    str,
+    Argument(metavar="RUN", help="A run's folder, URL or name, or a job's id.", show_default=False),
+]
+RunFolders = Annotated[
+    list[str],
+    Argument(metavar="RUN...", help="Runs, or ids of jobs or studies.", show_default=False),
+]
+Address = Annotated[
+    str | None,
+    Option(metavar="URL", help="The cluster. Default: RAY_ADDRESS, or that of `jcc cluster up`."),
+]
+RunsAddress = Annotated[
+    str | None, Option("--address", metavar="URL", help="Use the runs of the cluster there.")
 ]
 Set = Annotated[
     list[str] | None,

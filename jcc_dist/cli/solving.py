@@ -1,5 +1,6 @@
 """The commands that take a job."""
 
+import math
 import shlex
 from pathlib import Path
 from typing import Annotated, Any
@@ -170,6 +171,11 @@ def pareto(
         loaded = load_overridden(job, changes or ())
         counts = Counts(slabs=slabs, tiles=tiles)
         fronts = pareto_job(loaded, ray, counts, out=out, progress=progress)
+    print_fronts(fronts, as_json)
+
+
+def print_fronts(fronts: dict[str, Any], as_json: bool) -> None:
+    """Print some points of each front, and where to find all."""
     if as_json:
         display.print_json(fronts)
         return
@@ -180,7 +186,8 @@ def pareto(
         stride = max(1, len(own) // _PARETO_ROWS)
         for point in reversed(own[::-stride]):  # counted from the end, to include the last
             figures = [point[f"simulated_{key}"] for key in keys]
-            rows.append([objective, f"{point['lambda']:.4g}", *figures])
+            lam = math.inf if point["lambda"] is None else point["lambda"]  # as it is in JSON
+            rows.append([objective, f"{lam:.4g}", *figures])
     display.print_table(["objective", "λ", *(key.replace("_", " ") for key in keys)], rows)
     display.say(f"\nAll {len(fronts['points'])} points: {display.relative_path(fronts['table'])}")
     display.say(f"Figure: {display.relative_path(fronts['figure'])}")

@@ -1,86 +1,142 @@
-"""The program that the head of a cluster runs for each job from `jcc submit`.
+"""The driver of a submitted job: the program that the queue starts on the head, with the job's id.
 
-The run's folder is made before the job queues, so that it can be resumed whenever it is cancelled.
+The job's run was made when it was submitted, so this only does what `jcc resume` would.
 """
 
 import os
 import sys
+import threading
+import time
 import traceback
-from pathlib import Path
+from contextlib import suppress
+from typing import Any
 
 from jcc_dist.cli import display, process
-from jcc_dist.errors import JccError
+from jcc_dist.engine.share import CURRENT_SHARE, Share
+from jcc_dist.errors import InputError, JccError, UnreachableError, joint_error
+from jcc_dist.head.desk import Desk, job_folder, kept_settings
+from jcc_dist.head.report import Report
 from jcc_dist.launch import mlflow_uri
-from jcc_dist.runs.folder import Folder, home
-from jcc_dist.service.submission import JOB_FILE, Notes, SolveRequest, read_request
+from jcc_dist.runs.folder import Folder
+from jcc_dist.runs.names import FRONT_FILES, JOB, JOURNAL, RESULT
+from jcc_dist.runs.submission import Submission, submissions_in_home
+from jcc_dist.tracking.process import early_uploader
+
+_REPORT_INTERVAL = 1.0  # seconds between two reports of one activity
 
 
-def _checked_request() -> SolveRequest:
-    """The submitter's request. Raises JccError if it comes from another version of jcc-dist."""
-    request = read_request()
-    if request["version"] != SolveRequest.version:
-        raise JccError(
-            f"It was sent by jcc-dist {request['version']}, and the cluster has "
-            f"{SolveRequest.version}. Install the same version on both."
-        )
-    return SolveRequest(**request)
+class _Liaison(Share):
+    """Tells the queue how the job is doing, and hears from it how many cores the job may hold."""
+
+    def __init__(self, folder: Folder, job: Submission) -> None:
+        self.cpus = job.cpus
+        self._folder = folder
+        self._report = Report()
+        self._reported = 0.0
+        self._lock = threading.Lock()
+
+    def allowed(self) -> int | None:
+        job = Submission.read(self._folder)
+        return self.cpus or (job.allowed_cpus if job else None)
+
+    def holds(self, cores: int) -> None:
+        if cores != self._report.cores:
+            self.tell(cores=cores)
+
+    def progress(self, activity: str, done: int, total: int) -> None:
+        is_due = time.monotonic() > self._reported + _REPORT_INTERVAL and total > 1
+        if is_due or activity != self._report.activity:
+            self.tell(activity=activity, progress=round(done / total, 3) if total > 1 else None)
+
+    def tell(self, **facts: Any) -> None:
+        with self._lock, suppress(OSError):  # the solve meets a full disk too, and reports it
+            vars(self._report).update(facts)
+            self._reported = time.monotonic()
+            self._report.write(self._folder)
 
 
-def _solve(request: SolveRequest, note: Notes) -> None:
-    """Create the run, queue for a slot, and solve as `jcc resume` would."""
-    from jcc_dist.job.load import load_job
-    from jcc_dist.pipeline.resume import finish
-    from jcc_dist.pipeline.solvers import solver_for
-    from jcc_dist.runs.catalog import read_summary
-    from jcc_dist.runs.writing import creating
-    from jcc_dist.service.queue import wait_for_slot
-
-    # The working folder is temporary, so nothing that is to last may be relative to it.
-    os.environ["JCC_HOME"] = str(Path.home() / (os.environ.get("JCC_HOME") or "jcc-runs"))
-    mlflow_uri.adopt(request.tracking)
-    job = load_job(JOB_FILE)
-    folder = Folder.at(request.out or home() / request.id)
-    # The grid is None because its defaults are yet to be chosen.
-    counts = (
-        {} if request.train else {"plan": request.counts, "stated": request.counts, "grid": None}
-    )
-    header = {"solver": solver_for(job, learns=request.train).name, **counts}
-    with display.progress() as show, creating(folder, job, header | request.labels):
+def _work(job_id: str, job: Submission, ray: str, liaison: _Liaison) -> None:
+    folder = job_folder(job_id)
+    result = job.result_of(folder)
+    with display.progress() as show:
 
         def progress(activity: str, done: int, total: int) -> None:
             show(activity, done, total)
-            note(activity=activity)
+            liaison.progress(activity, done, total)
 
-        note(run=folder.url)
-        with wait_for_slot(waiting=lambda: progress("Waiting for earlier jobs", 0, 1)):
-            note(solving=True)
-            finish(folder, os.environ["RAY_ADDRESS"], progress)
-    note(summary=read_summary(folder))
-    display.say(f"Stored in {folder.url}")
-
-
-def main() -> int:
-    """Solve the submitted job, and return the exit status that `jcc solve` would have."""
-    process.set_up()
-    note = Notes()
-    try:
-        _solve(_checked_request(), note)
-    except KeyboardInterrupt:
-        display.say("Cancelled.")
-        return 1
-    except Exception as error:
-        if isinstance(error, JccError):
-            status = error.exit_status
-            message = str(error)
+        if job.has_run:
+            _solve(job, folder, result, ray, progress)
+        elif job.command == "pareto":
+            fronts = _trace_fronts(job, folder, result, ray, progress)
+            folder.write_json(RESULT, display.finite(fronts))
         else:
-            traceback.print_exc()
-            status = 1
-            message = f"{type(error).__name__}: {error}."
-        display.say(f"Error: {message}")
-        note(error=message, exit_status=status)
-        return status
+            progress("Drawing up the table", 0, 1)
+            folder.write_json(RESULT, display.finite(_conclude_study(job_id, result)))
+    display.say(f"Stored in {result.url}")
+
+
+@early_uploader()
+def _solve(job: Submission, folder: Folder, run: Folder, ray: str, progress: Any) -> None:
+    from jcc_dist.pipeline.resume import resume_run
+    from jcc_dist.runs.claim import move_refused
+
+    try:
+        resume_run(run.url, ray, progress)
+    except (InputError, UnreachableError):
+        # As after `jcc solve`, the mended job can be given the same --out.
+        if run != folder and not job.study and run.read_json(JOURNAL)["status"] == "SCHEDULED":
+            move_refused(run, folder)
+        raise
+
+
+def _trace_fronts(job: Submission, folder: Folder, out: Folder, ray: str, progress: Any) -> Any:
+    from jcc_dist.engine.plan import Counts
+    from jcc_dist.job.load import load_job
+    from jcc_dist.pipeline.pareto import pareto_job
+
+    if job.attempts > 1:
+        for name in FRONT_FILES:
+            out.remove(name)
+    return pareto_job(load_job(f"{folder.url}/{JOB}"), ray, Counts(**job.counts), out.url, progress)
+
+
+def _conclude_study(study_id: str, folder: Folder) -> Any:
+    from jcc_dist.pipeline.study import conclude_study
+
+    errors = {
+        job.result_of(job_folder(job_id)).url: joint_error([(job.error, job.exit_status or 1)])
+        for job_id, job in submissions_in_home().items()
+        if job.study == study_id and job.error
+    }
+    return conclude_study(folder, errors)
+
+
+def main(job_id: str) -> int:
+    """Do the job, and return the exit status that `jcc solve` would have."""
+    process.set_up()
+    desk = Desk()
+    job = Submission.read(job_folder(job_id))
+    if job is None:
+        display.say(f"There is no job {job_id} in {os.environ['JCC_HOME']}.")
+        return 1
+    mlflow_uri.adopt(kept_settings(job_id))
+    liaison = _Liaison(job_folder(job_id), job)
+    CURRENT_SHARE.set(liaison)
+    try:
+        _work(job_id, job, desk.ray_address, liaison)
+    except KeyboardInterrupt:
+        liaison.tell(error="Its driver was told to stop.", exit_status=1)
+        return 1
+    except JccError as error:
+        liaison.tell(error=str(error), exit_status=error.exit_status)
+        return error.exit_status
+    except Exception as error:
+        traceback.print_exc()
+        liaison.tell(error=f"{type(error).__name__}: {error}.", exit_status=1)
+        return 1
+    liaison.tell(exit_status=0)
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1]))

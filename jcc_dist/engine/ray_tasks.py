@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from jcc_dist.engine.base import RETRIES, Progress, WorkersLost, given_up, silent
+from jcc_dist.engine.share import CURRENT_SHARE
 from jcc_dist.launch.connection import connect
 from jcc_dist.runs.folder import Folder
 
@@ -26,6 +27,7 @@ def run_tasks(
 
     The works may write to `folder`. Meanwhile `look` is called every second.
     """
+    share = CURRENT_SHARE.get()
     with connect(address) as borrowed:  # first, as Ray reads some settings when it is imported
         import ray
 
@@ -35,9 +37,15 @@ def run_tasks(
         worker_nodes(progress)
         with check_nodes(folder) as check:
             task: Any = ray.remote(_work).options(max_retries=RETRIES, runtime_env=_ONE_CPU)
-            running = calls = [task.remote(check, work) for work in works]
+            calls: list[Any] = []
+            running: list[Any] = []
             try:
-                while running:
+                while running or len(calls) < len(works):
+                    room = max((share.allowed() or len(works)) - len(running), 0)
+                    started = [task.remote(check, work) for work in works[len(calls) :][:room]]
+                    calls += started
+                    running += started
+                    share.holds(len(running))
                     ended, running = ray.wait(running, num_returns=len(running), timeout=1)
                     ray.get(ended)
                     look()

@@ -11,6 +11,7 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from jcc_dist.engine.base import Progress, WorkersOutgrown
 from jcc_dist.engine.plan import Plan, Planner, Resources, TooLargeError, this_machine
+from jcc_dist.engine.share import CURRENT_SHARE
 from jcc_dist.launch import cluster_resources
 from jcc_dist.launch.cluster_resources import WAITING, Demand, Node
 
@@ -30,6 +31,7 @@ class Reservation:
         self._group: Any = None  # Ray's placement group, with a bundle for each actor
         self._actor_cpus = 0.0
         self._demand = Demand()
+        self._share = CURRENT_SHARE.get()
         self._released_cpus = 0.0  # that Ray may still count as busy
         self._began = time.monotonic()
         self._looked = self._began
@@ -41,7 +43,7 @@ class Reservation:
 
         def cpus_lacking(nodes: Sequence[Node]) -> int:
             if not nodes:
-                return planner.cores_wanted(this_machine().like_the_largest(1)) if planner else 1
+                return self._wanted(planner, this_machine().like_the_largest(1)) if planner else 1
             if planner and cluster_resources.has_autoscaler():
                 try:
                     planner.plan_for(_whole(nodes))
@@ -49,7 +51,8 @@ class Reservation:
                     return (error.nodes or 0) * max(node.cores for node in nodes)
             return 0
 
-        return _whole(cluster_resources.worker_nodes(self.progress, cpus_lacking))
+        nodes = cluster_resources.worker_nodes(self.progress, cpus_lacking)
+        return _whole(_cut_to(self._share.cpus, nodes))
 
     def reserve(self, planner: Planner) -> Plan:
         """Reserve the best plan for the free cores, or wait for the busy ones if none fits."""
@@ -65,11 +68,14 @@ class Reservation:
                 self._actor_cpus = actor_cpus
                 bundles = [{"CPU": actor_cpus}] * plan.workers
                 self._group = placement_group(bundles, strategy="SPREAD")
+                self._share.holds(self._reserved_cores())
             if self._group.wait(1):
                 break
             waited += 1
             self.progress(WAITING, 0, 1)
-        self._demand.ask_for(planner.cores_wanted(whole) - plan.cores)
+        wanted = self._wanted(planner, whole)
+        self._demand.ask_for(wanted - plan.cores)
+        self._share.holds(max(wanted if wanted > plan.cores else 0, self._reserved_cores()))
         return plan
 
     def actor_options(self) -> dict[str, Any]:
@@ -94,6 +100,7 @@ class Reservation:
         remaining = planner.seconds(self.plan) - (now - self._began)
         if remaining < MOVE_SECONDS:
             self._demand.withdraw()
+            self._share.holds(self._reserved_cores())
             return
         nodes = self._nodes()
         has_settled = nodes == self._seen  # nodes that were started together come moments apart
@@ -115,9 +122,18 @@ class Reservation:
         self._remove_group()
 
     def _nodes(self) -> list[Node]:
-        """The nodes, with what this job holds counted as free."""
+        """The nodes, with what this job holds counted as free, and no more free than its share."""
         own = [*self._demand.groups, *([self._group] if self._group else [])]
-        return cluster_resources.nodes_now(own)
+        nodes = _cut_to(self._share.cpus, cluster_resources.nodes_now(own))
+        allowed = self._share.allowed()
+        return nodes if allowed is None else _with_free(allowed, nodes)
+
+    def _wanted(self, planner: Planner, resources: Resources) -> int:
+        wanted = planner.cores_wanted(resources)
+        return min(wanted, self._share.allowed() or wanted)
+
+    def _reserved_cores(self) -> int:
+        return math.ceil(self._actor_cpus * self.plan.workers)
 
     def _remove_group(self) -> None:
         if self._group is not None:
@@ -149,6 +165,28 @@ def _best_now(planner: Planner, nodes: Sequence[Node], is_doubtful: bool = False
             if plan.cores <= sum(free.cores):
                 return plan
     return planner.plan_for(_whole(nodes))
+
+
+def _cut_to(cores: int | None, nodes: Sequence[Node]) -> list[Node]:
+    """A cluster of at most so many cores, from the nodes that are most free, with their memory."""
+    if cores is None:
+        return list(nodes)
+    kept = []
+    for node in sorted(nodes, key=lambda node: (node.free, node.cores), reverse=True):
+        taken = min(cores, node.cores)
+        cores -= taken
+        if taken:
+            kept.append(Node(taken, node.memory, min(taken, node.free)))
+    return sorted(kept)
+
+
+def _with_free(cores: int, nodes: Sequence[Node]) -> list[Node]:
+    """The same nodes, with at most so many cores counted as free."""
+    limited = []
+    for node in sorted(nodes, key=lambda node: node.free, reverse=True):
+        limited.append(node._replace(free=min(cores, node.free)))
+        cores -= limited[-1].free
+    return sorted(limited)
 
 
 def _whole(nodes: Sequence[Node]) -> Resources:

@@ -36,6 +36,12 @@ def load_job(path: str | Path) -> Job:
     return load_overridden(path, ())
 
 
+def as_job(job: Job | str | Path) -> Job:
+    """The job itself, or the one in the file at this path."""
+    check_argument("job", job, Job | str | os.PathLike, "a file's path or a Job(**sections)")
+    return job if isinstance(job, Job) else load_job(job)
+
+
 def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
     """The job in a TOML file, changed by the values of --set, like "problem.alpha=0.9"."""
     path = Path(path)

@@ -20,6 +20,11 @@ def title_of(job: Job, learned: bool = False) -> str:
     return ", ".join([*words, *(f"{key}={_short(value)}" for key, value in changes.items())])
 
 
+def changes_as_text(job: Job) -> dict[str, str]:
+    """Each key that was set on top of the job's file, with its value in short."""
+    return {key: _short(value) for key, value in changes_of(job).items()}
+
+
 def _short(value: object) -> str:
     if value is None:
         return "default"

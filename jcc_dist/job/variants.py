@@ -4,13 +4,15 @@ import itertools
 import math
 import time
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, changes_of
-from jcc_dist.job.load import load_overridden
+from jcc_dist.job.load import load_overridden, with_changes
+from jcc_dist.job.title import changes_as_text
+from jcc_dist.messages import check_argument, shown
 
 MAX_JOBS = 100  # in one command; more is likely a mistake, as the lists multiply
 
@@ -25,14 +27,35 @@ class Variant(NamedTuple):
 def variants(paths: Sequence[Path], overrides: Sequence[str], each: Sequence[str]) -> list[Variant]:
     """Every job file with every combination of --each, after the `overrides` of --set."""
     lists = [_overrides(listed) for listed in each]
-    count = len(paths) * math.prod(map(len, lists))
-    if count > MAX_JOBS:
-        raise InputError(f"That makes {count:,} jobs. Give at most {MAX_JOBS} at a time.")
+    _check_count(len(paths) * math.prod(map(len, lists)))
     return [
         Variant(load_overridden(path, [*overrides, *values]), " ".join(values))
         for path in paths
         for values in itertools.product(*lists)
     ]
+
+
+def variants_of(job: Job, each: Mapping[str, Iterable[Any]] | None) -> list[Variant]:
+    """The same from Python: one job with every combination of the values listed for some keys."""
+    check_argument("each", each, Mapping | None, 'a dict like {"problem.alpha": [0.6, 0.9]}')
+    lists = {}
+    for key, listed in (each or {}).items():
+        lists[key] = list(listed) if isinstance(listed, Iterable) else []
+        if isinstance(listed, str | Mapping) or not lists[key]:
+            raise InputError(f"each[{key!r}] must be a list of values, not {shown(listed)}.")
+    _check_count(math.prod(map(len, lists.values())))
+    found = []
+    for values in itertools.product(*lists.values()):
+        changed = with_changes(job, dict(zip(lists, values, strict=True)))
+        own = list(changes_as_text(changed).items())
+        texts = [f"{key}={text}" for key, text in own if key in lists or key not in changes_of(job)]
+        found.append(Variant(changed, " ".join(texts)))
+    return found
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_JOBS:
+        raise InputError(f"That makes {count:,} jobs. Give at most {MAX_JOBS} at a time.")
 
 
 def study_title(jobs: Sequence[Variant]) -> str:

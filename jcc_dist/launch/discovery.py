@@ -2,13 +2,14 @@
 
 import json
 import os
+import secrets
 import socket
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from jcc_dist.errors import InputError
+from jcc_dist.errors import InputError, JccError
 from jcc_dist.launch import loopback
 from jcc_dist.launch.ray_node import FOLDER_PREFIX, temp_folder
 from jcc_dist.processes import ProcessId
@@ -24,10 +25,11 @@ class LocalCluster:
     tracking_uri: str | None
     token_file: str
     supervisors: dict[str, ProcessId]  # the processes that run the servers "ray" and "mlflow"
+    scratch: str = ""  # the node's temporary folder
 
     def save(self) -> None:
-        """Write this record in JCC_HOME, and beside the token, where any JCC_HOME finds it."""
-        for file in (record_file(), Path(self.token_file).with_name("cluster.json")):
+        """Write this record in JCC_HOME, and in the node's folder, where any JCC_HOME finds it."""
+        for file in (record_file(), Path(self.scratch, "cluster.json")):
             Folder.at(file.parent).write_json(file.name, asdict(self))
 
     @classmethod
@@ -38,6 +40,7 @@ class LocalCluster:
             # An earlier release wrote "keepers". Its clusters must still be found, and stopped.
             listed = record.pop("keepers", None) or record.pop("supervisors")
             supervisors = {name: ProcessId(**each) for name, each in listed.items()}
+            record.setdefault("scratch", str(Path(record["token_file"]).parent))
             return cls(**record, supervisors=supervisors)
         except (OSError, ValueError, TypeError, KeyError):
             return None
@@ -65,7 +68,7 @@ def find_cluster(address: str) -> LocalCluster | None:
     wanted = address.rstrip("/").replace("localhost", loopback.LOOPBACK).removeprefix("http://")
     files = [record_file()]
     if address != "auto":
-        files += _records_beside_tokens()
+        files += _records_of_nodes()
     for file in files:
         cluster = LocalCluster.read(file)
         if cluster and cluster.is_running("ray"):
@@ -75,7 +78,7 @@ def find_cluster(address: str) -> LocalCluster | None:
     return None
 
 
-def _records_beside_tokens() -> Iterator[Path]:
+def _records_of_nodes() -> Iterator[Path]:
     """The record files of all this user's nodes on this machine."""
     for folder in {
         *temp_folder().glob(f"{FOLDER_PREFIX}*"),
@@ -84,6 +87,18 @@ def _records_beside_tokens() -> Iterator[Path]:
         with suppress(OSError):
             if folder.lstat().st_uid == os.getuid():  # anybody can make a folder there
                 yield folder / "cluster.json"
+
+
+def generated_token_file() -> Path:
+    """The file with this JCC_HOME's own token, made on first use. Only this user can read it."""
+    file = home() / ".cluster" / "token"
+    try:
+        if not (file.exists() and file.read_text().strip()):
+            file.touch(0o600)
+            file.write_text(secrets.token_hex(32))
+    except OSError as error:
+        raise JccError(f"{file}: {error.strerror}. Remove it, or set another JCC_HOME.") from error
+    return file
 
 
 def users_token() -> str | None:

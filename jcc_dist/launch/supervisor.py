@@ -31,7 +31,10 @@ T = TypeVar("T")
 _PR_SET_CHILD_SUBREAPER = 36  # from <linux/prctl.h>
 # What the owner can write to the supervisor. If the pipe closes instead, the owner has died.
 _STAY = b"stay"
+_STAY_AND_RESTART = b"keep"
 _STOP = b"stop"
+_RESTART_PAUSE = 2.0  # seconds
+_POLL_INTERVAL = 0.2  # seconds
 
 
 class Server:
@@ -81,11 +84,14 @@ class Server:
         last_lines = "\n".join(self._output.read().strip().splitlines()[-8:])
         return JccError(f"{self.title} {what}. The end of its log:\n{last_lines}")
 
-    def release(self) -> None:
-        """Let the server outlive this process."""
+    def release(self, restart: bool = False) -> None:
+        """Let the server outlive this process.
+
+        With `restart`, it is started again whenever it exits by itself, and not by a signal.
+        """
         assert self._supervisor.stdin
         with self._supervisor.stdin as pipe:
-            pipe.write(_STAY)
+            pipe.write(_STAY_AND_RESTART if restart else _STAY)
         self._output.close()
 
     def stop(self) -> None:
@@ -101,38 +107,50 @@ def _supervise(scratch: str, command: list[str]) -> None:
     if sys.platform == "linux":  # orphans become our children, so that none is lost from sight
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     should_stop = threading.Event()
+    should_restart = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: should_stop.set())
 
     def watch_owner() -> None:
-        if os.read(0, len(_STAY)) != _STAY:
+        order = os.read(0, len(_STAY))
+        if order == _STAY_AND_RESTART:
+            should_restart.set()
+        elif order != _STAY:
             should_stop.set()
 
-    def reap(server: int) -> None:
-        """Collect every child that exits, and notice when that is the server."""
-        with suppress(ChildProcessError):
-            while True:
-                if os.wait()[0] == server:
-                    should_stop.set()
-
     try:
-        server = subprocess.Popen(command, stdin=subprocess.DEVNULL)
         threading.Thread(target=watch_owner, daemon=True).start()
-        threading.Thread(target=reap, args=[server.pid], daemon=True).start()
-        should_stop.wait()
-        _end_descendants()
+        while _run(command, should_stop) and should_restart.is_set():
+            if should_stop.wait(_RESTART_PAUSE):
+                break
     finally:
         if scratch:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _end_descendants() -> None:
-    """Kill them all. Neither Ray nor MLflow holds anything that a gentler end would save."""
+def _run(command: list[str], should_stop: threading.Event) -> bool:
+    """Run the server until it ends or is to stop. Returns whether it has exited by itself."""
+    server = subprocess.Popen(command, stdin=subprocess.DEVNULL)
+    status = None
+    while status is None and not should_stop.wait(_POLL_INTERVAL):
+        status = _reap().get(server.pid)
+    # Kill them all. Neither Ray nor MLflow holds anything that a gentler end would save.
     while descendants := psutil.Process().children(recursive=True):
         for process in descendants:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
         time.sleep(0.02)
+        _reap()
+    return status is not None and os.WIFEXITED(status)
+
+
+def _reap() -> dict[int, int]:
+    """Collect every child that has exited. Returns their wait statuses, by process id."""
+    statuses = {}
+    with suppress(ChildProcessError):
+        while (child := os.waitpid(-1, os.WNOHANG))[0]:
+            statuses[child[0]] = child[1]
+    return statuses
 
 
 if __name__ == "__main__":

@@ -63,6 +63,11 @@ def pareto_job(
     }
 
 
+def check_fronts(job: Job) -> None:
+    """Raise InputError if the job's fronts cannot be traced, without any long work."""
+    warn_of_grid(prepare(_for_fronts(job)))
+
+
 def _for_fronts(job: Job) -> Job:
     """The job on a grid that serves both objectives and every α, and with nothing to prove."""
     if job.system.scenarios:

@@ -10,16 +10,28 @@ from jcc_dist.errors import InputError, JccError
 from jcc_dist.runs.folder import DamagedError, Folder, checksum, home
 from jcc_dist.runs.lock import is_held
 from jcc_dist.runs.names import FAILURE, FORMAT, HEADER, MANIFEST, RECEIPT, SUMMARY
+from jcc_dist.runs.submission import Submission, is_id, is_run_of
 
 _ELSEWHERE = ".elsewhere"  # a folder in JCC_HOME, with a file that points to each run outside it
 
 
 def find_run(where: str | Path) -> Folder:
     """The run with this path, URL or name under JCC_HOME. Raises InputError if there is none."""
+    folder = look_for_run(where)
+    if folder is None:
+        raise InputError(f"{where} is not a run: it has no {HEADER}. `jcc runs` lists the runs.")
+    return folder
+
+
+def look_for_run(where: str | Path) -> Folder | None:
+    """The same, or None. The id of a job in this JCC_HOME names its run, wherever that is."""
     for folder in (Folder.at(where), Folder.at(home() / where)):
         if folder.exists(HEADER):
             return folder
-    raise InputError(f"{where} is not a run: it has no {HEADER}. `jcc runs` lists the runs.")
+    job = Submission.of_job(Folder.at(home() / where)) if is_id(str(where)) else None
+    if job and job.out and is_run_of(str(where), Folder(job.out)):
+        return Folder(job.out)
+    return None
 
 
 def read_record(folder: Folder, name: str) -> dict[str, Any]:
@@ -56,11 +68,13 @@ def read_header(folder: Folder) -> dict[str, Any]:
 
 
 def status_of(folder: Folder) -> str:
-    """One of "complete", "running", "failed" and "interrupted"."""
+    """One of "complete", "running", "queued", "failed" and "interrupted"."""
     if folder.exists(SUMMARY):
         return "complete"
     if is_held(folder):
         return "running"
+    if (job := Submission.read(folder)) and job.is_queued:
+        return "queued"
     return "failed" if folder.exists(FAILURE) else "interrupted"
 
 
@@ -71,7 +85,7 @@ def check_complete(folder: Folder) -> None:
         return
     failure = read_record(folder, FAILURE) if status == "failed" else {}
     sentences = [f"{folder.url} is not complete ({status}).", failure.get("message")]
-    if status == "running":
+    if status in ("running", "queued"):
         sentences.append("Wait for it.")
     elif not failure.get("final"):
         sentences.append("`jcc resume` goes on from where it stopped.")
@@ -111,23 +125,46 @@ def remember(folder: Folder) -> None:
 
 def list_runs() -> list[dict[str, Any]]:
     """A row for each run under JCC_HOME and each that `remember` has noted, newest first."""
-    paths = {header.parent for header in home().glob(f"*/{HEADER}")}
+    in_home = {Folder.at(header.parent) for header in home().glob(f"*/{HEADER}")}
+    rows = [row_for(folder) for folder in in_home | runs_elsewhere()]
+    return sorted(rows, key=lambda row: row["created"] or "", reverse=True)
+
+
+def runs_elsewhere() -> set[Folder]:
+    """The runs that `remember` has noted, and that are still there."""
+    folders = set()
     for note in (home() / _ELSEWHERE).glob("[!.]*"):
         with suppress(OSError):
             path = Path(os.fsdecode(note.read_bytes()))
             if (path / HEADER).exists():
-                paths.add(path)
-    rows = [_row_for(Folder.at(path)) for path in paths]
-    return sorted(rows, key=lambda row: row["created"] or "", reverse=True)
+                folders.add(Folder.at(path))
+    return folders
 
 
-def _row_for(folder: Folder) -> dict[str, Any]:
-    row: dict[str, Any] = {"run": folder.url, "name": None, "created": None, "summary": None}
+def row_for(folder: Folder) -> dict[str, Any]:
+    """What `jcc runs --json` prints of a run on this machine."""
+    row: dict[str, Any] = {
+        "run": folder.url,
+        **dict.fromkeys(["name", "owner", "created", "summary"]),
+    }
     try:
         header = read_header(folder)
         status = status_of(folder)
         summary = read_summary(folder) if status == "complete" else None
-        row |= {"name": header["name"], "created": header["created"], "summary": summary}
+        row |= {"name": header["name"], "owner": header.get("owner"), "created": header["created"]}
+        row["summary"] = summary
     except (JccError, OSError, KeyError):
         status = "unreadable"  # one bad run must not hide the others; `jcc show` says more
-    return row | {"status": status}
+    return row | {"status": status, "bytes": size_of(folder)}
+
+
+def size_of(folder: Folder) -> int:
+    """The bytes of all files in a folder."""
+    if folder.local is None:
+        filesystem, root = folder.filesystem()
+        return int(filesystem.du(root))
+    size = 0
+    for name in folder.files():
+        with suppress(OSError):  # a run that is being written also removes files
+            size += os.lstat(f"{folder.url}/{name}").st_size
+    return size

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from jcc_dist.errors import InputError
 from jcc_dist.runs.folder import Folder, checksum
 from jcc_dist.runs.lock import exclusive
-from jcc_dist.runs.names import HEADER, LOCK, SUMMARY, WORK
+from jcc_dist.runs.names import HEADER, LOCK, LOG, SUBMISSION, SUMMARY, WORK
 
 _CLAIM = f"{WORK}/claim.json"
 _DRAFT = re.compile(r"(.*/)?\.[0-9a-f]{32}\.partial")  # a file that Folder.write did not finish
@@ -75,3 +75,14 @@ def clear(folder: Folder) -> None:
     others = {name.partition("/")[0] for name in folder.files()} - {LOCK, HEADER, WORK}
     for name in (HEADER, *others, WORK):
         folder.remove(name)
+
+
+def move_refused(run: Folder, to: Folder) -> None:
+    """Move a run that was refused before any work on it, and leave its folder free for another."""
+    names = [name for name in run.files() if name not in (LOCK, SUBMISSION, LOG)]
+    for name in sorted(names, key=lambda name: name == HEADER):
+        to.write(name, run.read(name))
+    clear(run)
+    if run.local:
+        with suppress(OSError):
+            run.local.rmdir()

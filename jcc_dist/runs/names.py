@@ -17,8 +17,6 @@ REFINED = "refined.npz"  # there if the delivered policy is a refined one
 REFINED_GRIDS = "refined.zarr"
 JOURNAL = "tracking.json"  # the records for MLflow; only the driver writes it
 RECEIPT = "tracking-receipt.json"  # the run's id in MLflow; only the uploader writes it
-SUBMISSION = "submission.json"  # a submitted job's state; only its cluster's queue has a use for it
-LOG = "log.txt"  # what a submitted job has printed
 WITHOUT_VALUES = "without-values.txt"  # marks a copy that lacks the files of VALUE_CHUNK on purpose
 VALUE_CHUNK = re.compile(
     r"[^/]*\.zarr/value/c/.*"
@@ -28,3 +26,20 @@ STUDY_TABLE = "study.csv"
 STUDY_FIGURE = "study.png"
 LOCK = ".lock"
 WORK = "work"  # a folder of checkpoints, which is removed when the run is complete
+FETCHING = ".fetching"  # marks the folder of a fetch that has not ended
+
+# In a submitted job's folder, which is usually its run too.
+SUBMISSION = "submission.json"  # its state
+LOG = "log.txt"  # what it has printed
+PROGRESS = "progress.json"  # what its driver is doing
+RESULT = "result.json"  # in place of a summary, the table of a Pareto front or a study
+FRONT = "front"  # the folder of a Pareto front, unless --out names another
+FRONT_FILES = ("pareto.parquet", "pareto.png")
+
+# All that jcc-dist writes at the top of a run, a front or a study.
+OWN_NAMES = {
+    *(JOB, "inputs", HEADER, SUMMARY, FAILURE, MANIFEST, CONTROLLER, "figures", WORK),
+    *(*SOLUTIONS, REFINED, REFINED_GRIDS, JOURNAL, RECEIPT, WITHOUT_VALUES, FETCHING),
+    *(f"{table}.parquet" for table in ("history", "refinement", "slabs", "trajectories")),
+    *(SUBMISSION, LOG, *FRONT_FILES, STUDY, STUDY_TABLE, STUDY_FIGURE),
+}

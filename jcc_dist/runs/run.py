@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, alpha_of
@@ -21,16 +21,12 @@ from jcc_dist.problem.continuous.system import System
 from jcc_dist.runs.catalog import (
     check_complete,
     find_run,
-    read_checked,
     read_header,
-    read_record,
     read_summary,
 )
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.names import CONTROLLER, JOB, MANIFEST, SOLUTIONS, WITHOUT_VALUES
-
-if TYPE_CHECKING:
-    from jcc_dist.runs.arrays import BranchArrays
+from jcc_dist.runs.integrity import verify
+from jcc_dist.runs.names import CONTROLLER, JOB, SOLUTIONS
 
 # A policy of up to so many bytes is read at once, so that its controller never waits for a disk.
 # A larger one is read chunk by chunk, as episodes reach each chunk.
@@ -146,24 +142,11 @@ class Run:
         return stored_policy(from_npz(self._folder.read(CONTROLLER)), self._read_table)
 
     def _read_table(self, number: int) -> Any:
-        branch = self._branches(number + 1)[number]
-        is_small = branch.policy.nbytes <= MAX_PRELOADED_BYTES
-        return branch.lazy_actions.whole() if is_small else branch.lazy_actions
-
-    def _branches(self, count: int) -> list["BranchArrays"]:
         from jcc_dist.runs.arrays import BranchArrays
 
-        return [BranchArrays(self._folder / name) for name in SOLUTIONS[:count]]
-
-    def _verify(self) -> None:
-        """Raise DamagedError if a file is missing or fails its checksum."""
-        manifest = read_record(self._folder, MANIFEST)
-        for name in manifest:
-            read_checked(self._folder, name, manifest)
-        count = sum(f"{name}/zarr.json" in manifest for name in SOLUTIONS)
-        if count:  # a learned run has none, and need not import Zarr
-            for branch in self._branches(count):
-                branch.verify(values=not self._folder.exists(WITHOUT_VALUES))
+        branch = BranchArrays(self._folder / SOLUTIONS[number])
+        is_small = branch.policy.nbytes <= MAX_PRELOADED_BYTES
+        return branch.lazy_actions.whole() if is_small else branch.lazy_actions
 
 
 def load_run(path: str | Path) -> Run:
@@ -175,9 +158,8 @@ def load_run(path: str | Path) -> Run:
     folder = find_run(path)
     read_header(folder)
     check_complete(folder)
-    run = Run(folder)
-    run._verify()
-    return run
+    verify(folder)
+    return Run(folder)
 
 
 @contextmanager

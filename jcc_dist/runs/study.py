@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jcc_dist.errors import InputError
 from jcc_dist.runs.catalog import read_record
-from jcc_dist.runs.folder import DamagedError, Folder
+from jcc_dist.runs.folder import DamagedError, Folder, home
 from jcc_dist.runs.names import STUDY
 
 STUDY_FORMAT = 1
@@ -60,6 +60,12 @@ def begin_study(folder: Folder, title: str, members: Sequence[Member]) -> dict[s
     record = {"format": STUDY_FORMAT, "title": title, **identity, "members": listed}
     folder.write_json(STUDY, record)
     return {"group": title, "study": {"folder": folder.url, **identity}}
+
+
+def look_for_study(where: str) -> Folder | None:
+    """The study with this path, URL or name under JCC_HOME, or None."""
+    places = Folder.at(where), Folder.at(home() / where)
+    return next((folder for folder in places if folder.exists(STUDY)), None)
 
 
 def read_study(folder: Folder) -> Study:

@@ -1,214 +1,135 @@
-"""A client of the Ray Jobs REST API.
+"""The Python client of a cluster, for programs and notebooks."""
 
-Ray's own JobSubmissionClient takes nine times as long to import (1.3 s, in every `jcc status`),
-waits for ever on a server that hangs, lets RAY_ADDRESS override the address that it is given, and
-can only fetch a log whole.
-"""
-
-import hashlib
-import json
 import os
-import re
-from contextlib import suppress
-from http.client import HTTPException
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from datetime import timedelta
 from pathlib import Path
-from typing import Any
-from urllib.error import HTTPError
-from urllib.parse import urlencode, urlsplit
-from urllib.request import ProxyHandler, Request, build_opener
+from typing import TYPE_CHECKING, Any
 
-from jcc_dist.errors import InputError, JccError
-from jcc_dist.launch.connection import NO_AUTH_ADVICE, TOKEN_ADVICE, jobs_url
-from jcc_dist.launch.discovery import find_cluster, users_token
-from jcc_dist.launch.loopback import LOOPBACK
-from jcc_dist.launch.ray_node import JOBS_PORT, RAY_PORT
+from jcc_dist.messages import check_argument
+from jcc_dist.runs.names import HEADER
+from jcc_dist.service.remote import Remote
+from jcc_dist.service.status import JobStatus, failure_of
 
-# All in seconds.
-_TIMEOUT = 60
-_PROBE_TIMEOUT = 10  # for a request that only asks what is there
-_UPLOAD_TIMEOUT = 600  # for an archive of up to 100 MiB
-
-
-class NoAnswerError(JccError):
-    """The cluster did not answer, or had an error of its own. A retry may succeed."""
+if TYPE_CHECKING:
+    from jcc_dist.job.job import Job
+    from jcc_dist.runs.run import Run
 
 
 class Client:
-    """Talks to the cluster at an address. Its errors are all JccError, with advice for the user.
+    """Submits jobs to a cluster, and finds those that are there.
 
-    The default address is that in Ray's variables, or else that of `jcc cluster up`.
+    `address` is the URL that `jcc cluster up` prints. The default is the cluster that `jcc submit`
+    would find. The cluster's token is read from RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH.
     """
 
-    def __init__(self, address: str | None) -> None:
-        address = (
-            address
-            or os.environ.get("RAY_API_SERVER_ADDRESS")
-            or os.environ.get("RAY_ADDRESS")
-            or "auto"
-        )
-        if address.startswith("ray://"):
-            address = jobs_url(address)
-        local = find_cluster(address)
-        self._headers = {} if local else _users_headers()
-        if local and local.address:
-            self.url = local.address
-            self._token = Path(local.token_file).read_text()
-        else:
-            self.url = _jobs_api_url(address)
-            self._token = users_token() or ""
-        if os.environ.get("RAY_AUTH_MODE") == "disabled" and not local:
-            self._token = ""  # such a cluster refuses requests that carry one
-        skip_proxy = local or urlsplit(self.url).hostname in (LOOPBACK, "localhost", "::1")
-        self._opener = build_opener(ProxyHandler({} if skip_proxy else None))
+    def __init__(self, address: str | None = None) -> None:
+        check_argument("address", address, str | None, "a cluster's URL")
+        self._remote = Remote(address)
 
-    def ray_version(self) -> str:
-        """The version of Ray that the cluster runs."""
-        return str(self._get("version")["ray_version"])
+    def __repr__(self) -> str:
+        return f"Client({self._remote.head.api.url!r})"
 
-    def submit(self, job_id: str, command: str, archive: bytes, metadata: dict[str, str]) -> None:
-        """Run the command on the head, in a folder that holds the archive's files."""
-        package = f"_ray_pkg_{hashlib.sha256(archive).hexdigest()[:32]}.zip"
-        self._call("PUT", f"packages/gcs/{package}", archive, timeout=_UPLOAD_TIMEOUT)
-        request = {
-            "submission_id": job_id,
-            "entrypoint": command,
-            "runtime_env": {"working_dir": f"gcs://{package}"},
-            "metadata": metadata,
-        }
-        self._call("POST", "jobs/", json.dumps(request).encode())
+    def submit(
+        self,
+        job: "Job | str | Path",
+        *,
+        each: Mapping[str, Sequence[Any]] | None = None,
+        train: bool = False,
+        pareto: bool = False,
+        cpus: int | None = None,
+        time_limit: str | float | timedelta | None = None,
+        out: str | Path | None = None,
+        tiles: int | None = None,
+        slabs: int | None = None,
+        branches: int | None = None,
+    ) -> "Handle":
+        """Send a job or a job file, and return as soon as the cluster has checked and queued it.
 
-    def jobs(self) -> list[dict[str, Any]]:
-        """Ray's description of every job that it knows."""
-        return list(self._get("jobs/"))
+        `each` makes a study, with a job for every combination of the listed values, as in
+        `{"problem.alpha": [0.9, 0.99]}`. The handle is then the study's. The other arguments are
+        the flags of `jcc submit`. `time_limit` is a text such as "2h", or a number of seconds.
+        """
+        from jcc_dist.engine.plan import Counts
+        from jcc_dist.errors import InputError
+        from jcc_dist.job.load import as_job
+        from jcc_dist.job.variants import variants_of
+        from jcc_dist.service.batch import Terms
 
-    def job(self, job_id: str) -> dict[str, Any]:
-        """Ray's description of one job."""
-        return dict(self._get(_job_path(job_id)))
+        if each and pareto:
+            raise InputError("A study has no fronts. Submit each job with pareto=True by itself.")
+        counts = Counts(slabs=slabs, branches=branches, tiles=tiles)
+        terms = Terms(train, pareto, cpus, time_limit, out, counts)
+        first, *_ = self._remote.submit(variants_of(as_job(job), each), terms, as_study=bool(each))
+        return Handle(self._remote, first.study or first.id)
 
-    def log(self, job_id: str) -> str:
-        """The job's whole log."""
-        return str(self._get(f"{_job_path(job_id)}/logs")["logs"])
+    def job(self, id: str) -> "Handle":
+        """The job or study with this id, or with an id of which this is a unique part."""
+        check_argument("id", id, str, "a job's id")
+        return Handle(self._remote, self._remote.find([id])[0])
 
-    def log_tail(self, job: dict[str, Any], lines: int) -> str:
-        """The last lines of the job's log, or all of it if the dashboard does not give its end."""
-        job_id = job["submission_id"] or job["job_id"]
-        if node := job.get("driver_node_id"):
-            query = {"node_id": node, "filename": f"job-driver-{job_id}.log", "lines": lines}
-            with suppress(JccError):
-                tail = self._call("GET", f"v0/logs/file?{urlencode(query)}")
-                return tail.decode(errors="replace")
-        return self.log(job_id)
-
-    def stop(self, job_id: str) -> None:
-        """Ask Ray to stop the job, without waiting for that."""
-        self._call("POST", f"{_job_path(job_id)}/stop")
-
-    def _get(self, path: str) -> Any:
-        reply = self._call("GET", path)
-        try:
-            return json.loads(reply)
-        except ValueError:
-            raise self._not_ray_error() from None
-
-    def _call(
-        self, method: str, path: str, data: bytes | None = None, timeout: int = _TIMEOUT
-    ) -> bytes:
-        """Send a request with the token, and turn any failure into a JccError."""
-        if path == "version":
-            timeout = _PROBE_TIMEOUT
-        token = {"Authorization": f"Bearer {self._token}"} if self._token else {}
-        try:
-            return self._send(method, path, data, token, timeout)
-        except HTTPError as error:
-            raise self._error_for(path, error) from None
-        except OSError as error:
-            raise NoAnswerError(
-                f"No Ray cluster answers at {self.url} ({getattr(error, 'reason', error)}). Check "
-                "the address, or start a cluster with jcc cluster up."
-            ) from None
-        except HTTPException:
-            raise self._not_ray_error() from None
-        except ValueError:  # its text would show the token
-            raise InputError(f"The token is not one line of plain text. {TOKEN_ADVICE}") from None
-
-    def _send(
-        self, method: str, path: str, data: bytes | None, token: dict[str, str], timeout: int
-    ) -> bytes:
-        request = Request(f"{self.url}/api/{path}", data, method=method)
-        for name, value in (token | self._headers).items():  # the user's own win, as with Ray
-            request.add_unredirected_header(name, value)  # a redirect must not carry them away
-        with self._opener.open(request, timeout=timeout) as reply:
-            return bytes(reply.read())
-
-    def _error_for(self, path: str, error: HTTPError) -> JccError:
-        """What an HTTP error for this path means to the user."""
-        if error.code in (401, 403):
-            return self._authentication_error()
-        last_line = error.read().decode(errors="replace").strip().rpartition("\n")[2][:500]
-        job = re.match("jobs/([^/]+)", path)
-        if error.code == 404 and job:
-            self.ray_version()  # raises if the server is not Ray at all
-            return InputError(f"{self.url} has no job {job[1]}. jcc status lists those it has.")
-        if error.code == 404 or path == "version":
-            return self._not_ray_error()
-        kind = NoAnswerError if error.code >= 500 else JccError
-        return kind(f"The cluster at {self.url} answered with HTTP {error.code}: {last_line}")
-
-    def _authentication_error(self) -> JccError:
-        with suppress(OSError, HTTPException):
-            # If a request with no token succeeds, then the token was the cause.
-            self._send("GET", "jobs/", data=None, token={}, timeout=_PROBE_TIMEOUT)
-            return JccError(f"The cluster at {self.url} has authentication off. {NO_AUTH_ADVICE}")
-        if "authorization" in map(str.lower, self._headers):
-            return JccError(
-                f"The cluster at {self.url} refuses the Authorization in RAY_JOB_HEADERS. "
-                "Renew it, or unset that variable to send the cluster's token."
-            )
-        fault = "refuses this token" if self._token else "wants its token"
-        return JccError(f"The cluster at {self.url} {fault}. {TOKEN_ADVICE}")
-
-    def _not_ray_error(self) -> JccError:
-        return InputError(
-            f"What answers at {self.url} is not Ray's Jobs API. Give the URL of the cluster's "
-            f"dashboard, usually on port {JOBS_PORT}."
-        )
+    def jobs(self) -> list["Handle"]:
+        """All jobs that the cluster has been sent and still keeps, oldest first."""
+        statuses = self._remote.statuses()
+        return [Handle(self._remote, job.id) for job in statuses if job.command != "study"]
 
 
-def _users_headers() -> dict[str, str]:
-    """The headers in RAY_JOB_HEADERS, for a proxy. They may be secret, so no message shows them."""
-    with suppress(ValueError, AttributeError, TypeError):
-        headers = json.loads(os.environ.get("RAY_JOB_HEADERS") or "{}")
-        lines = [name + ": " + value for name, value in headers.items()]  # TypeError unless text
-        if all(re.fullmatch(r"[\w-]+: [ -~]*", line, re.ASCII) for line in lines):
-            return dict(headers)
-    raise InputError('RAY_JOB_HEADERS must be JSON with plain text in it, like {"Name": "value"}.')
+class Handle:
+    """A job or a study on a cluster. `Client` returns these, and `id` names it in commands."""
 
+    def __init__(self, remote: Remote, id: str) -> None:
+        self._remote = remote
+        self.id = id
 
-def _job_path(job_id: str) -> str:
-    if not re.fullmatch(r"\w[\w.-]*", job_id, re.ASCII):
-        raise InputError(f"{job_id!r} is not a job's id. jcc status lists the jobs.")
-    return f"jobs/{job_id}"
+    def __repr__(self) -> str:
+        return f"Handle({self.id!r})"
 
+    def status(self) -> dict[str, Any]:
+        """What `jcc status --json` prints of it. The key "status" has its state."""
+        return asdict(self._status())
 
-def _jobs_api_url(address: str) -> str:
-    """The URL for an address that the user gave as a URL, a HOST or a HOST:PORT."""
-    if address == "auto":
-        raise InputError(
-            "No cluster is named, and no head is up for this JCC_HOME. Give --address URL, or "
-            "start one with jcc cluster up."
-        )
-    try:
-        parts = urlsplit(address if "://" in address else f"http://{address}")
-        port = parts.port  # raises ValueError unless it is a number
-        plain = address.isascii() and address.isprintable() and " " not in address
-        if parts.scheme not in ("http", "https") or not (parts.hostname and plain):
-            raise ValueError
-    except ValueError:
-        raise InputError(
-            f"{address!r} is not a cluster's URL. Give one such as http://head:{JOBS_PORT}."
-        ) from None
-    if parts.username:
-        raise InputError(f"A cluster's URL takes no user or password. {TOKEN_ADVICE}")
-    if "://" not in address and port in (None, RAY_PORT):  # a head, as RAY_ADDRESS names it
-        return f"http://{parts.netloc.removesuffix(f':{port}')}:{JOBS_PORT}"
-    return parts.geturl().rstrip("/")
+    def jobs(self) -> list["Handle"]:
+        """The jobs of a study, in the order of their values. A job has only itself."""
+        return [Handle(self._remote, job.id) for job in self._remote.members([self.id])]
+
+    def logs(self) -> str:
+        """What it has printed so far, in all its attempts."""
+        return self._remote.log(self.id)
+
+    def wait(self, timeout: float | None = None) -> dict[str, Any]:
+        """Wait until it has ended, and return its summary. That of a study is its table.
+
+        A job that has failed raises what `solve` would have, and one that was stopped raises
+        JccError. After `timeout` seconds this raises TimeoutError, and the job goes on.
+        """
+        (job,) = self._remote.wait([self.id], timeout)
+        if not job.ended:
+            raise TimeoutError(f"job {self.id} is still {job.status.lower()}.")
+        if job.error:
+            raise failure_of([job])
+        return job.summary or dict(self._remote.head.errand("summary", job_id=self.id)["summary"])
+
+    def cancel(self) -> None:
+        """Stop it, and wait until it has stopped. What it has solved so far is kept."""
+        self._remote.cancel([self.id])
+
+    def resume(self) -> None:
+        """Queue it again, to go on from where it stopped. This does not wait for it."""
+        self._remote.resume([self.id])
+
+    def fetch(self, out: str | Path | None = None, *, all: bool = False) -> "Run | Path":
+        """Copy its run into the folder `out`, by default one in JCC_HOME, and open it.
+
+        The value arrays are left behind unless `all` is true. Of a study or a Pareto front, this
+        returns the folder.
+        """
+        from jcc_dist.runs.run import load_run
+        from jcc_dist.service.fetch import fetch
+
+        check_argument("out", out, str | os.PathLike | None, "a folder")
+        folder = fetch(self._remote, self.id, out, all, progress=lambda *_: None)
+        return load_run(folder) if (folder / HEADER).exists() else folder
+
+    def _status(self) -> JobStatus:
+        return self._remote.statuses_of([self.id])[0]

@@ -1,24 +1,30 @@
-"""`jcc cluster up` and `down`: a Ray node on this machine and, beside a head, an MLflow server."""
+"""`jcc cluster up` and `down`: a Ray node here and, beside a head, MLflow and the queue."""
 
 import ipaddress
 import logging
+import shutil
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.launch import loopback
 from jcc_dist.launch.connection import TOKEN_ADVICE, own_ip_towards
-from jcc_dist.launch.discovery import LocalCluster, record_file, users_token
+from jcc_dist.launch.discovery import LocalCluster, generated_token_file, record_file, users_token
 from jcc_dist.launch.loopback import free_port
 from jcc_dist.launch.mlflow_server import MLFLOW_PORT, MlflowServer
 from jcc_dist.launch.mlflow_uri import EXPERIMENT_ID, embedded_uri, is_deferred
-from jcc_dist.launch.ray_node import JOBS_PORT, RAY_PORT, RayNode, head_options
+from jcc_dist.launch.ray_node import FOLDER_PREFIX, JOBS_PORT, RAY_PORT, RayNode, head_options
 from jcc_dist.launch.supervisor import Server
 from jcc_dist.runs.file_lock import lock_file
 from jcc_dist.runs.folder import home
+from jcc_dist.runs.submission import Submission, submissions_in_home
+from jcc_dist.service.head import Head
+from jcc_dist.service.remote import patiently
 from jcc_dist.tracking.tracker import catch_up
 
 _LOCK_TIMEOUT = 180  # seconds: longer than another command waits for its servers to start
@@ -26,41 +32,67 @@ _LOCK_TIMEOUT = 180  # seconds: longer than another command waits for its server
 logger = logging.getLogger(__name__)
 
 
-def up(host: str | None = None, join: str | None = None, cpus: int | None = None) -> LocalCluster:
+class Started(NamedTuple):
+    """The outcome of `up`."""
+
+    cluster: LocalCluster
+    taken_up: list[str]  # the ids of the unfinished jobs that a new head has found
+
+
+def up(host: str | None = None, join: str | None = None, cpus: int | None = None) -> Started:
     """Start a head, at `host` if other machines are to join, or a worker for the head at `join`.
 
-    A cluster that is up already stays as it is, but gets its MLflow back if that has died.
+    A cluster that is up already stays as it is, but gets its MLflow and its queue back if they
+    have died.
     """
     if host and join:
         raise InputError("--host starts a head and --join a worker. Give only one of them.")
     options = [] if cpus is None else [f"--num-cpus={cpus}"]
+    taken_up = []
     with _command_lock():
         previous = LocalCluster.read(record_file())
-        if previous and previous.is_running("ray"):
+        # A worker that is told to join again may have lost its head, so it starts afresh.
+        rejoins = previous and previous.address is None and previous.ray_address == join
+        if previous and previous.is_running("ray") and not rejoins:
             if host or join or options:
                 raise InputError(
                     f"A node is up already for {home()}. To change it, run jcc cluster down first."
                 )
             cluster = _restart_mlflow_if_dead(previous)
+            _start_queue(cluster.address)
         else:
             if previous:
                 _stop(previous)
-            cluster = _start_worker(join, options) if join else _start_head(host, options, previous)
+            if join:
+                cluster = _start_worker(join, options)
+            else:
+                taken_up = list(unfinished_jobs())
+                cluster = _start_head(host, options, previous)
     if cluster.tracking_uri:
         catch_up()
-    return cluster
+    return Started(cluster, taken_up)
 
 
-def down() -> bool:
-    """Stop what `up` started for this JCC_HOME, and nothing else. False if nothing was up."""
+def down() -> LocalCluster | None:
+    """Stop what `up` started for this JCC_HOME, and nothing else. Returns that, if it was up."""
     if not record_file().exists():
-        return False
+        return None
     with _command_lock():
         cluster = LocalCluster.read(record_file())
         if not (cluster and any(cluster.is_running(server) for server in cluster.supervisors)):
-            return False
+            return None
         _stop(cluster)
-        return True
+        return cluster
+
+
+def unfinished_jobs() -> dict[str, Submission]:
+    """The jobs in JCC_HOME that wait for a head to take them up, by id and in their order."""
+    jobs = sorted(submissions_in_home().items(), key=lambda item: item[1].place)
+    return {
+        job_id: job
+        for job_id, job in jobs
+        if job.is_unfinished and not (job.is_queued or job.error or job.command == "study")
+    }
 
 
 def _stop(cluster: LocalCluster) -> None:
@@ -68,6 +100,14 @@ def _stop(cluster: LocalCluster) -> None:
     if cluster.is_running("mlflow"):
         catch_up()  # marks the runs that were just cut short
         cluster.supervisors["mlflow"].stop()
+    scratch = Path(cluster.scratch)
+    if scratch.name.startswith(FOLDER_PREFIX):  # a supervisor that was killed has left it
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _start_queue(address: str | None) -> None:
+    if address:
+        patiently(Head(address).start_queue)
 
 
 @contextmanager
@@ -88,27 +128,34 @@ def _command_lock() -> Iterator[None]:
 def _start_head(
     host: str | None, options: list[str], previous: LocalCluster | None
 ) -> LocalCluster:
-    """Start a head and its MLflow server. `previous` is the record of the last cluster here."""
+    """Start a head, its MLflow server and its queue.
+
+    The ports of the `previous` cluster here are kept if possible, since workers, users and unsent
+    records are bound for them.
+    """
     host = _own_address(host)
-    jobs_port = free_port(JOBS_PORT, host)
-    options += [*head_options(free_port(RAY_PORT, host)), f"--node-ip-address={host}"]
+    jobs_port = free_port(_port_of(previous and previous.address) or JOBS_PORT, host)
+    was_head = previous and previous.address and f"//{previous.ray_address}"
+    ray_port = free_port(_port_of(was_head) or RAY_PORT, host)
+    options += [*head_options(ray_port), f"--node-ip-address={host}"]
     options += ["--include-dashboard=true", f"--dashboard-host={host}"]
     options += [f"--dashboard-port={jobs_port}"]
-    # Keep MLflow's port if possible, since records that are still to be sent are bound for it.
-    previous_port = urlsplit(previous.tracking_uri or "").port if previous else None
-    port = free_port(previous_port or MLFLOW_PORT)
-    tracking_uri = None if is_deferred(embedded_uri()) else f"http://{loopback.LOOPBACK}:{port}"
+    port = free_port(_port_of(previous and previous.tracking_uri) or MLFLOW_PORT)
+    tracking_uri = None if is_deferred(embedded_uri()) else f"http://{host}:{port}"
+    token = users_token()
+    kept_token = None if token else generated_token_file()
     settings: dict[str, str | None] = {"JCC_HOME": str(home())}
     settings |= loopback.LOOPBACK_RAY if host == loopback.LOOPBACK else loopback.NETWORKED_RAY
     if tracking_uri:
         settings["MLFLOW_TRACKING_URI"] = tracking_uri
         settings[EXPERIMENT_ID] = None  # it would be an id in another store
     with ExitStack() as undo:  # stops the servers again unless all of this succeeds
-        node = RayNode(options, settings, token=users_token())
+        node = RayNode(options, settings, kept_token.read_text().strip() if kept_token else token)
+        token_file = kept_token or node.token_file
         undo.callback(node.stop)
         servers: dict[str, Server] = {"ray": node}
         if tracking_uri:
-            mlflow = MlflowServer(embedded_uri(), port)
+            mlflow = MlflowServer(embedded_uri(), port, host, token_file)
             servers["mlflow"] = mlflow
             undo.callback(mlflow.stop)
             mlflow.wait_until_up()
@@ -116,20 +163,28 @@ def _start_head(
             address=f"http://{host}:{jobs_port}",
             ray_address=node.address(),
             tracking_uri=tracking_uri,
-            token_file=str(node.token_file),
+            token_file=str(token_file),
             supervisors={name: server.identity for name, server in servers.items()},
+            scratch=str(node.folder),
         )
         cluster.save()
+        _start_queue(cluster.address)
         undo.pop_all()
     for server in servers.values():
         server.release()
     return cluster
 
 
+def _port_of(url: object) -> int | None:
+    return urlsplit(url).port if isinstance(url, str) else None
+
+
 def _restart_mlflow_if_dead(cluster: LocalCluster) -> LocalCluster:
     if not cluster.tracking_uri or cluster.is_running("mlflow"):
         return cluster
-    mlflow = MlflowServer(embedded_uri(), urlsplit(cluster.tracking_uri).port or MLFLOW_PORT)
+    url = urlsplit(cluster.tracking_uri)
+    token_file = Path(cluster.token_file)
+    mlflow = MlflowServer(embedded_uri(), url.port or MLFLOW_PORT, str(url.hostname), token_file)
     with ExitStack() as undo:
         undo.callback(mlflow.stop)
         mlflow.wait_until_up()
@@ -167,10 +222,11 @@ def _start_worker(head: str, options: list[str]) -> LocalCluster:
             tracking_uri=None,
             token_file=str(node.token_file),
             supervisors={"ray": node.identity},
+            scratch=str(node.folder),
         )
         cluster.save()
         undo.pop_all()
-    node.release()
+    node.release(restart=True)  # it exits if its head does, and joins the next one there
     return cluster
 
 

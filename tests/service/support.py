@@ -47,7 +47,12 @@ class Shell:
             env={key: str(value) for key, value in env.items()},
             cwd=self.home.parent,
             text=True,
-            **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options},
+            **{
+                "stdin": subprocess.DEVNULL,
+                "stdout": subprocess.PIPE,
+                "stderr": subprocess.PIPE,
+                **options,
+            },
         )
 
     def start(self, *arguments):
@@ -60,9 +65,9 @@ class Shell:
         return json.loads(self.jcc(*arguments, "--json", status=status).stdout)
 
 
-def finish(process, status=0):
+def finish(process, status=0, seconds=180):
     try:
-        out, err = process.communicate(timeout=180)
+        out, err = process.communicate(timeout=seconds)
     finally:
         process.kill()
     assert process.returncode == status, f"{out}\n{err}"
@@ -99,8 +104,17 @@ def titled(title, processes):
 
 def supervisor(shell, server):
     """The process above all that `jcc cluster up` started for "ray" or "mlflow"."""
-    (record,) = (shell.home / ".cluster").glob("*.json")
-    return psutil.Process(json.loads(record.read_text())["supervisors"][server]["pid"])
+    return psutil.Process(_record(shell)["supervisors"][server]["pid"])
+
+
+def scratch_of(shell):
+    """The temporary folder of the node that `jcc cluster up` started."""
+    return Path(_record(shell)["scratch"])
+
+
+def _record(shell):
+    (file,) = (shell.home / ".cluster").glob("*.json")
+    return json.loads(file.read_text())
 
 
 def stored_steps(run):

@@ -1,21 +1,20 @@
 """What is decided before any cluster is asked."""
 
 import io
-import json
 import os
 import zipfile
 
 import pytest
 
-from jcc_dist.engine.plan import Counts
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.job.variants import variants
 from jcc_dist.launch import connection, mlflow_uri
 from jcc_dist.launch.connection import TESTED_RAY
 from jcc_dist.launch.loopback import environment
-from jcc_dist.service import batch, cluster
-from jcc_dist.service.client import Client
-from jcc_dist.service.submission import Notes, SolveRequest, pack, split_log
+from jcc_dist.service import cluster, fetch, head
+from jcc_dist.service.batch import Terms, pack
+from jcc_dist.service.durations import seconds_of
+from jcc_dist.service.ray_api import RayApi
 from tests.service.support import JOB, TABLE
 
 
@@ -46,37 +45,51 @@ def test_jobs_and_lists_multiply_up_to_a_limit():
         variants([JOB], [], ["grid.seed=" + ",".join("0123456789")] * 3)
 
 
-def test_a_parcel_holds_the_inputs_and_an_absolute_output(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (submission,) = batch.submissions(variants([JOB], ["name=../a b"], []), "out", Counts(), False)
-    archive = zipfile.ZipFile(io.BytesIO(submission.archive))
-    assert "job/inputs/code/weather.py" in archive.namelist()
-    assert json.loads(archive.read("order.json"))["out"] == str(tmp_path / "out")
-    assert submission.id.startswith("a-b-")
+def test_jobs_share_their_files_and_the_output_is_left_to_the_head():
+    jobs = variants([JOB], ["name=../a b"], ["problem.alpha=0.5,0.6"])
+    batch, blobs = pack(jobs, Terms(out="out", time_limit="1h30m"), as_study=True)
+    first, second = batch.orders
+    assert "inputs/code/weather.py" in first.files and first.id.startswith("a-b-")
+    assert len(blobs) == len(first.files) + 1  # only job.toml differs
+    assert (batch.out, batch.time_limit, second.changes["problem.alpha"]) == ("out", 5400, "0.6")
 
 
-def test_a_parcel_that_ray_would_refuse_is_named(monkeypatch):
-    monkeypatch.setattr("jcc_dist.service.submission.MAX_UPLOAD_BYTES", 2**20)
+def test_files_beyond_rays_limit_are_spread_over_archives_or_named(monkeypatch):
+    monkeypatch.setattr(head, "MAX_UPLOAD_BYTES", 2**20)
+    files = {name: os.urandom(2**19) for name in "abc"}
+    archives = [zipfile.ZipFile(io.BytesIO(each)) for each in head._archives(files)]
+    assert [archive.namelist()[1:] for archive in archives] == [["a"], ["b"], ["c"]]
     with pytest.raises(InputError, match="Ray takes 1 MiB"):
-        pack(SolveRequest("id", None, {}, {}), {"data": os.urandom(2**20)})
+        list(head._archives({"data": os.urandom(2**20)}))
 
 
-def test_notes_leave_the_log_as_it_was(capsys):
-    note = Notes()
-    print("half a ", end="")
-    note(run="a\nb")
-    print("line")
-    note(solving=True)
-    assert split_log(capsys.readouterr().out) == ("half a line\n", {"run": "a\nb", "solving": True})
+@pytest.mark.parametrize(
+    ("limit", "seconds"),
+    [("2h", 7200), (" 1H 30 min", 5400), ("1.5d", 129_600), ("1-02:00:05", 93_605), (90, 90)],
+)
+def test_a_time_limit_is_read_as_people_write_it(limit, seconds):
+    assert seconds_of(limit) == seconds
+
+
+@pytest.mark.parametrize("limit", ["90", "0s", "-1h", "2 months", "1:30", "", True, float("nan")])
+def test_an_unclear_time_limit_is_refused(limit):
+    with pytest.raises(InputError, match="such as 90s"):
+        seconds_of(limit)
+
+
+@pytest.mark.parametrize("name", ["../x", "/etc/x", "a/../../x", ""])
+def test_a_fetch_takes_no_name_that_leads_out_of_its_folder(name):
+    with pytest.raises(JccError, match="not inside"):
+        fetch._safe_name(name)
 
 
 def test_the_address_given_beats_the_environment(monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", "head:6379")
-    assert Client(None).url == "http://head:8265"
-    assert Client("https://other/ray/").url == "https://other/ray"
+    assert RayApi(None).url == "http://head:8265"
+    assert RayApi("https://other/ray/").url == "https://other/ray"
     for address in ("file:///etc", "http://a b", "http://ann:secret@head"):
         with pytest.raises(InputError, match="URL") as refusal:
-            Client(address)
+            RayApi(address)
         assert "secret" not in str(refusal.value)
 
 
@@ -105,10 +118,9 @@ THEIRS = "https://ann:secret@mlflow.example"
 def test_a_submitters_credentials_go_to_their_own_mlflow_alone(clusters, uri, token):
     names = "MLFLOW_TRACKING_URI", "MLFLOW_TRACKING_TOKEN", "MLFLOW_EXPERIMENT_NAME"
     with environment(dict(zip(names, (THEIRS, "t0ken", "mine"), strict=True))):
-        (sent,) = batch.submissions(variants([TABLE], [], []), None, Counts(), False)
-    order = json.loads(zipfile.ZipFile(io.BytesIO(sent.archive)).read("order.json"))
+        batch, _ = pack(variants([TABLE], [], []), Terms(), as_study=False)
     with environment(dict(zip(names, (clusters, None, None), strict=True))):
-        mlflow_uri.adopt(order["tracking"])
+        mlflow_uri.adopt(batch.tracking)
         assert [os.environ.get(name) for name in names] == [uri, token, "mine"]
 
 
@@ -125,7 +137,7 @@ def test_an_experiments_id_goes_only_to_the_server_that_it_is_from(clusters, exp
 def test_bad_headers_are_refused_and_not_shown(monkeypatch, text):
     monkeypatch.setenv("RAY_JOB_HEADERS", text)
     with pytest.raises(InputError, match="RAY_JOB_HEADERS") as refusal:
-        Client("http://127.0.0.1:1")
+        RayApi("http://127.0.0.1:1")
     assert "secret" not in str(refusal.value)
 
 

@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from urllib.error import HTTPError
@@ -13,12 +13,10 @@ from urllib.request import ProxyHandler, Request, build_opener
 import psutil
 import pytest
 
-from jcc_dist.engine.plan import Counts
-from jcc_dist.errors import InputError
-from jcc_dist.job.variants import variants
-from jcc_dist.service import batch, jobs
-from jcc_dist.service.client import Client
-from jcc_dist.service.submission import SolveRequest, pack
+from jcc_dist.errors import InputError, JccError
+from jcc_dist.service import protocol
+from jcc_dist.service.ray_api import RayApi
+from jcc_dist.service.remote import Remote
 from tests.service.support import (
     JOB,
     PLAN,
@@ -30,6 +28,7 @@ from tests.service.support import (
     finish,
     mid_sweep,
     records_of,
+    scratch_of,
     statuses_of,
     supervisor,
     tracing,
@@ -68,7 +67,7 @@ def clusters(offline, shell, reference, tmp_path_factory):
 @pytest.fixture
 def cluster(clusters, shell, tmp_path_factory):
     """The module's cluster, or a new one if a test has taken it down."""
-    if not Path(clusters[-1].token_file).exists():
+    if not scratch_of(shell).exists():
         clusters.append(started(shell, tmp_path_factory.mktemp("cluster") / "strace"))
     return clusters[-1]
 
@@ -76,18 +75,19 @@ def cluster(clusters, shell, tmp_path_factory):
 @pytest.fixture
 def client(cluster, monkeypatch):
     monkeypatch.setenv("JCC_HOME", str(cluster.shell.home))
-    return Client(cluster.address)
+    return Remote(cluster.address)
 
 
 def test_a_job_travels_with_its_model_and_is_tracked_in_the_clusters_mlflow(
     cluster, reference, tmp_path
 ):
-    laptop = Shell(tmp_path / "home")
+    laptop = Shell(tmp_path / "home", {"NUMBA_CACHE_DIR": tmp_path / "compiled"})
     name = "name=a b; $(touch hacked) 'c'"
     sent = "submit", JOB, "--address", cluster.address, "--set", name, *PLAN, "--wait"
     summary = laptop.json(*sent)
     assert_same_result(summary, reference)
     assert Path(summary["run"]).parent == cluster.shell.home
+    assert not list(tmp_path.rglob("*.nbc"))  # the laptop has compiled nothing
     assert summary["mlflow_tracking_uri"] == cluster.tracking_uri
     (record,) = records_of(summary["run"], cluster.tracking_uri)
     assert (record.info.run_id, record.info.status) == (summary["mlflow_run_id"], "FINISHED")
@@ -109,19 +109,19 @@ def test_a_job_can_be_submitted_for_learning(cluster):
 def test_cancel_then_resume(cluster, client, reference):
     sent = cluster.shell.json("submit", JOB, *PLAN)
     mid_sweep(sent["run"])
-    client.stop(sent["id"])  # the command would take too long to start
-    cancelled = cluster.shell.json("cancel", sent["id"])
-    assert cancelled["status"] == "STOPPED"
-    assert f"jcc resume {sent['run']}" in cancelled["error"]
+    (cancelled,) = client.cancel([sent["id"]])  # the command would take too long to start
+    assert cancelled.status == "STOPPED"
+    assert f"jcc resume {sent['id']}" in cancelled.error
     until(lambda: statuses_of(sent["run"], cluster.tracking_uri) == ["KILLED"], every=0.2)
     assert "not complete" in cluster.shell.jcc("show", sent["run"], status=1).stderr
 
     summary = cluster.shell.json("resume", sent["run"], "--ray", cluster.address)
     assert_same_result(summary, reference)
     assert statuses_of(sent["run"], cluster.tracking_uri) == ["FINISHED"]
+    until(lambda: client.statuses_of([sent["id"]])[0].status == "SUCCEEDED", every=0.5)
 
 
-def test_jobs_that_each_need_every_cpu_queue_and_fail_alone(cluster, client, tmp_path, monkeypatch):
+def test_jobs_that_each_need_every_cpu_queue_and_fail_alone(cluster, tmp_path):
     each = "--each", "problem.alpha=0.5,0.7,1.0"
     sent = cluster.shell.jcc(
         "submit", TABLE, *each, *PLAN, "--out", tmp_path, "--wait", "--json", status=3
@@ -135,12 +135,14 @@ def test_jobs_that_each_need_every_cpu_queue_and_fail_alone(cluster, client, tmp
     (group,) = {each["jcc.group"] for each in tags}
     assert group.startswith("courier by problem.alpha, ")
     assert "problem.alpha=0.7" in cluster.shell.jcc("status").stdout
+    assert (tmp_path / "study.csv").read_text().count("\n") == 4
 
-    # The statuses of these jobs are read from the ends of their logs alone.
-    monkeypatch.delattr(Client, "log")
-    found = jobs.statuses(client)
-    assert [job.summary["alpha"] for job in found[-3:-1]] == [0.5, 0.7]
-    assert all(job.run for job in found[-3:])
+
+def test_a_front_can_be_submitted_and_fetched(cluster, tmp_path):
+    fronts = cluster.shell.json("submit", TABLE, "--pareto", "--wait")
+    assert {point["objective"] for point in fronts["points"]} == {"safe-optimal", "classic"}
+    cluster.shell.jcc("fetch", "courier-pareto", "--out", tmp_path)
+    assert (tmp_path / "pareto.png").read_bytes() == Path(fronts["figure"]).read_bytes()
 
 
 def test_headers_from_the_environment_reach_the_cluster(cluster, client, monkeypatch):
@@ -148,27 +150,13 @@ def test_headers_from_the_environment_reach_the_cluster(cluster, client, monkeyp
     monkeypatch.setenv("RAY_AUTH_TOKEN", "wrong")
     token = Path(cluster.token_file).read_text()
     monkeypatch.setenv("RAY_JOB_HEADERS", json.dumps({"authorization": f"Bearer {token}"}))
-    assert len(Client(foreign).jobs()) == len(client.jobs())
+    assert RayApi(foreign).job(protocol.QUEUE_NAME)["status"] == "RUNNING"
 
 
-def test_a_job_that_is_cancelled_in_the_queue_has_a_run_to_resume(cluster, client):
-    from jcc_dist.runs.file_lock import lock_file
-
-    (turns,) = (cluster.shell.home / ".cluster").glob("*-turns")
-    with lock_file(turns / "queue", timeout=10):
-        (sent,) = jobs.send(
-            client, batch.submissions(variants([TABLE], [], []), None, Counts(), False)
-        )
-        assert sent.status == "PENDING"
-        assert jobs.cancel(client, sent.id).status == "STOPPED"
-    assert cluster.shell.json("resume", sent.run)["grid"]["safety"] == pytest.approx(0.7)
-
-
-def test_another_version_is_named(client):
-    order = replace(SolveRequest("old", None, {}, {}), version="0.0.1")
-    jobs.send(client, [batch.Submission("old", "", pack(order, {}))])
-    error = jobs.follow(client, "old").error
-    assert "0.0.1" in error and SolveRequest.version in error
+def test_another_version_is_named(client, monkeypatch):
+    monkeypatch.setattr(protocol, "VERSION", "0.0.1")
+    with pytest.raises(JccError, match=f"0.0.1.*{version('jcc-dist')}"):
+        client.resume([])
 
 
 def test_a_driver_with_another_ray_is_told_both_versions(cluster):
@@ -178,14 +166,17 @@ def test_a_driver_with_another_ray_is_told_both_versions(cluster):
     assert "2.0.1" in refused.stderr and version("ray") in refused.stderr
 
 
-def test_bad_input_is_refused_before_it_leaves(cluster, client):
-    before = len(client.jobs())
+def test_a_fault_in_one_job_submits_none(cluster, client):
+    before = client.statuses()
     refused = cluster.shell.jcc("submit", JOB, "--each", "grid.cell=0.1,-1", status=2)
     assert "grid.cell" in refused.stderr
-    assert len(client.jobs()) == before
+    # Only the head reads the table.
+    refused = cluster.shell.jcc("submit", TABLE, "--each", "problem.start=depot,moon", status=2)
+    assert f"Error: {TABLE}: " in refused.stderr and "moon" in refused.stderr
+    assert client.statuses() == before
     for unknown in ("nothing", "../version"):
         with pytest.raises(InputError, match="jcc status lists"):
-            jobs.status(client, unknown)
+            client.find([unknown])
 
 
 def test_a_request_without_the_token_is_refused(cluster, client):
@@ -205,17 +196,17 @@ def test_a_request_without_the_token_is_refused(cluster, client):
 
 
 def test_the_token_shows_in_no_log_run_record_or_process(cluster, client):
-    if not any(job.summary for job in jobs.statuses(client)):
+    if not any(job.summary for job in client.statuses()):
         cluster.shell.json("submit", TABLE, "--wait")
     token_file = Path(cluster.token_file)
     token = token_file.read_bytes()
     assert len(token) >= 32 and token_file.stat().st_mode & 0o077 == 0
-    logs = list(token_file.parent.glob("session_2*/logs/**/*"))
+    logs = list(scratch_of(cluster.shell).glob("session_2*/logs/**/*"))
     assert any(path.name.startswith("job-driver") for path in logs)
-    for path in (*logs, *cluster.shell.home.rglob("*")):
+    for path in {*logs, *cluster.shell.home.rglob("*")} - {token_file}:
         with suppress(FileNotFoundError):  # such as a database's journal
             assert not path.is_file() or token not in path.read_bytes(), path
-    assert token.decode() not in json.dumps(client.jobs())
+    assert token.decode() not in json.dumps(client.head.api.job(protocol.QUEUE_NAME))
     for process in alive(supervisor(cluster.shell, "ray").children(recursive=True)):
         with suppress(psutil.NoSuchProcess):  # idle workers come and go
             assert token.decode() not in str(process.as_dict(["cmdline", "environ"]))
@@ -236,14 +227,16 @@ def test_with_mlflow_down_a_job_finishes_and_is_recorded_later(cluster, referenc
 
 
 def test_down_stops_what_up_started_and_nothing_else(cluster):
+    unfinished = cluster.shell.json("submit", JOB)
     supervisors = [supervisor(cluster.shell, server) for server in ("ray", "mlflow")]
     ours = [process for top in supervisors for process in (top, *top.children(recursive=True))]
     lookalike = [sys.executable, "-c", "input()", "raylet", "gcs_server", "ray::IDLE", "mlflow"]
     with subprocess.Popen(lookalike, stdin=subprocess.PIPE) as other:
-        cluster.shell.jcc("cluster", "down")
+        assert unfinished["id"] in cluster.shell.jcc("cluster", "down").stdout
         assert alive([*ours, psutil.Process(other.pid)]) == [psutil.Process(other.pid)]
         other.communicate(b"\n")
-    assert not Path(cluster.token_file).parent.exists()
+    assert not scratch_of(cluster.shell).exists()
+    cluster.shell.jcc("remove", unfinished["id"], "--yes")  # or the next head would take it up
     assert "jcc cluster up" in cluster.shell.jcc("status", status=2).stderr
     assert "No Ray" in cluster.shell.jcc("status", "--address", cluster.address, status=1).stderr
 

@@ -9,7 +9,7 @@ from jcc_dist.errors import JccError
 from jcc_dist.launch import loopback
 from jcc_dist.launch.loopback import free_port
 from jcc_dist.launch.ray_node import RayNode, head_options
-from jcc_dist.service.client import Client
+from jcc_dist.service.ray_api import RayApi
 from tests.service.network import require_namespaces
 from tests.service.support import Shell, finish, until
 
@@ -26,12 +26,13 @@ except JccError as error:
 
 
 @pytest.fixture(scope="module")
-def head(offline):
+def head(offline, tmp_path_factory):
     """Its addresses for drivers, for jobs and for the Ray Client."""
     require_namespaces()  # with no token, it must be out of everybody's reach
     jobs, client = free_port(0), free_port(0)
     options = ["--num-cpus=0", f"--dashboard-port={jobs}", f"--ray-client-server-port={client}"]
     changes = {**loopback.LOOPBACK_RAY, "RAY_AUTH_MODE": "disabled", "RAY_START_HOOK": None}
+    changes["JCC_HOME"] = str(tmp_path_factory.mktemp("foreign"))
     node = RayNode([*head_options(), *options], changes)
     try:
         yield node.address(), f"http://127.0.0.1:{jobs}", f"ray://127.0.0.1:{client}"
@@ -42,11 +43,11 @@ def head(offline):
 def test_a_token_is_not_blamed_when_authentication_is_off(head, monkeypatch, tmp_path):
     monkeypatch.setenv("RAY_AUTH_TOKEN", "of another cluster")
     try:
-        assert Client(head[1]).jobs() == []  # earlier versions of Ray ignore the token
+        assert RayApi(head[1]).job("none") is None  # earlier versions of Ray ignore the token
     except JccError as refusal:
         assert "has authentication off" in str(refusal) and "RAY_AUTH_MODE=disabled" in str(refusal)
     monkeypatch.setenv("RAY_AUTH_MODE", "disabled")
-    assert Client(head[1]).jobs() == []
+    assert RayApi(head[1]).job("none") is None
 
     user = Shell(tmp_path / "home", {"RAY_AUTH_TOKEN": "of another", **loopback.LOOPBACK_RAY})
     said = finish(user.spawn(sys.executable, "-c", CONNECT, head[0])).stdout

@@ -20,6 +20,7 @@ from tests.service.support import (
     assert_same_result,
     finish,
     mid_sweep,
+    scratch_of,
     supervisor,
     titled,
     until,
@@ -64,7 +65,7 @@ class Site:
             machine = stack.enter_context(closing(Machine()))
             machine.plug_into(self.switch, port, address)
             machine.run("mount -t tmpfs none", self.unshared)
-            machine.run("mount -t tmpfs none", token_file.parent)  # the head's own files
+            machine.run("mount -t tmpfs none", scratch_of(self.head))  # the head's own files
             token = {"RAY_AUTH_TOKEN": token_file.read_text()}
             self.workers[address] = Shell(root / port, token, machine.prefix)
             stack.callback(self.workers[address].jcc, "cluster", "down")

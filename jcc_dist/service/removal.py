@@ -1,0 +1,136 @@
+"""Deletes runs with their records in MLflow. Outside JCC_HOME, users' own files are spared."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from jcc_dist.errors import InputError, JccError
+from jcc_dist.runs.catalog import read_header, status_of
+from jcc_dist.runs.folder import DamagedError, Folder, home
+from jcc_dist.runs.lock import exclusive
+from jcc_dist.runs.names import FRONT_FILES, HEADER, LOCK, OWN_NAMES, STUDY, SUBMISSION
+from jcc_dist.runs.study import read_study
+from jcc_dist.runs.submission import Submission, is_id, is_run_of, submissions_in_home
+from jcc_dist.tracking.tracker import delete_records
+
+logger = logging.getLogger(__name__)
+
+
+def find_removable(where: str) -> Folder:
+    """The run, job or study with this path, URL or name under JCC_HOME. Raises InputError."""
+    folder = look_for_removable(where)
+    if folder is None:
+        raise InputError(
+            f"{where} is not a run, so nothing was removed. `jcc runs` lists the runs."
+        )
+    return folder
+
+
+def look_for_removable(where: str) -> Folder | None:
+    """The same, or None."""
+    places = [Folder.at(where)] + ([Folder.at(home() / where)] if is_id(where) else [])
+    for folder in places:
+        if where.strip() and _is_ours(folder):
+            if folder.local and folder.local.is_symlink():
+                raise InputError(f"{folder.url} is a link. Name the run that it leads to.")
+            return folder
+    return None
+
+
+def folders_of(named: Sequence[Folder]) -> list[Folder]:
+    """All that goes with these: a job's result, a run's job, and a study's runs.
+
+    Raises JccError if any of it is running or queued.
+    """
+    jobs = submissions_in_home()
+    results = {job_id: job.result_of(Folder.at(home() / job_id)) for job_id, job in jobs.items()}
+    studies = {job_id: job.study and home() / job.study for job_id, job in jobs.items()}
+    found: dict[Folder, None] = {}
+
+    def add(folder: Folder) -> None:
+        if folder in found or not _is_ours(folder):
+            return
+        found[folder] = None
+        for job_id, job in jobs.items():
+            own = Folder.at(home() / job_id)
+            result = results[job_id]
+            if folder in (own, result) and (result == own or _belongs_to(job_id, job, result)):
+                add(own)
+                add(result)
+            elif studies[job_id] and folder.local == studies[job_id]:
+                add(own)
+        if folder.exists(STUDY):
+            for member in read_study(folder).members:
+                if member.run_url.startswith(f"{folder.url}/"):
+                    add(Folder.at(member.run_url))
+
+    for folder in named:
+        if not _is_ours(folder):
+            raise InputError(f"{folder.url} is not a run, so it is left as it is.")
+        add(folder)
+    for folder in found:
+        _check_idle(folder)
+    return list(found)
+
+
+def remove_runs(named: Sequence[Folder]) -> list[str]:
+    """Delete all of `folders_of`, or nothing if any is in use. Returns the URLs."""
+    folders = sorted(folders_of(named), key=lambda folder: -len(folder.url))  # inner ones first
+    with ExitStack() as locks:
+        for folder in folders:
+            if folder.exists(HEADER):
+                locks.enter_context(exclusive(folder))
+        delete_records(folders)
+        for folder in folders:
+            _delete_own_files(folder)
+    for folder in folders:
+        if folder.local:
+            with suppress(OSError):
+                folder.local.rmdir()
+            if folder.local.exists():
+                logger.warning(
+                    "%s stays, as it also holds files that are not the run's.", folder.url
+                )
+    return [folder.url for folder in folders]
+
+
+def _is_ours(folder: Folder) -> bool:
+    """Whether it is a run, a job's folder, a study or a front. Others write run.json too."""
+    if folder.exists(HEADER):
+        with suppress(DamagedError, InputError):
+            return "solver" in read_header(folder)
+    if Submission.read(folder) or all(folder.exists(name) for name in FRONT_FILES):
+        return True
+    with suppress(JccError, OSError):
+        return folder.exists(STUDY) and bool(read_study(folder))
+    return False
+
+
+def _belongs_to(job_id: str, job: Submission, result: Folder) -> bool:
+    return is_run_of(job_id, result) if job.has_run else not result.exists(HEADER)
+
+
+def _check_idle(folder: Folder) -> None:
+    job = Submission.read(folder)
+    is_running = folder.exists(HEADER) and status_of(folder) == "running"
+    if is_running or (job and job.is_queued):
+        raise JccError(
+            f"{folder.url} is running or queued, so nothing was removed. Wait for it, or stop it "
+            "first with jcc cancel."
+        )
+
+
+def _delete_own_files(folder: Folder) -> None:
+    """The files that make it a run go last, so that a removal that is cut short can be repeated."""
+    if folder.local:
+        names = {path.name for path in folder.local.iterdir()}
+    else:
+        names = {name.partition("/")[0] for name in folder.files()}
+    if not (folder.local and folder.local.parent == home()):
+        names = {name for name in names if name in OWN_NAMES or name.endswith(".partial")}
+    for name in sorted(names - {LOCK}, key=lambda name: name in (HEADER, SUBMISSION, STUDY)):
+        if folder.local and Path(folder.url, name).is_symlink():
+            Path(folder.url, name).unlink()
+        else:
+            folder.remove(name)
