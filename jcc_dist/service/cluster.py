@@ -23,8 +23,7 @@ from jcc_dist.launch.supervisor import Server
 from jcc_dist.runs.file_lock import lock_file
 from jcc_dist.runs.folder import home
 from jcc_dist.runs.submission import Submission, submissions_in_home
-from jcc_dist.service.head import Head
-from jcc_dist.service.remote import patiently
+from jcc_dist.service.head import Head, patiently
 from jcc_dist.tracking.tracker import catch_up
 
 _LOCK_TIMEOUT = 180  # seconds: longer than another command waits for its servers to start

@@ -18,7 +18,8 @@ from jcc_dist.errors import InputError, JccError, is_full_disk
 from jcc_dist.runs.catalog import remember
 from jcc_dist.runs.folder import Folder, checksum, home
 from jcc_dist.runs.names import FETCHING, HEADER, WITHOUT_VALUES
-from jcc_dist.service.remote import Remote, patiently
+from jcc_dist.service.head import patiently
+from jcc_dist.service.remote import Remote
 
 if TYPE_CHECKING:
     from jcc_dist.runs.run import Run

@@ -7,14 +7,15 @@ import re
 import secrets
 import time
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from jcc_dist.errors import InputError, JccError, joint_error
 from jcc_dist.service import protocol
 from jcc_dist.service.ray_api import NoAnswerError, RayApi
 
+T = TypeVar("T")
 MAX_UPLOAD_BYTES = 100 * 2**20  # Ray's limit on one archive
 # All in seconds.
 OUTAGE_TIMEOUT = 120.0  # without an answer, after which waiting for anything gives up
@@ -63,7 +64,11 @@ class Head:
     def listing(self, name: str) -> list[dict[str, Any]]:
         """One of the lists on the board, from a queue that is alive."""
         self.start_queue()
-        return list(json.loads(self.read(name)))
+        try:
+            return list(json.loads(self.read(name)))
+        except (FileNotFoundError, ValueError):
+            self._node = None
+            raise NoAnswerError(f"{self.api.url} has broken off its answer. Try again.") from None
 
     def errand(self, name: str, blobs: Mapping[str, bytes] | None = None, **arguments: Any) -> Any:
         """Have the head call a function of head/errands.py. Returns or raises what that does."""
@@ -86,11 +91,11 @@ class Head:
         return reply["result"]
 
     def _has_board(self, queue: dict[str, Any]) -> bool:
-        try:
-            self.api.log_file(queue["driver_node_id"], f"{protocol.BOARD}/{protocol.ACTIVE}")
-        except FileNotFoundError:
-            return False
-        return True
+        """Now and then Ray answers with no content, in place of its error for a missing file."""
+        with suppress(FileNotFoundError):
+            path = f"{protocol.BOARD}/{protocol.ACTIVE}"
+            return bool(self.api.log_file(queue["driver_node_id"], path))
+        return False
 
     def _submit_queue(self, replacing: bool) -> None:
         try:
@@ -104,11 +109,12 @@ class Head:
     def _reply_of(self, job: str) -> dict[str, Any]:
         """Wait for an errand's reply, which comes before its end."""
         for _ in polling(_POLL):
-            described = self.api.job(job)
+            described = patiently(lambda: self.api.job(job))
             if described is None:
                 raise JccError("The cluster's head has restarted. See jcc status, and try again.")
             if described["status"] != "PENDING":
-                _, found, reply = self.api.log(job).rpartition(f"\n{protocol.REPLY_PREFIX}")
+                log = patiently(lambda: self.api.log(job))
+                _, found, reply = log.rpartition(f"\n{protocol.REPLY_PREFIX}")
                 line, is_whole, _ = reply.partition("\n")
                 if found and is_whole:
                     return dict(json.loads(line))
@@ -127,6 +133,18 @@ class Head:
         message = log or (self.api.job(job) or {}).get("message") or "no reason given"
         last_line = message.strip().rpartition("\n")[2]
         return JccError(f"{what}: {last_line[:500]}")
+
+
+def patiently(ask: Callable[[], T]) -> T:
+    """Ask until the cluster answers, for as long as a head may take to restart."""
+    deadline = time.monotonic() + OUTAGE_TIMEOUT
+    while True:
+        try:
+            return ask()
+        except NoAnswerError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.5)
 
 
 def polling(first: float, longest: float = 5.0) -> Iterator[None]:

@@ -4,20 +4,18 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from jcc_dist.errors import InputError
 from jcc_dist.runs.names import LOG
 from jcc_dist.service import protocol
-from jcc_dist.service.head import OUTAGE_TIMEOUT, Head, polling
-from jcc_dist.service.ray_api import NoAnswerError
+from jcc_dist.service.head import Head, patiently, polling
 from jcc_dist.service.status import JobStatus
 
 if TYPE_CHECKING:
     from jcc_dist.job.variants import Variant
     from jcc_dist.service.batch import Terms
 
-T = TypeVar("T")
 _MAX_CANDIDATES = 5  # that the error for an ambiguous part of an id names
 
 
@@ -143,15 +141,3 @@ class Remote:
 
     def _unknown(self, text: str) -> InputError:
         return InputError(f"{self.head.api.url} has no job {text}. jcc status lists those it has.")
-
-
-def patiently(ask: Callable[[], T]) -> T:
-    """Ask until the cluster answers, for as long as a head may take to restart."""
-    deadline = time.monotonic() + OUTAGE_TIMEOUT
-    while True:
-        try:
-            return ask()
-        except NoAnswerError:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.5)
