@@ -46,8 +46,8 @@ def _create(client: MlflowClient, run: Run, about: Provenance) -> LoggedModel:
         tags.RUN: about.folder.url,
         tags.USER: about.owner,
         tags.OWNER: about.owner,
-        tags.WARNINGS: "\n".join(about.summary.get("warnings", [])),
         tags.SOURCE: "jcc",
+        **tags.of_warnings(about.summary.get("warnings", [])),
     }
     claim = {key: about.summary.get(key) for key in ("objective", "alpha", "guarantee")}
     return client.create_logged_model(

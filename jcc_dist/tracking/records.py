@@ -121,8 +121,9 @@ class Records:
         found = {tag: self._tags.get(tag, tags.PENDING) for tag in (tags.MODEL, tags.COPY)}
         if self._folder.exists(SOLUTIONS[0]):
             found[tags.ARRAYS] = (self._folder / SOLUTIONS[0]).url
-        if summary.get("warnings"):
-            found[tags.WARNINGS] = "\n".join(summary["warnings"])
+        warnings = tags.of_warnings(summary.get("warnings", []))
+        # A description that a user has written stays.
+        found |= {tag: text for tag, text in warnings.items() if tag not in self._tags}
         try:
             if found[tags.MODEL] == tags.PENDING and (module or not quickly):
                 about = Provenance(self._folder, journal, summary, self._tags.get(tags.OWNER))

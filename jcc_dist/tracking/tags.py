@@ -1,5 +1,7 @@
 """The names that we use in MLflow, as docs/tracking.md describes them."""
 
+from collections.abc import Sequence
+
 KEY = "jcc.key"  # holds the journal's key, by which a record is found again
 RUN = "jcc.run"  # the run's folder
 STUDY = "jcc.study"  # on a study's parent run, the study's folder
@@ -15,11 +17,20 @@ COPY = "jcc.copy"  # the URI by which `load_run` opens the run
 PENDING = "pending"
 NONE = "none: "  # and the reason
 
+DESCRIPTION = "mlflow.note.content"  # heads the page of a run or a model
 USER = "mlflow.user"
 PARENT = "mlflow.parentRunId"
 SOURCE = "mlflow.source.name"
 
 _MAX_BYTES = 5000  # MLflow's limit
+
+
+def of_warnings(warnings: Sequence[str]) -> dict[str, str]:
+    """The tags that hold a result's warnings, for programs and for the reader of its page."""
+    if not warnings:
+        return {}
+    description = "\n\n".join(f"**Warning:** {text}" for text in warnings)
+    return {WARNINGS: "\n".join(warnings), DESCRIPTION: description}
 
 
 def shortened(text: str) -> str:

@@ -17,6 +17,7 @@ from jcc_dist.launch.mlflow_uri import embedded_uri
 from jcc_dist.runs.catalog import tracked_id
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import VALUE_CHUNK
+from jcc_dist.runs.writing import complete
 from jcc_dist.tracking import download, leftovers, model, tracker
 from jcc_dist.tracking.copy_names import artifact_name, file_name
 from jcc_dist.tracking.delivery import Uploader
@@ -28,6 +29,7 @@ from tests.support import ROOT
 HEAD = "198.51.100.1"  # not a private address, which MLflow would accept as a host by itself
 URL = f"http://{HEAD}:5000"
 TOKEN = "0123456789abcdef"
+WARNINGS = ["The cells are coarse."]
 # The first two are recorded in the SQLite file before there is a server, and the others through it.
 STORED = {"table": 1, "task": 2, "grid": 1, "learned": 1, "outcomes": 2, "refined": 3}
 
@@ -57,6 +59,7 @@ for name, states in json.loads(sys.argv[1]).items():
         result[name].append(answer["input"].tolist())
         rows = answer[["saved"]]
 result["metadata"] = controller.metadata.metadata
+result["warnings"] = run["tags.jcc.warnings"]
 result["files"] = [file.path for file in mlflow.artifacts.list_artifacts(run_id=run.run_id)]
 print(json.dumps(result))
 """
@@ -88,12 +91,13 @@ def states_of(name):
     return [state for state, _ in max(episodes, key=len)]
 
 
-def recorded(name, folder):
+def recorded(name, folder, **results):
     """A copy of a stored run, recorded in the current MLflow."""
     shutil.copytree(ROOT / f"tests/format-{STORED[name]}/{name}", folder)
     run = Folder.at(folder)
     run.remove("tracking.json")
     run.write_json("run.json", run.read_json("run.json") | {"title": name, "owner": "ann"})
+    complete(run, run.read_json("summary.json") | results)
     journal = open_journal(run, name, {})
     journal.write(run)
     uploader = Uploader(run)
@@ -121,7 +125,7 @@ def lab(tmp_path_factory):
         stack.callback(server.stop)
         server.wait_until_up()
         stack.enter_context(environment({"MLFLOW_TRACKING_URI": server.url}))
-        runs |= {name: recorded(name, home / name) for name in list(STORED)[2:]}
+        runs |= {name: recorded(name, home / name, warnings=WARNINGS) for name in list(STORED)[2:]}
         shell = Shell(root / "laptop" / "home", QUIET_MLFLOW)
         yield SimpleNamespace(
             home=home, runs=runs, server=server, head=shell, laptop=shell.but(*laptop.prefix)
@@ -146,7 +150,8 @@ def test_a_client_with_only_mlflow_gets_the_same_actions(lab):
         ]
         assert result[name] == expected, name
     assert result["metadata"]["certificate"]["simulated"] == run.summary["simulated"]
-    assert result["metadata"]["owner"] == "ann"
+    assert (result["metadata"]["owner"], result["metadata"]["warnings"]) == ("ann", WARNINGS)
+    assert result["warnings"] == WARNINGS[0]
     assert {"job.toml", "run"} <= set(result["files"])
 
 
