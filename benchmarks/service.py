@@ -14,6 +14,7 @@ import sys
 import time
 from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -21,10 +22,13 @@ import numpy as np
 
 from benchmarks.common import HOME, machine
 from benchmarks.processes import GIB
+from jcc_dist.launch.loopback import environment
 from jcc_dist.runs.folder import checksum
+from jcc_dist.service.remote import Remote
 from tests.service.lab import Lab
 from tests.service.support import JOB, TABLE, Shell, assert_same_result, finish, until
 
+ACTIVITIES = ("Starting", "Connecting", "Building", "Sweeping", "Simulating", "Storing")
 PAST_JOBS = 1000
 PEAK_OF_COMMAND = """
 import resource, subprocess, sys
@@ -33,22 +37,34 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024)
 """
 
 
+def statuses(lab):
+    """What `jcc status` prints, without the time that a command takes to start."""
+    with lab.laptops_machine.entered(), environment({"RAY_AUTH_TOKEN": lab.token}):
+        return [vars(job) for job in Remote(lab.address).statuses() if job.command != "study"]
+
+
+def is_any_at(activities, lab):
+    return any((job["activity"] or "").startswith(activities) for job in statuses(lab))
+
+
 def restarts(lab, arguments):
     """Kill every process of the head at random moments, with jobs finished, running and queued."""
     rng = random.Random(arguments.seed)
     reference = Shell(HOME / "alone" / "home").json("solve", JOB)
-    began = time.monotonic()
-    lab.json("submit", JOB, "--wait")
-    span = 1.5 * (time.monotonic() - began)
-    cancelled = lab.json("submit", JOB, JOB, JOB, JOB)["jobs"][-1]["id"]
+    first, *_, last = lab.json("submit", JOB, JOB, JOB, JOB, JOB)["jobs"]
+    cancelled = last["id"]
     lab.json("cancel", cancelled)
     logs = {}
     caught = Counter()
+    until(lambda: all(job["summary"] for job in statuses(lab) if job["id"] == first["id"]), 600, 1)
     for number in range(arguments.count):
-        if sum(job["exit_status"] is None for job in lab.json("status")["jobs"]) < 4:
+        if sum(job["exit_status"] is None for job in statuses(lab)) < 4:
             lab.json("submit", JOB, JOB)
-        time.sleep(rng.uniform(0, span))
-        jobs = lab.json("status")["jobs"]
+        # A moment is a delay after some job has reached an activity, whatever the machine's speed.
+        wanted = ACTIVITIES[rng.randrange(len(ACTIVITIES)) :]
+        until(partial(is_any_at, wanted, lab), seconds=600, every=0.1)
+        time.sleep(rng.uniform(0, 1))
+        jobs = statuses(lab)
         lab.kill_head()
         logs |= {job["id"]: Path(job["run"], "log.txt").read_text() for job in jobs}
         doing = [job["activity"] for job in jobs if job["status"] == "RUNNING"]
@@ -57,7 +73,7 @@ def restarts(lab, arguments):
         lab.start_head_again()
 
     def all_ended():
-        jobs = lab.json("status")["jobs"]
+        jobs = statuses(lab)
         return all(job["exit_status"] is not None for job in jobs) and jobs
 
     jobs = until(all_ended, seconds=900, every=2)
