@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -18,10 +19,12 @@ from jcc_dist.head.desk import Desk, job_folder, kept_settings
 from jcc_dist.head.report import Report
 from jcc_dist.launch import mlflow_uri
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.names import FRONT_FILES, JOB, JOURNAL, RESULT
+from jcc_dist.runs.names import FRONT_FILES, JOB, RESULT
 from jcc_dist.runs.submission import Submission, submissions_in_home
+from jcc_dist.tracking.journal import Journal
 from jcc_dist.tracking.process import early_uploader
 
+Progress = Callable[[str, int, int], None]
 _REPORT_INTERVAL = 1.0  # seconds between two reports of one activity
 
 
@@ -76,7 +79,7 @@ def _work(job_id: str, job: Submission, ray: str, liaison: _Liaison) -> None:
 
 
 @early_uploader()
-def _solve(job: Submission, folder: Folder, run: Folder, ray: str, progress: Any) -> None:
+def _solve(job: Submission, folder: Folder, run: Folder, ray: str, progress: Progress) -> None:
     from jcc_dist.pipeline.resume import resume_run
     from jcc_dist.runs.claim import move_refused
 
@@ -84,12 +87,19 @@ def _solve(job: Submission, folder: Folder, run: Folder, ray: str, progress: Any
         resume_run(run.url, ray, progress)
     except (InputError, UnreachableError):
         # As after `jcc solve`, the mended job can be given the same --out.
-        if run != folder and not job.study and run.read_json(JOURNAL)["status"] == "SCHEDULED":
+        if run != folder and not job.study and _has_not_begun(run):
             move_refused(run, folder)
         raise
 
 
-def _trace_fronts(job: Submission, folder: Folder, out: Folder, ray: str, progress: Any) -> Any:
+def _has_not_begun(run: Folder) -> bool:
+    journal = Journal.read(run)
+    return journal is not None and journal.status == "SCHEDULED"
+
+
+def _trace_fronts(
+    job: Submission, folder: Folder, out: Folder, ray: str, progress: Progress
+) -> Any:
     from jcc_dist.engine.plan import Counts
     from jcc_dist.job.load import load_job
     from jcc_dist.pipeline.pareto import pareto_job

@@ -6,7 +6,9 @@ store, is copied into pieces, and a broken connection loses no more than one of 
 """
 
 import os
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from jcc_dist.runs.names import JOURNAL, LOCK, VALUE_CHUNK, WORK
 from jcc_dist.service import protocol
 
 PIECE_BYTES = 2**23  # as large as the largest chunk of an array
+PIECE_SECONDS = 6 * 3600  # for which a copied piece is kept
 
 
 def run_files(run: Folder, values: bool) -> list[str]:
@@ -44,13 +47,21 @@ def listed(
         yield {"name": prefix + name, "pieces": pieces}
 
 
+def remove_old_pieces(staged: Path) -> None:
+    """Delete the pieces that no fetch has asked for lately."""
+    for piece in staged.glob("*"):
+        with suppress(OSError):
+            if piece.stat().st_mtime < time.time() - PIECE_SECONDS:
+                piece.unlink()
+
+
 def _staged_pieces(result: Folder, name: str, staged: Path) -> Iterator[dict[str, Any]]:
     filesystem, root = result.filesystem()
     with filesystem.open(f"{root}/{name}", "rb") as file:
         while content := file.read(PIECE_BYTES):
             key = checksum(content)
             if (staged / key).exists():
-                os.utime(staged / key)  # the queue removes pieces by their age
+                os.utime(staged / key)  # keeps it for longer
             else:
                 Folder.at(staged).write(key, content)
             yield _piece(f"{protocol.STAGED}/{key}", content)

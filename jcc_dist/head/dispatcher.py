@@ -8,7 +8,7 @@ import logging
 import math
 import shlex
 import time
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,9 @@ from jcc_dist import machine
 from jcc_dist.errors import JccError
 from jcc_dist.head import ending
 from jcc_dist.head.board import Board
+from jcc_dist.head.contents import remove_old_pieces
 from jcc_dist.head.desk import Desk, job_folder, note_in_log, save
-from jcc_dist.head.order import Claim, to_start
+from jcc_dist.head.order import LOOK_AHEAD, Claim, to_start
 from jcc_dist.head.report import Report
 from jcc_dist.head.uploads import Uploads
 from jcc_dist.launch.connection import connect
@@ -31,10 +32,9 @@ from jcc_dist.service import protocol
 from jcc_dist.service.ray_api import NoAnswerError, RayApi
 
 # All in seconds.
-TICK = 0.25
+TICK = 0.4
 # A head that is being shut down kills drivers too. A failure counts if the queue outlives it.
 GRACE = 3.0
-STAGED_LIFETIME = 6 * 3600
 
 MIN_DRIVERS = 2  # so that one job can start up while another solves
 DRIVER = "jcc_dist.cli.submitted"
@@ -45,17 +45,20 @@ logger = logging.getLogger(__name__)
 
 
 class Dispatcher:
-    """Call `tick` again and again."""
+    """Call `tick` again and again. `count_cores` tells how many CPUs the cluster has."""
 
-    def __init__(self, desk: Desk, board: Board, api: RayApi) -> None:
+    def __init__(
+        self, desk: Desk, board: Board, api: RayApi, count_cores: Callable[[], float]
+    ) -> None:
+        self._count_cores = count_cores
         self._desk = desk
         self._board = board
         self._api = api
         self._uploads = Uploads()
         self._failing_since: dict[str, float] = {}  # by the name of the job in Ray
 
-    def tick(self, cores: int) -> None:
-        """Do what is due on a cluster of so many CPUs, and publish the result."""
+    def tick(self) -> None:
+        """Do what is due, and publish the result."""
         with self._desk.publishing() as has_changed:
             self._board.refresh(whole=has_changed)
             for job_id, job in list(self._board.submissions()):
@@ -63,8 +66,7 @@ class Dispatcher:
                     self._look_after(job_id, job)
                 except (JccError, OSError) as error:  # one bad job must not hold up the others
                     logger.warning("%s: %s", job_id, error)
-            activities = self._start_jobs(max(cores, 1))  # on no CPU, one job asks the autoscaler
-            self._board.publish(activities)
+            self._board.publish(activities=self._start_jobs())
 
     def _look_after(self, job_id: str, job: Submission) -> None:
         if not job.is_unfinished:
@@ -112,40 +114,41 @@ class Dispatcher:
         self._save(job_id, job)
         self._uploads.note(job_id, job)
 
-    def _start_jobs(self, cores: int) -> dict[str, str]:
+    def _start_jobs(self) -> dict[str, str]:
         """Start the jobs whose turn has come. Returns what each of the others is waiting for."""
         own = [
             (job_id, job)
             for job_id, job in self._board.submissions()
             if job.is_unfinished and job.queue == str(self._desk.folder)
         ]
-        own.sort(key=lambda item: item[1].place)
         activities = {}
         waiting: Jobs = {}
         running: Jobs = {}
-        for job_id, job in own:
-            if job.status == "RUNNING":
-                if job.command != "study":  # which takes a few seconds, and no CPU of Ray's
-                    running[job_id] = job
-            elif job.command != "study":
-                waiting[job_id] = job
-                activities[job_id] = "Waiting for earlier jobs"
+        for job_id, job in sorted(own, key=lambda item: item[1].place):
+            if job.command != "study":
+                (running if job.status == "RUNNING" else waiting)[job_id] = job
             elif any(other.study == job_id for _, other in own):
                 activities[job_id] = "Waiting for its jobs"
-            else:
+            elif job.status == "PENDING":  # its table takes a few seconds, and no CPU of Ray's
                 self._start(job_id, job)
-
-        claims = {job_id: _claim(job_id, job) for job_id, job in (running | waiting).items()}
-        drivers = max(MIN_DRIVERS, machine.cores())
-        while True:
-            in_line = [claims[job_id] for job_id in waiting]
-            starting = to_start(in_line, [claims[job_id] for job_id in running], cores, drivers)
-            busy = [job_id for job_id in starting if _is_being_written(job_id, waiting[job_id])]
-            if not busy:
-                break
-            for job_id in busy:
+        for job_id in list(waiting)[:LOOK_AHEAD]:
+            if _is_being_written(job_id, waiting[job_id]):
                 del waiting[job_id]
                 activities[job_id] = "Waiting for another process to release its run"
+        if waiting or running:
+            self._share_out(waiting, running)
+        return dict.fromkeys(waiting, "Waiting for earlier jobs") | activities
+
+    def _share_out(self, waiting: Jobs, running: Jobs) -> None:
+        """Move the jobs that can start from `waiting` to `running`, and tell each its share."""
+        cores = max(1, int(self._count_cores()))  # with none, one job asks the autoscaler
+        claims = {job_id: _claim(job_id, job) for job_id, job in (running | waiting).items()}
+        starting = to_start(
+            waiting=[claims[job_id] for job_id in waiting],
+            running=[claims[job_id] for job_id in running],
+            cores=cores,
+            drivers=max(MIN_DRIVERS, machine.cores()),
+        )
         running |= {job_id: waiting.pop(job_id) for job_id in starting}
         for job_id, job in running.items():
             allowed = _allowed_cpus(job_id, running, waiting, claims, cores)
@@ -155,7 +158,6 @@ class Dispatcher:
             elif allowed != job.allowed_cpus:
                 job.allowed_cpus = allowed
                 job.write(job_folder(job_id))
-        return activities
 
     def _start(self, job_id: str, job: Submission) -> None:
         """Record the start first, so that a crash in between never leaves two drivers."""
@@ -219,13 +221,6 @@ def _allowed_cpus(
     return None
 
 
-def _remove_old_pieces(staged: Path) -> None:
-    for piece in staged.glob("*"):
-        with suppress(OSError):
-            if piece.stat().st_mtime < time.time() - STAGED_LIFETIME:
-                piece.unlink()
-
-
 def main() -> None:
     """Be the queue of the cluster whose job this process is, until it is killed."""
     desk = Desk()
@@ -236,11 +231,11 @@ def main() -> None:
         logs = Path(cluster.address_info["session_dir"], "logs")
         board = Board(logs / protocol.BOARD, desk.staged)
         api = RayApi(f"http://{cluster.dashboard_url}", use_proxy=False)
-        dispatcher = Dispatcher(desk, board, api)
+        dispatcher = Dispatcher(desk, board, api, lambda: ray.cluster_resources().get("CPU", 0))
         while True:
             try:
-                dispatcher.tick(int(ray.cluster_resources().get("CPU", 0)))
-                _remove_old_pieces(desk.staged)
+                dispatcher.tick()
+                remove_old_pieces(desk.staged)
             except (JccError, OSError) as error:  # such as a full disk, which may pass
                 logger.warning("%s", error)
                 time.sleep(GRACE)
