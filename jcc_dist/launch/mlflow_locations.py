@@ -8,6 +8,7 @@ keeps the folder, and the server translates it in its answers, and back in its r
 import re
 from collections.abc import Callable
 from functools import lru_cache
+from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -15,6 +16,7 @@ from jcc_dist.launch.asgi import App, Message, Receive, Scope, Send, with_header
 from jcc_dist.launch.mlflow_uri import ARTIFACTS, SERVED
 
 _API = "/api/2.0/mlflow/"  # the web pages use other routes, and always ask the server for files
+_FILES = "/api/2.0/mlflow-artifacts/artifacts/"
 _CREATING = (f"{_API}model-versions/create", f"{_API}experiments/create")
 # The start of a JSON field that holds a location. Within a text, its quotes would be escaped.
 _FIELD = r'("(?:artifact_uri|artifact_location|root_uri|source)":\s*")'
@@ -30,14 +32,17 @@ class ServedLocations:
         self._folder = folder
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http" and scope["path"].startswith(_API):
+        path = scope["path"] if scope["type"] == "http" else ""
+        if path.startswith(_API):
             send = _translating(send, self._as_served)
-            if scope["path"] in _CREATING:
+            if path in _CREATING:
                 body = self._as_stored(await _whole_body(receive))
                 length = b"%d" % len(body)
                 headers = with_header(scope["headers"], b"content-length", length)
                 scope = {**scope, "headers": headers}
                 receive = _beginning_with(body, receive)
+        elif path.startswith(_FILES) and scope["method"] == "GET":
+            send = _admitting_absence(send, self._folder / path.removeprefix(_FILES))
         await self._app(scope, receive, send)
 
     def _as_served(self, body: bytes) -> bytes:
@@ -78,6 +83,20 @@ def _translating(send: Send, translate: Callable[[bytes], bytes]) -> Send:
                 await send({"type": "http.response.body", "body": body})
 
     return translating_send
+
+
+def _admitting_absence(send: Send, file: Path) -> Send:
+    """A `send` that says 404 for a missing file, where MLflow 3.6 says 500.
+
+    To load runs:/ID/controller, a client first asks for such a file. It retries a 500 for minutes.
+    """
+
+    async def corrected_send(message: Message) -> None:
+        if message.get("status") == HTTPStatus.INTERNAL_SERVER_ERROR and not file.exists():
+            message = {**message, "status": HTTPStatus.NOT_FOUND.value}
+        await send(message)
+
+    return corrected_send
 
 
 async def _whole_body(receive: Receive) -> bytes:

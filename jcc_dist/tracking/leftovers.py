@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.lock import is_held
@@ -15,14 +16,11 @@ _TICKET_TIMEOUT = 15.0  # seconds for an uploader that is busy with an older sta
 
 def deliver_all(only_uri: str | None = None) -> None:
     """Send the runs in the outbox: all of them, or without any waiting those for one store."""
-    unreachable: set[str] = set()
+    is_unreachable = cache(why_not_now)  # so that each store is tried only once
     for folder in outbox.waiting_runs():
         with suppress(Exception):  # one unreadable run must not hold up the others
             journal = Journal.read(folder)
-            if journal and (journal.uri in unreachable or only_uri not in (None, journal.uri)):
-                continue
-            if journal and why_not_now(journal.uri):
-                unreachable.add(journal.uri)
+            if journal and (only_uri not in (None, journal.uri) or is_unreachable(journal.uri)):
                 continue
             # A driver's own uploader holds the ticket for long, and sends every change itself.
             may_wait = only_uri is None and outbox.has_notice(folder) and not is_held(folder)
@@ -58,12 +56,11 @@ def _deliver(folder: Folder, has_changed: bool) -> bool:
 
 def carry_out_orders() -> Iterator[str]:
     """Delete the records of removed runs, and yield a sentence on whatever is not deleted."""
-    unreachable: set[str] = set()
+    is_unreachable = cache(why_not_now)
     for path in outbox.orders():
         with suppress(OSError, ValueError, KeyError):  # another process has carried it out
             order = json.loads(path.read_bytes())
-            if order["uri"] in unreachable or why_not_now(order["uri"]):
-                unreachable.add(order["uri"])
+            if is_unreachable(order["uri"]):
                 continue
             from jcc_dist.tracking.removal import delete_record  # imports MLflow
 

@@ -10,7 +10,7 @@ from jcc_dist.launch import mlflow_uri
 from jcc_dist.runs.catalog import tracked_id
 from jcc_dist.runs.folder import Folder
 from jcc_dist.tracking import outbox
-from jcc_dist.tracking.journal import Journal
+from jcc_dist.tracking.journal import Journal, header_of
 from jcc_dist.tracking.process import return_uploader, take_uploader
 
 # Both in seconds.
@@ -45,14 +45,19 @@ class UploaderLink:
         """Tell the uploader how the run ended, wait for it, and warn if MLflow lacks anything.
 
         `module` is the exported controller, if it is small. A large one is left to the uploader,
-        which goes on after the driver has ended.
+        which goes on after the driver has ended. Only a submitted job waits for it, as whoever
+        learns of that job's end may load its model at once.
         """
         if self._listener:
             # The status is sent too, as a full disk may have kept it out of the journal.
             self._send({"status": journal.status, "module": module})
             in_a_hurry = self.error or journal.status == "KILLED"
-            if self._has_status.wait(_SHORT_TIMEOUT if in_a_hurry else TIMEOUT) and module:
-                self._listener.join(_SHORT_TIMEOUT)  # for the run's copy, if it must be uploaded
+            has_status = self._has_status.wait(_SHORT_TIMEOUT if in_a_hurry else TIMEOUT)
+            if has_status and not self._is_idle:
+                if "id" in header_of(self._folder):
+                    self._listener.join(TIMEOUT)
+                elif module:
+                    self._listener.join(_SHORT_TIMEOUT)  # for the upload of the run's copy
             self._release(self._listener)
         if mlflow_uri.is_deferred(journal.uri):
             logger.info("`jcc runs` or `jcc ui` will bring this run's records to MLflow.")

@@ -22,8 +22,8 @@ from jcc_dist.runs.names import REFINED_GRIDS, SOLUTIONS
 from jcc_dist.tracking.journal import Journal
 
 # The sizes of a policy's arrays, uncompressed.
-SMALL_POLICY_BYTES = 2**24  # are exported in about a tenth of a second
-MAX_POLICY_BYTES = 2**28  # take up to four times as much memory while they are exported
+SMALL_POLICY_BYTES = 2**23  # are exported in about a fifth of a second
+MAX_POLICY_BYTES = 2**28  # take about three times as much memory while they are exported
 
 _MODULE = "controller.py"
 _REQUIREMENTS = ["mlflow>=3.6", "numpy>=2", "pandas"]

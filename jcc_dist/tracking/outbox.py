@@ -31,12 +31,15 @@ def is_empty() -> bool:
 
 def waiting_runs() -> list[Folder]:
     """The runs that have a ticket or a notice. A file that never got its URL is removed."""
-    urls = []
+    runs: dict[Folder, None] = {}
     for path in _files("[!.]*"):
         if path.suffix != _ORDER:
             with suppress(OSError):  # another uploader has just removed it
-                urls.append(os.fsdecode(path.read_bytes()) or _remove_if_blank(path))
-    return [Folder(url) for url in dict.fromkeys(urls) if url]
+                if run := _run_in(path):
+                    runs[run] = None
+                else:
+                    _remove_if_abandoned(path)
+    return list(runs)
 
 
 @contextmanager
@@ -119,10 +122,16 @@ def _locked(path: Path, folder: Folder, timeout: float) -> Iterator[IO[bytes] | 
         yield file
 
 
-def _remove_if_blank(path: Path) -> None:
-    """Remove a file whose writer was killed before it had written anything."""
+def _run_in(path: Path) -> Folder | None:
+    """The run whose ticket or notice this is, unless its URL has not been written whole."""
+    folder = Folder(os.fsdecode(path.read_bytes()))
+    return folder if folder.key == path.stem else None
+
+
+def _remove_if_abandoned(path: Path) -> None:
+    """Remove a file whose writer was killed before it had written the URL."""
     file = lock_file(path, timeout=0)
     if file:
         with file:
-            if not path.read_bytes():
+            if not _run_in(path):
                 path.unlink()

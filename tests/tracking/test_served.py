@@ -126,9 +126,11 @@ def lab(tmp_path_factory):
         server.wait_until_up()
         stack.enter_context(environment({"MLFLOW_TRACKING_URI": server.url}))
         runs |= {name: recorded(name, home / name, warnings=WARNINGS) for name in list(STORED)[2:]}
-        shell = Shell(root / "laptop" / "home", QUIET_MLFLOW)
+        shell = Shell(
+            root / "laptop" / "home", QUIET_MLFLOW | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": 0}
+        )
         yield SimpleNamespace(
-            home=home, runs=runs, server=server, head=shell, laptop=shell.but(*laptop.prefix)
+            home=home, runs=runs, machine=laptop, head=shell, laptop=shell.but(*laptop.prefix)
         )
         assert TOKEN not in server.log.read_text()
 
@@ -157,7 +159,7 @@ def test_a_client_with_only_mlflow_gets_the_same_actions(lab):
 
 def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab):
     run_id = tracked_id(lab.runs["table"])
-    search = "/ajax-api/2.0/mlflow/experiments/search"
+    search = "/api/2.0/mlflow/experiments/search"
     routes = [
         ("GET", "/"),
         ("GET", "/health"),
@@ -165,6 +167,7 @@ def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab)
         ("GET", f"/get-artifact?run_id={run_id}&path=job.toml"),
         ("GET", f"/api/2.0/mlflow-artifacts/artifacts/{run_id}/artifacts/job.toml"),
         ("POST", search),
+        ("POST", search.replace("/api/", "/ajax-api/")),
     ]
     bearer = {"Authorization": f"Bearer {TOKEN}"}
     mistakes = [
@@ -183,10 +186,11 @@ def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab)
 
     plain = [(*route, {}) for route in routes]
     rebound = ("POST", search, {"Host": "other.example:5000"})
+    missing = ("GET", f"/api/2.0/mlflow-artifacts/artifacts/{run_id}/artifacts/controller", {})
     for address in (HEAD, "127.0.0.1"):
         own_page = ("POST", search, {"Origin": f"http://{address}:5000"})
-        statuses = python(lab.head, REQUESTS, address, json.dumps([*plain, own_page, rebound]))
-        assert statuses == [200] * (len(plain) + 1) + [403]
+        requests = json.dumps([*plain, own_page, rebound, missing])
+        assert python(lab.head, REQUESTS, address, requests) == [200] * len(plain) + [200, 403, 404]
 
 
 def test_a_run_loads_by_its_id_without_its_values(lab):
@@ -199,6 +203,14 @@ def test_a_run_loads_by_its_id_without_its_values(lab):
     assert u == run.controller(seed=0).act(state).tolist()
     files = Folder(summary["run"]).files()
     assert "job.toml" in files and not any(map(VALUE_CHUNK.fullmatch, files))
+
+
+def test_a_run_that_cannot_be_loaded_says_why(lab):
+    with lab.machine.entered(), pytest.raises(jcc.JccError, match="Set MLFLOW_TRACKING_TOKEN"):
+        jcc.load_run(f"runs:/{tracked_id(lab.runs['table'])}")
+    with pytest.raises(jcc.InputError, match="must be runs:/ID"):
+        jcc.load_run("runs:/../table")
+    assert not any((lab.home / ".from-mlflow").iterdir())
 
 
 def test_the_copy_takes_no_room_and_the_sqlite_file_still_names_its_folder(lab):

@@ -235,7 +235,7 @@ def test_a_queued_job_has_one_record_through_all_its_states(uri, queued):
         tracker.finish({})
     record_end(queued, "KILLED", None)
     record_waiting(queued, "job", {})
-    until(outbox.is_empty)
+    assert outbox.is_empty()
     (record,) = records_of(queued.url, uri)
     assert record.info.status == "FINISHED" and "jcc.error" not in record.data.tags
     assert record.data.params == {"problem.alpha": "0.6", "plan.slabs": "2"}
