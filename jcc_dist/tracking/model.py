@@ -65,7 +65,7 @@ def _send_files(client: MlflowClient, model: LoggedModel, module: str, about: Pr
         "mlflow_version": mlflow.__version__,
         "model_id": model.model_id,
         "model_uuid": model.model_id,
-        "run_id": model.source_run_id,
+        "run_id": str(model.source_run_id),
     }
     with tempfile.TemporaryDirectory(prefix="jcc-model-") as scratch:
         write_files(Path(scratch), model_files(module, about, identity))

@@ -73,7 +73,7 @@ class Records:
             self._client.log_batch(self.run_id, metrics=new_points)
             self._sent_points.update(points)
         files_error = self._try_to_send_files(journal, module, quickly)
-        self._send_status(journal, files_error or journal.error)
+        self._send_status(journal, journal.error or files_error)
         if files_error:
             raise JccError(files_error)
 

@@ -20,5 +20,5 @@ def study_journal(folder: Folder) -> Journal:
         journal = new_journal(study.title, parameters, group=study.title)
         journal.started = study.started
     journals = (Journal.read(Folder(member.run_url)) for member in study.members)
-    model = next(filter(None, journals), journal)
-    return replace(journal, **model.address() | {"key": study.key})
+    first = next(filter(None, journals), journal)
+    return replace(replace(journal, **first.address()), key=study.key)
