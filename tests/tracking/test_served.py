@@ -38,7 +38,8 @@ import json, sys
 sys.modules["jcc_dist"] = None
 import mlflow, pandas
 
-runs = mlflow.search_runs(experiment_names=["jcc"]).set_index("tags.mlflow.runName")
+runs = mlflow.search_runs(experiment_names=["jcc"], order_by=["start_time"])
+runs = runs.drop_duplicates("tags.mlflow.runName").set_index("tags.mlflow.runName")
 result = {"listed": list(runs.index)}
 for name, states in json.loads(sys.argv[1]).items():
     run = runs.loc[name]
@@ -143,7 +144,7 @@ def test_a_client_with_only_mlflow_gets_the_same_actions(lab):
     states = {name: states_of(name) for name in STORED}
     laptop = lab.laptop.but(MLFLOW_TRACKING_URI=URL, MLFLOW_TRACKING_TOKEN=TOKEN)
     result = python(laptop, ONLY_MLFLOW, json.dumps(states))
-    assert sorted(set(result["listed"]) & set(STORED)) == sorted(STORED)
+    assert set(result["listed"]) == set(STORED)
     for name, folder in lab.runs.items():
         run = jcc.load_run(folder.url)
         controllers = [run.controller(seed) for seed in range(8)]
@@ -193,8 +194,9 @@ def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab)
         assert python(lab.head, REQUESTS, address, requests) == [200] * len(plain) + [200, 403, 404]
 
 
-def test_a_run_loads_by_its_id_without_its_values(lab):
-    folder = lab.runs["grid"]
+def test_a_run_loads_by_its_id_without_its_values(lab, tmp_path):
+    with environment({"JCC_HOME": str(tmp_path)}):  # not the server's, so the files are uploaded
+        folder = recorded("grid", tmp_path / "elsewhere")
     state = states_of("grid")[0]
     laptop = lab.laptop.but(MLFLOW_TRACKING_URI=f"http://anyone:{TOKEN}@{HEAD}:5000")
     summary, u = python(laptop, LOAD_RUN, f"runs:/{tracked_id(folder)}", json.dumps(state))
@@ -242,7 +244,7 @@ def test_a_huge_policy_gets_no_model_and_a_tag_says_why(lab, monkeypatch):
 
 def test_a_large_controller_follows_the_status_and_is_logged_once(lab):
     run = Folder.at(shutil.copytree(ROOT / "tests/format-1/grid", lab.home / "large"))
-    journal = Journal("large", URL, "jcc", {})
+    journal = Journal("grid", URL, "other", {})
     hurried = Uploader(run)
     hurried.settle(journal)
     assert hurried.deliver(journal, quickly=True) is None and hurried.has_pending
