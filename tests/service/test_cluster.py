@@ -15,6 +15,7 @@ import pytest
 
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.service import protocol
+from jcc_dist.service.client import Client
 from jcc_dist.service.ray_api import RayApi
 from jcc_dist.service.remote import Remote
 from tests.service.support import (
@@ -166,13 +167,14 @@ def test_a_driver_with_another_ray_is_told_both_versions(cluster):
     assert "2.0.1" in refused.stderr and version("ray") in refused.stderr
 
 
-def test_a_fault_in_one_job_submits_none(cluster, client):
+def test_a_fault_in_one_job_submits_none(cluster, client, monkeypatch):
     before = client.statuses()
     refused = cluster.shell.jcc("submit", JOB, "--each", "grid.cell=0.1,-1", status=2)
     assert "grid.cell" in refused.stderr
-    # Only the head reads the table.
-    refused = cluster.shell.jcc("submit", TABLE, "--each", "problem.start=depot,moon", status=2)
-    assert f"Error: {TABLE}: " in refused.stderr and "moon" in refused.stderr
+    # Only the head reads the table, which travels in an archive of its own under this limit.
+    monkeypatch.setattr("jcc_dist.service.head.MAX_UPLOAD_BYTES", 1000)
+    with pytest.raises(InputError, match=f"^{TABLE}: .*moon"):
+        Client(cluster.address).submit(TABLE, each={"problem.start": ["depot", "moon"]})
     assert client.statuses() == before
     for unknown in ("nothing", "../version"):
         with pytest.raises(InputError, match="jcc status lists"):

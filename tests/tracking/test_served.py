@@ -38,7 +38,8 @@ import json, sys
 sys.modules["jcc_dist"] = None
 import mlflow, pandas
 
-runs = mlflow.search_runs(experiment_names=["jcc"]).set_index("tags.mlflow.runName")
+runs = mlflow.search_runs(experiment_names=["jcc"], order_by=["start_time"])
+runs = runs.drop_duplicates("tags.mlflow.runName").set_index("tags.mlflow.runName")
 result = {"listed": list(runs.index)}
 for name, states in json.loads(sys.argv[1]).items():
     run = runs.loc[name]
@@ -126,9 +127,11 @@ def lab(tmp_path_factory):
         server.wait_until_up()
         stack.enter_context(environment({"MLFLOW_TRACKING_URI": server.url}))
         runs |= {name: recorded(name, home / name, warnings=WARNINGS) for name in list(STORED)[2:]}
-        shell = Shell(root / "laptop" / "home", QUIET_MLFLOW)
+        shell = Shell(
+            root / "laptop" / "home", QUIET_MLFLOW | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": 0}
+        )
         yield SimpleNamespace(
-            home=home, runs=runs, server=server, head=shell, laptop=shell.but(*laptop.prefix)
+            home=home, runs=runs, machine=laptop, head=shell, laptop=shell.but(*laptop.prefix)
         )
         assert TOKEN not in server.log.read_text()
 
@@ -141,7 +144,7 @@ def test_a_client_with_only_mlflow_gets_the_same_actions(lab):
     states = {name: states_of(name) for name in STORED}
     laptop = lab.laptop.but(MLFLOW_TRACKING_URI=URL, MLFLOW_TRACKING_TOKEN=TOKEN)
     result = python(laptop, ONLY_MLFLOW, json.dumps(states))
-    assert sorted(set(result["listed"]) & set(STORED)) == sorted(STORED)
+    assert set(result["listed"]) == set(STORED)
     for name, folder in lab.runs.items():
         run = jcc.load_run(folder.url)
         controllers = [run.controller(seed) for seed in range(8)]
@@ -157,7 +160,7 @@ def test_a_client_with_only_mlflow_gets_the_same_actions(lab):
 
 def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab):
     run_id = tracked_id(lab.runs["table"])
-    search = "/ajax-api/2.0/mlflow/experiments/search"
+    search = "/api/2.0/mlflow/experiments/search"
     routes = [
         ("GET", "/"),
         ("GET", "/health"),
@@ -165,6 +168,7 @@ def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab)
         ("GET", f"/get-artifact?run_id={run_id}&path=job.toml"),
         ("GET", f"/api/2.0/mlflow-artifacts/artifacts/{run_id}/artifacts/job.toml"),
         ("POST", search),
+        ("POST", search.replace("/api/", "/ajax-api/")),
     ]
     bearer = {"Authorization": f"Bearer {TOKEN}"}
     mistakes = [
@@ -183,14 +187,16 @@ def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab)
 
     plain = [(*route, {}) for route in routes]
     rebound = ("POST", search, {"Host": "other.example:5000"})
+    missing = ("GET", f"/api/2.0/mlflow-artifacts/artifacts/{run_id}/artifacts/controller", {})
     for address in (HEAD, "127.0.0.1"):
         own_page = ("POST", search, {"Origin": f"http://{address}:5000"})
-        statuses = python(lab.head, REQUESTS, address, json.dumps([*plain, own_page, rebound]))
-        assert statuses == [200] * (len(plain) + 1) + [403]
+        requests = json.dumps([*plain, own_page, rebound, missing])
+        assert python(lab.head, REQUESTS, address, requests) == [200] * len(plain) + [200, 403, 404]
 
 
-def test_a_run_loads_by_its_id_without_its_values(lab):
-    folder = lab.runs["grid"]
+def test_a_run_loads_by_its_id_without_its_values(lab, tmp_path):
+    with environment({"JCC_HOME": str(tmp_path)}):  # not the server's, so the files are uploaded
+        folder = recorded("grid", tmp_path / "elsewhere")
     state = states_of("grid")[0]
     laptop = lab.laptop.but(MLFLOW_TRACKING_URI=f"http://anyone:{TOKEN}@{HEAD}:5000")
     summary, u = python(laptop, LOAD_RUN, f"runs:/{tracked_id(folder)}", json.dumps(state))
@@ -199,6 +205,14 @@ def test_a_run_loads_by_its_id_without_its_values(lab):
     assert u == run.controller(seed=0).act(state).tolist()
     files = Folder(summary["run"]).files()
     assert "job.toml" in files and not any(map(VALUE_CHUNK.fullmatch, files))
+
+
+def test_a_run_that_cannot_be_loaded_says_why(lab):
+    with lab.machine.entered(), pytest.raises(jcc.JccError, match="Set MLFLOW_TRACKING_TOKEN"):
+        jcc.load_run(f"runs:/{tracked_id(lab.runs['table'])}")
+    with pytest.raises(jcc.InputError, match="must be runs:/ID"):
+        jcc.load_run("runs:/../table")
+    assert not any((lab.home / ".from-mlflow").iterdir())
 
 
 def test_the_copy_takes_no_room_and_the_sqlite_file_still_names_its_folder(lab):
@@ -230,7 +244,7 @@ def test_a_huge_policy_gets_no_model_and_a_tag_says_why(lab, monkeypatch):
 
 def test_a_large_controller_follows_the_status_and_is_logged_once(lab):
     run = Folder.at(shutil.copytree(ROOT / "tests/format-1/grid", lab.home / "large"))
-    journal = Journal("large", URL, "jcc", {})
+    journal = Journal("grid", URL, "other", {})
     hurried = Uploader(run)
     hurried.settle(journal)
     assert hurried.deliver(journal, quickly=True) is None and hurried.has_pending
