@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # Bytecode is written on first import: the tests start many processes, but import few modules.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-oldest test-slurm lint wheel bench bench-long paper
+.PHONY: demo test test-quick test-oldest test-slurm lint wheel docs bench bench-long paper
 
 demo: .venv/core
 	$(BIN)/jcc solve jobs/slit.toml
@@ -41,6 +41,10 @@ lint: .venv/dev
 
 wheel: .venv/dev
 	$(BIN)/python .ci/check_installs.py
+
+docs: .venv/docs
+	$(BIN)/mkdocs build
+	@echo Open build/site/index.html
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed
@@ -82,6 +86,10 @@ $(BIN)/python:
 
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile -e '.[dev,rl,s3]'
+	@touch $@ .venv/core
+
+.venv/docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --no-compile -e '.[docs]'
 	@touch $@ .venv/core
 
 .venv-oldest/dev: pyproject.toml constraints-oldest.txt

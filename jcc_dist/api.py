@@ -23,16 +23,20 @@ def solve(
     out: str | Path | None = None,
     tiles: int | None = None,
 ) -> Run:
-    """Solve a job or a job file on a grid, and store and track the run.
+    """Solve a job by dynamic programming, store the run, and record it in MLflow.
 
-    `ray` is "local" for a private Ray on this machine, or the HOST:PORT of a cluster's head.
-    Without it the job runs in this process, unless the variable RAY_ADDRESS names a cluster.
-    `tiles` divide the states among workers, `slabs` divide the budget axis, and `branches` is how
-    many values of the multiplier λ are solved side by side. Each is chosen if it is left out.
-    `out` is a new or empty folder or URL for the run, by default a new folder under JCC_HOME.
+    Args:
+        job: A job, or the path of a job file.
+        ray: `"local"` for a private Ray on this machine, or the `"HOST:PORT"` of a cluster's head.
+            Without it the job runs in this process, unless `RAY_ADDRESS` names a cluster.
+        slabs: Into how many parts workers divide the budget axis. By default this is chosen.
+        branches: How many values of the multiplier λ are solved in each round of the search.
+        out: A new or empty folder or URL for the run. The default is a new one under `JCC_HOME`.
+        tiles: Into how many parts workers divide the states. By default this is chosen.
 
-    Raises InputError for a bad job, and UnreachableError if no policy is shown to be safe with the
-    job's probability α.
+    Raises:
+        InputError: The job cannot be used as it stands.
+        UnreachableError: No policy is shown to be safe with the job's probability α.
     """
     from jcc_dist.engine.plan import Counts
     from jcc_dist.pipeline.solve import solve_job
@@ -45,7 +49,7 @@ def solve(
 def train(job: Job | str | Path, *, ray: str | None = None, out: str | Path | None = None) -> Run:
     """Learn a policy for a job by reinforcement learning, and store and track the run.
 
-    This needs the rl extra, and no grid. `job`, `ray`, `out` and the errors are as for `solve`.
+    This needs the `rl` extra, and no grid. `job`, `ray`, `out` and the errors are as for `solve`.
     """
     from jcc_dist.pipeline.solve import solve_job
 
@@ -53,10 +57,10 @@ def train(job: Job | str | Path, *, ray: str | None = None, out: str | Path | No
 
 
 def load_run(path: str | Path) -> Run:
-    """Open a run by its folder, its URL or its name under JCC_HOME, and check that it is whole.
+    """Open a run by its folder, its URL or its name under `JCC_HOME`, and check that it is whole.
 
-    "runs:/ID" opens the run with that id in MLflow, without its value arrays. The chunks of large
-    arrays are checked when they are first read, and all else now.
+    `"runs:/ID"` opens the run with that id in MLflow, without its value arrays. The chunks of large
+    arrays are checked when they are first read, and all else now. No code in the run is executed.
     """
     if isinstance(path, str) and path.startswith("runs:/"):
         from jcc_dist.tracking.remote_run import load_remote_run

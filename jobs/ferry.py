@@ -12,6 +12,8 @@ class Ferry(System):
     """The state is the position in metres: downstream, and across."""
 
     inputs = ((0.0, 1.2), (0.0, np.pi))  # the speed through the water, and the heading
+    state_names = ("downstream", "across")
+    input_names = ("speed", "heading")
     covariance = (0.25, 0.25)  # eddies move it by half a metre in a step
 
     def step(self, x, u, w):

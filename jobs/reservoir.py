@@ -9,6 +9,8 @@ PRICES = [1] * 7 + [3] * 4 + [2] * 6 + [4] * 4 + [1] * 3  # for each hour of the
 
 class Reservoir(System):
     inputs = ((0.0, 2.0),)  # how much is pumped in an hour
+    state_names = ("level",)
+    input_names = ("pumping",)
     shift_invariant = True  # the level changes alike at every level
 
     def __init__(self, inflow, deviation):

@@ -5,6 +5,7 @@ from jcc_dist import System
 
 class Robot(System):
     inputs = ((-1.0, 1.0), (-1.0, 1.0))
+    state_names = ("x", "y")
     covariance = 0.75 * np.eye(2)
 
     def step(self, x, u, w):

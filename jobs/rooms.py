@@ -7,6 +7,7 @@ class Rooms(System):
     """Three rooms in a ring, two of them heated. It is −1 °C outside."""
 
     inputs = ((0.0, 1.0), (0.0, 1.0))
+    state_names = ("room 1", "room 2", "room 3")
     covariance = 0.02 * np.eye(3)
 
     def step(self, x, u, w):

@@ -7,6 +7,8 @@ class Vehicle(System):
     """A bicycle with a position and a heading, driven for 0.1 s at one speed and steering angle."""
 
     inputs = ((-1.0, 4.0), (-0.4, 0.4))
+    state_names = ("x", "y", "heading")
+    input_names = ("speed", "steering")
     covariance = np.eye(3) / 1.5
 
     def step(self, x, u, w):

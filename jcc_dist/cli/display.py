@@ -18,7 +18,7 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
-from jcc_dist.messages import proved_figure, shown
+from jcc_dist.runs.wording import headline, proof_notes, safety_interval, scenario_rows
 
 _LOG_INTERVAL = 20  # seconds between two lines of progress in a log
 _MAX_FOLDED_ROWS = 100  # Rich fits a table to the terminal, at a millisecond or two for each row
@@ -98,9 +98,7 @@ def _print_evidence(simulated: Mapping[str, Any]) -> None:
     """Print what the episodes were, and the bounds on safety that they give."""
     replay = simulated.get("replay")
     episodes = f"{simulated['episodes']:,} {'measured sequences' if replay else 'episodes'}"
-    # Rounded outwards, so that the printed interval holds too.
-    high = math.ceil(simulated["safety_high"] * 1e4) / 1e4
-    interval = f"between {_rounded_down(simulated['safety_low']):.4f} and {high:.4f}"
+    interval = safety_interval(simulated)
     if scenarios := simulated.get("scenarios"):
         say("\n  These figures are those of the least safe scenario.\n")
         print_scenarios(scenarios)
@@ -113,23 +111,9 @@ def _print_evidence(simulated: Mapping[str, Any]) -> None:
             say(f"  The bounds are CONDITIONAL. {doubt}")
 
 
-def _rounded_down(bound: float) -> float:
-    return math.floor(round(bound * 1e4, 9)) / 1e4
-
-
 def print_scenarios(scenarios: Sequence[Mapping[str, Any]]) -> None:
-    """Print a row for each, named by the parameters in which it differs from the first."""
-    stated = scenarios[0]["parameters"]
-    rows = []
-    for each in scenarios:
-        changes = [
-            f"{key} = {shown(value)}"
-            for key, value in each["parameters"].items()
-            if key not in stated or value != stated[key]
-        ]
-        low = _rounded_down(each["safety_low"])
-        rows.append([", ".join(changes) or "as stated", each["safety"], low, each["cost_safe"]])
-    print_table(["scenario", "safety", "at least", "mean cost, safe"], rows)
+    """Print a row for each scenario."""
+    print_table(["scenario", "safety", "at least", "mean cost, safe"], scenario_rows(scenarios))
 
 
 def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
@@ -137,16 +121,7 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
     if as_json:
         print_json(summary)
         return
-    from jcc_dist.job.schema import CLAIMS  # imports pydantic, which other commands do without
-
-    heading = f"The {summary['objective']} policy"
-    alpha = summary["alpha"]
-    if alpha is not None:
-        claim = CLAIMS.get(summary["guarantee"], "is NOT certified")
-        if replay := summary["simulated"].get("replay"):
-            claim = f"is {'conditionally ' * replay['conditional']}certified on measured sequences"
-        heading += f": α = {alpha:.10g} {claim}"
-    say(heading + "\n", "bold")
+    say(headline(summary) + "\n", "bold")
     # In a refined run, the figures of the grid are those of another policy.
     refined = summary.get("refined")
     print_statistics(
@@ -155,7 +130,8 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
     if refined:
         say("  The policy is refined. It is a local optimum, and may not be the best.")
     if proved := summary.get("proved"):
-        _print_proved(proved)
+        for note in proof_notes(proved):
+            say(f"  {note}")
     forms = {"lambda": "λ {:.5g}", "value": "value {:.6g}", "gap": "gap {:.2g}"}
     keys = [] if refined else [key for key in forms if summary[key] is not None]
     figures = [forms[key].format(summary[key]) for key in keys]
@@ -166,18 +142,6 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
         say(f"Browse it with: {program_name()} ui")
     else:
         say(f"Tracked at {uri}")
-
-
-def _print_proved(proved: Mapping[str, Any]) -> None:
-    low = proved_figure(proved["safety_low"])
-    high = proved_figure(proved["safety_high"], upper=True)
-    accepted = proved_figure(proved["accepted_low"])
-    acceptance = "" if accepted == low else f", and acceptance at least {accepted}"
-    say(f"  Proved: safety is between {low} and {high}{acceptance}.")
-    if proved["lipschitz"] is not None:
-        say(f"  The proof assumes that the system's lipschitz = {proved['lipschitz']:g} is true.")
-    if proved.get("noise_on_trust"):
-        say("  It also assumes that the noise is additive, which it could only sample.")
 
 
 def relative_path(path: str) -> str:

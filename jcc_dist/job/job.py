@@ -24,7 +24,18 @@ class Changes:
 
 
 class Job(Sections):
-    """A problem and how to solve it. Each argument is a section of the job file, as a dict."""
+    """A problem and how to solve it. Each keyword argument is a section of the job file, as a dict.
+
+    The sections are `problem`, `system` and `world`, and optionally `grid`, `simulation`, `storage`
+    and `rl`. A job is checked when it is made, and a bad one raises `InputError`. Its keys can be
+    read as attributes, such as `job.problem.alpha`.
+
+        job = Job(
+            problem={"goal": "stay-safe", "alpha": 0.95, "horizon": 12, "start": [20.0]},
+            system={"model": Room(outside=5.0)},
+            world={"bounds": [[18, 24]]},
+        )
+    """
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _file: Path | None = PrivateAttr(None)  # as the user named it, for messages

@@ -31,7 +31,7 @@ _SYNTAX_HINTS = {
 
 
 def load_job(path: str | Path) -> Job:
-    """The job in a TOML file."""
+    """Read and check a job file. This runs none of the Python files that the job names."""
     check_argument("path", path, str | os.PathLike, "a job file's path")
     return load_overridden(path, ())
 
@@ -58,7 +58,11 @@ def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
 
 
 def with_changes(job: Job, changes: Mapping[str, Any]) -> Job:
-    """A checked copy with other values at dotted keys. None restores a key's default."""
+    """Return a checked copy of a job, with other values for some of its keys.
+
+    `changes` maps dotted keys to values, as in `{"problem.alpha": 0.99}`. `None` restores a key's
+    default, and a section's name as the key replaces the whole section.
+    """
     check_is_job(job)
     check_argument("changes", changes, Mapping, 'a dict like {"problem.alpha": 0.9}')
     sections = serialized(job)

@@ -77,7 +77,11 @@ def control(policy: Policy, k: int, x: Any, memory: Memory) -> tuple[Any, Memory
 
 
 class Controller:
-    """Runs a policy: call `reset()` before each episode, and `act(x)` at each step."""
+    """Applies a policy: call `reset()` before each episode, and `act(x)` at each step.
+
+    `Run.controller` returns one. It keeps count of the step, the cost so far and a task's progress.
+    It has an input for every state, even outside the bounds, and can be copied and pickled.
+    """
 
     # Pickles name the attributes, and those of the first release lack these two.
     _last: tuple[int, int] | None = None  # in a table, the state and action of the last step
@@ -93,13 +97,16 @@ class Controller:
         self.reset()
 
     def reset(self) -> None:
-        """Begin an episode: step 0, cost 0, and one draw from the mixture."""
+        """Begin an episode: set the step and the cost to 0, and draw a policy from the mixture."""
         self._step = 0
         self._last = None
         self._remember(Memory.fresh(draw_members(self._policy, 1, self._rng)))
 
     def act(self, x: Any, failed: bool = False, paid: float | None = None) -> Any:
-        """The input for state x (for a table, the action's name). Advances step and cost.
+        """Return the input for the measured state x, and advance the step and the cost so far.
+
+        For a table, x is a state's name and the result is an action's name. This raises
+        `ValueError` after the last step, and for a table's state in which the episode is over.
 
         With `on_failure = "continue"`, pass `failed=True` once the episode has failed: from x
         alone, the controller sees only failures that end in a wholly unsafe cell or state.
@@ -121,7 +128,7 @@ class Controller:
         return str(self._policy.arrays["actions"][u[0]])
 
     def save(self) -> dict[str, Any]:
-        """All that is remembered of this episode, as data that `json.dumps` can write."""
+        """Return all that is remembered of this episode, as data that `json.dumps` can write."""
         return {
             "step": self._step,
             "member": int(self._member[0]),

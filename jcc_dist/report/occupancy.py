@@ -1,5 +1,7 @@
 """Simulated episodes of a table: the share of them that is in each state at each step."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -10,6 +12,7 @@ from jcc_dist.problem.tables.problem import TableProblem
 from jcc_dist.report import literal, new_figure, progress
 
 MAX_STATES = 20  # so that their labels stay legible
+MAX_NUMBERED_STEPS = 16  # with more, a cell is too narrow for its share in figures
 
 
 def draw(title: str, problem: TableProblem, episodes: Episodes) -> Figure:
@@ -26,12 +29,22 @@ def draw(title: str, problem: TableProblem, episodes: Episodes) -> Figure:
         colour_bar = None
     shares = (episodes.states == states[:, None, None]).mean(axis=1)
     image = ax.imshow(shares, cmap="Greys", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+    if shares.shape[1] <= MAX_NUMBERED_STEPS:
+        _write_shares(ax, shares)
     ax.set_yticks(range(len(states)), [_label(problem, state) for state in states])
     ax.set_xlabel("step")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_title(title, loc="left")
     figure.colorbar(image, cax=colour_bar, label="share of episodes")
     return figure
+
+
+def _write_shares(ax: Any, shares: Array) -> None:
+    """Write each share in its cell, since the shade of a small one cannot be seen."""
+    for (row, step), share in np.ndenumerate(shares):
+        if share >= 0.005:
+            colour = "white" if share > 0.55 else "black"
+            ax.text(step, row, f"{share:.0%}", color=colour, ha="center", va="center", fontsize=7)
 
 
 def busiest(visited: Array) -> Array:

@@ -30,6 +30,7 @@ from jcc_dist.report.world import (
 # So that a figure stays legible.
 MAX_PATHS = 200
 MAX_AXES = 8
+MAX_ROWS = 3  # of panels, with one axis in each
 MAX_MOMENTS = 4  # after step 0, at which moving shapes are drawn
 MAX_TURNS = 50  # of a shape that moves round a periodic axis
 
@@ -51,10 +52,15 @@ def draw(name: str, problem: ContinuousProblem | TableProblem, episodes: Episode
         figure, panels = new_figure(width, height + 0.5 + legend_height)
         draw_plane(panels[0], problem, episodes)
     else:
-        rows = min(axes, MAX_AXES)
-        figure, panels = new_figure(6.5, 1.8 + 1.5 * rows + legend_height, rows=rows)
-        for axis, panel in enumerate(panels):
+        count = min(axes, MAX_AXES)
+        columns = math.ceil(count / MAX_ROWS)
+        rows = math.ceil(count / columns)
+        height = 1.8 + 1.5 * rows + legend_height
+        figure, panels = new_figure(2.5 + 4 * columns, height, rows, columns)
+        for axis, panel in enumerate(panels[:count]):
             _draw_over_time(panel, problem, episodes, axis)
+        for panel in panels[count:]:
+            panel.remove()
     panels[0].set_title(title, loc="left")
     if task:
         colours = progress.colours_of(progress.statuses_of(task, episodes), episodes)

@@ -1,5 +1,6 @@
 """A refined policy: where its episodes are at each step, and which inputs it gives them."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -38,8 +39,8 @@ def draw(problem: ContinuousProblem, visits: Sequence[Visit]) -> Figure:
     }
     states = state_labels(problem.system, len(problem.start))
     labels = states + input_labels(problem.system)
-    columns = min(COLUMNS, len(labels))
-    rows = -(-len(labels) // columns)
+    rows = math.ceil(len(labels) / COLUMNS)
+    columns = math.ceil(len(labels) / rows)  # so that four panels make a square
     figure, panels = new_figure(3.4 * columns, 2.1 * rows + 0.4, rows, columns)
     for i, (ax, label) in enumerate(zip(panels, labels, strict=False)):
         colour = SAFE if i < len(states) else TARGET

@@ -20,7 +20,7 @@ _ONLY_ROW = np.zeros(1, int)  # the episode is a batch of one
 
 
 class Environment(gymnasium.Env[Array, Array]):
-    """Episodes of a job, whose rewards add up to its Lagrangian gain.
+    """A continuous job as a Gymnasium environment. Import it from `jcc_dist.rl`.
 
     An observation is the state, then the step, the cost so far, and 1 after a failure. An action
     has one number in [−1, 1] for each input. With C the episode's cost, the return is
@@ -58,7 +58,7 @@ class Environment(gymnasium.Env[Array, Array]):
         self._over = True
 
     def input_for(self, action: Array) -> Array:
-        """The system's input that an action stands for."""
+        """Return the system's input that an action in [−1, 1] stands for."""
         low, high = input_ranges(self._problem.system)
         action = np.asarray(action, float)
         if action.shape != low.shape or not np.isfinite(action).all():
@@ -68,7 +68,7 @@ class Environment(gymnasium.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Begin at the job's start, or at `options["start"]`."""
+        """Begin an episode at the job's start, or at the state `options["start"]`."""
         super().reset(seed=seed)
         (usual,) = self._problem.starts(1, self.np_random)
         start = np.asarray((options or {}).get("start", usual), float)

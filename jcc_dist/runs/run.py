@@ -36,7 +36,10 @@ _SIMULATION_STREAM = 1000
 
 
 class Run:
-    """A solved job, with its summary and its policy. `solve`, `train` and `load_run` return one."""
+    """A solved job, with its summary and its policy. `solve`, `train` and `load_run` return one.
+
+    In a notebook, a run shows its certificate, its warnings and a figure of its episodes.
+    """
 
     def __init__(self, folder: Folder, job: Job | None = None) -> None:
         self._folder = folder
@@ -45,13 +48,27 @@ class Run:
     def __repr__(self) -> str:
         return f"Run({self._folder.url!r})"
 
+    def _repr_html_(self) -> str:
+        """The run as a notebook shows it."""
+        from jcc_dist.runs.notebook import run_html
+
+        return run_html(self._folder, self.summary)
+
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The run's results, as `jcc show --json` prints them."""
+        """The run's results, as `jcc show --json` prints them.
+
+        `summary["simulated"]` holds the statistics of the simulated episodes, such as `"safety"`,
+        its lower confidence bound `"safety_low"`, and the mean cost `"cost_safe"`.
+        """
         return read_summary(self._folder)
 
     def controller(self, seed: int | None = None) -> Controller:
-        """A new controller that applies the policy. `seed` fixes its draws from the mixture."""
+        """Return a new controller that applies the policy.
+
+        A policy may be a mixture of two feedback laws, of which each episode draws one. `seed`
+        makes those draws repeatable.
+        """
         seed = None if seed is None else whole_argument("seed", seed, least=0)
         return Controller(self._policy, seed)
 
@@ -60,7 +77,14 @@ class Run:
     ) -> dict[str, Any]:
         """Simulate new episodes, and return statistics like `summary["simulated"]`.
 
-        This runs the job's own Python files, if it has any. `system` replaces its system.
+        This runs the job's own Python files, if it has any.
+
+        Args:
+            episodes: How many to simulate. The default is the job's `simulation.episodes`.
+            seed: The seed of the noise. No seed repeats the episodes that certified the policy.
+            system: Another system to try the same controller on, such as one with other
+                parameters. It is needed if the job's own was a Python object, and the run was
+                loaded from its folder.
         """
         changes: dict[str, Any] = {}
         if system is not None:
@@ -81,11 +105,17 @@ class Run:
             return statistics(*simulate_changed(job, changes, self._policy, streams))
 
     def export(self, file: str | Path, max_size: int | str | None = None) -> dict[str, Any]:
-        """Write the controller as C (.c), a module (.py), arrays (.npz), or for a table as .csv.
+        """Write the controller as a file that works without this package.
 
-        C is made to fit `max_size`, such as "128KiB", and is certified anew, which runs the job's
-        own Python files. If the policy is a refined one, the arrays are the uniform grid's.
-        Returns what `jcc export --json` prints.
+        C is compiled and certified anew, which runs the job's own Python files and a C compiler.
+        The result is what `jcc export --json` prints. No file is ever overwritten.
+
+        Args:
+            file: The file to write. Its ending chooses the format: `.c` for C with a header, `.py`
+                for a module that needs only NumPy, `.npz` for the arrays of the uniform grid's
+                policy, or `.csv` for the rules of a table's policy.
+            max_size: For C, the flash memory that it may take, in bytes or as a text such as
+                `"128KiB"`. A larger policy is approximated until it fits.
         """
         from jcc_dist.policy.export import export
 

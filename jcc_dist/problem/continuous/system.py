@@ -13,25 +13,33 @@ from jcc_dist.problem.continuous.matrices import finite, semidefinite
 
 
 class System(SystemObject):
-    """A noisy system, with a `step` or a `derivative`. Every method works on a batch of n rows."""
+    """The base class of your own dynamics, noise and costs.
+
+    A subclass states its `inputs` and its `cost`. It gives its dynamics as `step`, or as
+    `derivative` and `period`, and its noise as `noise` or `covariance`. All else is optional.
+
+    Every method works on a batch: the states x, the inputs u and the disturbances w are arrays with
+    one row for each of n cases. Methods may be called from several threads at once, so they must
+    not change the system.
+    """
 
     inputs: Sequence[tuple[float, float]] = ()
-    """The range of each input. With none, the system is only verified."""
+    """The range `(low, high)` of each input. With no inputs, the system is only verified."""
 
     state_names: Sequence[str] = ()
     """A name for each axis of the state, for figures, messages and exports."""
 
     input_names: Sequence[str] = ()
-    """The same for the inputs. In the header of an action list, they choose the columns."""
+    """A name for each input. In the header of an action list, the names choose the columns."""
 
     periodic_inputs: Sequence[int] = ()
-    """The inputs that are angles, so that the two ends of their range are one value."""
+    """The indices of the inputs that are angles, so that both ends of their range are one value."""
 
     periodic_states: Sequence[int] = ()
-    """The state axes that wrap round at the world's bounds."""
+    """The indices of the state's axes that wrap round at the world's bounds, as angles do."""
 
     shift_invariant: bool = False
-    """Whether step(x, u, w) − x is the same for every x. This gives the fast kernel."""
+    """Whether step(x, u, w) − x is the same for every x, which makes transitions quick to build."""
 
     covariance: Any = None
     """Declares step(x, u, w) = f(x, u) + w with Gaussian w, for exact cell probabilities.
@@ -41,10 +49,10 @@ class System(SystemObject):
     """
 
     lipschitz: float | None = None
-    """A Lipschitz constant of that f in x, for `guarantee = "bound"` and `"proved"`."""
+    """A Lipschitz constant of step(x, u, 0) in x, for `guarantee = "bound"` and `"proved"`."""
 
     density_lipschitz: float | None = None
-    """The paper's h_x itself: a Lipschitz constant of the transition density in x."""
+    """A Lipschitz constant of the transition density in x, h_x, for `guarantee = "bound"`."""
 
     period: float | None = None
     """For a system with a `derivative`, the time from one step to the next."""
@@ -73,28 +81,31 @@ class System(SystemObject):
         return gaussian(rng, n, semidefinite("covariance", self.covariance, size))
 
     def step(self, x: Array, u: Array, w: Array) -> Array:
-        """The next states, (n, state dimensions). Add an argument k to get the step number."""
+        """Return the next states, of shape (n, axes). Add an argument k to get the step number."""
         raise NotImplementedError("define step(x, u, w), or derivative(x, u, w, t) and period")
 
     def derivative(self, x: Array, u: Array, w: Array, t: float) -> Array:
-        """dx/dt at the time t, (n, state dimensions). It is read only where there is no `step`.
+        """Return dx/dt at the time t, of shape (n, axes). It is used only if there is no `step`.
 
         u and w are held for each `period`, and step k begins at t = k · period.
         """
         raise NotImplementedError("define derivative(x, u, w, t)")
 
     def cost(self, x: Array, u: Array, k: int) -> Array:
-        """The cost of each input at step k, (n,). Not needed if there are no inputs."""
+        """Return the stage cost at step k, of shape (n,). A system with no inputs needs none."""
         if not len(self.inputs):
             return np.zeros(len(x))
         raise NotImplementedError("define cost(x, u, k)")
 
     def terminal_cost(self, x: Array) -> Array:
-        """The cost of ending at each state, (n,)."""
+        """Return the cost of ending at each state, of shape (n,). The default is 0."""
         return np.zeros(len(x))
 
     def allowed(self, x: Array, u: Array) -> Array:
-        """Whether each input may be used in its state, (n,). `step` and `cost` get no other."""
+        """Return whether each input may be used in its state, as n booleans. By default all may.
+
+        `step` and `cost` are never called with a state and an input that this forbids.
+        """
         return np.ones(len(x), bool)
 
 

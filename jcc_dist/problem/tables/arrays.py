@@ -35,15 +35,19 @@ def table_from_arrays(
     states: Sequence[object] | None = None,
     actions: Sequence[object] | None = None,
 ) -> Table:
-    """A table for `Job(system={"table": ...})`, with S states and A actions.
+    """Turn the arrays of a Markov decision process into a table for `Job(system={"table": ...})`.
 
-    | layout         | transitions                   | rewards or costs           |
-    | "quantecon"    | (S, A, S)                     | (S, A)                     |
-    | "quantecon"    | (L, S), with both `*_indices` | (L,)                       |
-    | "pymdptoolbox" | (A, S, S), or A times (S, S)  | (S, A), (S,) or (A, S, S)  |
+    With S states, A actions and L allowed pairs of a state and an action, the shapes are:
+
+    | `layout`         | `transitions`                  | `rewards` or `costs`      |
+    | ---------------- | ------------------------------ | ------------------------- |
+    | `"quantecon"`    | (S, A, S)                      | (S, A)                    |
+    | `"quantecon"`    | (L, S), with both `*_indices`  | (L,)                      |
+    | `"pymdptoolbox"` | (A, S, S), or A times (S, S)   | (S, A), (S,) or (A, S, S) |
 
     Give `costs`, or `rewards`, whose sign is changed. A cost of inf or a reward of −inf forbids
-    the action. Names default to "0", "1" and so on.
+    the action. `s_indices` and `a_indices` give the state and the action of each of the L pairs.
+    `states` and `actions` are names, which default to "0", "1" and so on.
     """
     if (rewards is None) == (costs is None):
         raise InputError("give either rewards, which are maximised, or costs, which are minimised.")

@@ -1,0 +1,63 @@
+"""What a summary claims, in words. The commands and a notebook show the same ones."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jcc_dist.messages import proved_figure, shown
+
+
+def headline(summary: Mapping[str, Any]) -> str:
+    """The objective, and in which sense α holds."""
+    from jcc_dist.job.schema import CLAIMS  # imports pydantic, which some commands do without
+
+    heading = f"The {summary['objective']} policy"
+    alpha = summary["alpha"]
+    if alpha is None:
+        return heading
+    claim = CLAIMS.get(summary["guarantee"], "is NOT certified")
+    if replay := summary["simulated"].get("replay"):
+        claim = f"is {'conditionally ' * replay['conditional']}certified on measured sequences"
+    return f"{heading}: α = {alpha:.10g} {claim}"
+
+
+def safety_interval(simulated: Mapping[str, Any]) -> str:
+    """The confidence bounds on safety, rounded outwards so that the shown interval holds too."""
+    high = math.ceil(simulated["safety_high"] * 1e4) / 1e4
+    return f"between {_rounded_down(simulated['safety_low']):.4f} and {high:.4f}"
+
+
+def scenario_rows(scenarios: Sequence[Mapping[str, Any]]) -> list[list[Any]]:
+    """Each scenario's name, safety, lower bound on safety, and mean cost of safe episodes.
+
+    A scenario is named by the parameters in which it differs from the first.
+    """
+    stated = scenarios[0]["parameters"]
+    rows = []
+    for each in scenarios:
+        changes = [
+            f"{key} = {shown(value)}"
+            for key, value in each["parameters"].items()
+            if key not in stated or value != stated[key]
+        ]
+        low = _rounded_down(each["safety_low"])
+        rows.append([", ".join(changes) or "as stated", each["safety"], low, each["cost_safe"]])
+    return rows
+
+
+def proof_notes(proved: Mapping[str, Any]) -> list[str]:
+    """Sentences that give the proved bounds, and what the proof took on trust."""
+    low = proved_figure(proved["safety_low"])
+    high = proved_figure(proved["safety_high"], upper=True)
+    accepted = proved_figure(proved["accepted_low"])
+    acceptance = "" if accepted == low else f", and acceptance at least {accepted}"
+    notes = [f"Proved: safety is between {low} and {high}{acceptance}."]
+    if (lipschitz := proved["lipschitz"]) is not None:
+        notes.append(f"The proof assumes that the system's lipschitz = {lipschitz:g} is true.")
+    if proved.get("noise_on_trust"):
+        notes.append("It also assumes that the noise is additive, which it could only sample.")
+    return notes
+
+
+def _rounded_down(bound: float) -> float:
+    return math.floor(round(bound * 1e4, 9)) / 1e4
