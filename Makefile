@@ -43,7 +43,7 @@ wheel: .venv/dev
 	$(BIN)/python .ci/check_installs.py
 
 docs: .venv/docs
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 	@echo Open build/site/index.html
 
 bench: .venv/bench

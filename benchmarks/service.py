@@ -92,9 +92,7 @@ def history(lab, arguments):
             seconds.append(time.monotonic() - began)
         assert all(f"past-{number}" in printed for number in range(PAST_JOBS))
         command = " ".join(["jcc status", *flags])
-        print(
-            f"\n{command}: {median(seconds):.2f} s, and {max(seconds):.2f} s at most."
-        )
+        print(f"\n{command}: {median(seconds):.2f} s, and {max(seconds):.2f} s at most.")
 
 
 def fetch(lab, arguments):

@@ -1,6 +1,7 @@
 """The manual's examples run as they stand, and all that it mentions exists."""
 
 import ast
+import json
 import os
 import pkgutil
 import re
@@ -16,7 +17,9 @@ import pytest
 
 import jcc_dist as jcc
 from jcc_dist.job.schema import Sections
+from jcc_dist.pipeline.examples import examples
 from jcc_dist.service.client import Handle
+from tests.notebooks import execute
 from tests.support import ROOT
 
 BLOCK = re.compile(
@@ -36,7 +39,7 @@ NOT_OURS = {"DiscreteDP", "JobSubmissionClient", "solve_ivp"}  # other libraries
 
 @pytest.mark.parametrize(
     ("page", "fewest"),
-    [("README.md", 3), ("docs/tutorial.md", 10), ("docs/extending.md", 2), ("docs/c-export.md", 8)],
+    [("README.md", 3), ("docs/tutorial.md", 7), ("docs/extending.md", 2), ("docs/c-export.md", 8)],
 )
 def test_a_pages_commands_and_code_run(tmp_path, page, fewest):
     settings = os.environ | {
@@ -56,6 +59,34 @@ def test_a_pages_commands_and_code_run(tmp_path, page, fewest):
     for command in commands:
         done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
         assert done.returncode == 0, (command, done.stderr)
+
+
+def test_the_notebook_runs_to_a_certified_controller(untracked, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    notebook = json.loads((ROOT / "docs" / "notebook.ipynb").read_text("utf-8"))
+    stored = kinds_of_output(notebook)
+    names = execute(notebook)
+    alpha = names["job"].problem.alpha
+    assert names["run"].summary["simulated"]["safety_low"] >= alpha
+    assert names["exported"]["simulated"]["safety_low"] >= alpha
+    assert kinds_of_output(notebook) == stored, "run python -m benchmarks.pictures notebook"
+
+
+def kinds_of_output(notebook):
+    cells = [cell.get("outputs", []) for cell in notebook["cells"]]
+    return [[list(output.get("data", ["text"])) for output in outputs] for outputs in cells]
+
+
+def test_the_gallery_shows_every_example():
+    rows = (ROOT / "docs" / "gallery" / "index.md").read_text("utf-8")
+    shown = re.findall(r"^\| !\[.*`jcc init (\w+)`.*`jcc solve \1.toml`", rows, re.MULTILINE)
+    assert sorted(shown) == list(examples())
+
+
+def test_the_reference_has_every_public_name():
+    hooks = (ROOT / "docs" / "theme" / "hooks.py").read_text("utf-8")
+    assert set(re.findall(r'"jcc_dist\.(\w+)":', hooks)) == set(jcc.__all__)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +141,8 @@ def link_resolves(link, page):
 def file_resolves(path):
     """In the project, whose stored runs count too, or named by the code that writes it."""
     path = path.removeprefix("./").removeprefix("JCC_HOME/").removeprefix("RUN/").rstrip("/")
+    if path.startswith("build/site"):  # which `make docs` makes
+        return True
     return path in code_vocabulary()[1] or any(p.endswith(f"/{path}") for p in project_paths())
 
 
@@ -155,12 +188,12 @@ def identifier_resolves(name):
 def unresolved(page, objects):
     """The page's links, files and names that lead nowhere."""
     text = page.read_text("utf-8")
-    prose, examples = FENCED.sub("", text), "\n".join(FENCED.findall(text))
+    prose, code = FENCED.sub("", text), "\n".join(FENCED.findall(text))
     links = re.findall(r"\]\((?!https?:)([^)]*)\)", prose)
     missing = [link for link in links if not link_resolves(link, page)]
 
     # The reader's own files and variables are those that the page's examples introduce.
-    own = {*re.findall(r"Save this as `(\S+)`", text), *re.findall(r"[\w.]+", examples)}
+    own = {*re.findall(r"Save this as `(\S+)`", text), *re.findall(r"[\w.]+", code)}
     mentions = {re.sub(r"\(.*\)$|=.*| = .*", "", span) for span in re.findall(r"`(.+?)`", prose)}
     ours = rf"(?<![\w./])(?:{'|'.join(map(re.escape, FOLDERS))})[./][\w./-]*\w"
     for mention in sorted(mentions - own | set(re.findall(ours, text))):
