@@ -96,6 +96,7 @@ nav:
           - learning.md
       - Use the result:
           - c-export.md
+          - studies.md
           - tracking.md
       - Use more machines:
           - service.md

@@ -1,11 +1,12 @@
 """The paper's experiments. Prints their tables, and draws the figures in docs/figures."""
 
-import shutil
+import io
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import WORLDS, heading, row
+from benchmarks.pictures import shrink
 from jcc_dist.pipeline.pareto import pareto_job
 from jcc_dist.policy.simulation import simulate
 from jcc_dist.problem.build import build_problem
@@ -45,7 +46,7 @@ def draw(name, panels, rows=1, size=3.3):
         )
         ax.set_title(title, loc="left", fontsize=10)
     add_legend(axes[len(panels) // rows - 1])
-    (FIGURES / f"{name}.png").write_bytes(png(figure))
+    shrink(io.BytesIO(png(figure)), FIGURES / f"{name}.png")
 
 
 def main():
@@ -78,7 +79,7 @@ def main():
             o: example(world, problem__objective=o, problem__ties="cheapest") for o in OBJECTIVES
         }
         draw(world, {o: (job, solved(job)) for o, job in jobs.items()}, size=3.9)
-    shutil.copyfile(pareto_job(example("slit", **SETTING))["figure"], FIGURES / "pareto.png")
+    shrink(pareto_job(example("slit", **SETTING))["figure"], FIGURES / "pareto.png")
 
 
 if __name__ == "__main__":

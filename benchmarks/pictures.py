@@ -11,6 +11,7 @@ import json
 import re
 from contextlib import chdir
 from pathlib import Path
+from typing import BinaryIO
 
 from PIL import Image
 
@@ -54,7 +55,7 @@ def remake_pictures(name: str, runs: Path) -> None:
         shrink(run / "figures" / f"{figure}.png", DOCS / "figures" / f"{picture}.png")
 
 
-def shrink(source: Path, target: Path) -> None:
+def shrink(source: Path | BinaryIO, target: Path) -> None:
     """Write a PNG again with a small palette."""
     with Image.open(source) as image:
         reduced = image.convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE, kmeans=1)
