@@ -80,7 +80,7 @@ def kinds_of_output(notebook):
 
 def test_the_gallery_shows_every_example():
     rows = (ROOT / "docs" / "gallery" / "index.md").read_text("utf-8")
-    shown = re.findall(r"^\| !\[.*`jcc init (\w+)`.*`jcc solve \1.toml`", rows, re.MULTILINE)
+    shown = re.findall(r"^\| \[!\[.*`jcc init (\w+)`.*`jcc solve \1.toml`", rows, re.MULTILINE)
     assert sorted(shown) == list(examples())
 
 

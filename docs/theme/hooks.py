@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[2]
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")  # the path in a relative link
 # On the site, what is generated replaces the words between these marks.
 GENERATED = re.compile(r"<!-- generated: (\w+) -->.*?<!-- end -->", re.DOTALL)
+PERCENT = re.compile(r"(<code.*?</code>)|(?<=\d)\s%", re.DOTALL)  # code is matched to be skipped
 LANGUAGES = {".py": "python", ".toml": "toml", ".yaml": "yaml", ".sh": "sh", "": "docker"}
 
 # The public API by topic. The value is each class's or function's options for mkdocstrings.
@@ -84,7 +85,8 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
 
 
 def on_page_content(content: str, **_: Any) -> str:
-    """Drop the backslash that GitHub needs before a bar in a table's code, and MkDocs keeps."""
+    """Keep each % on its number's line, and unescape the bars in a table's code as GitHub does."""
+    content = PERCENT.sub(lambda match: match[1] or "&nbsp;%", content)
     return re.sub(r"<td>.*?</td>", lambda cell: cell[0].replace("\\|", "|"), content)
 
 

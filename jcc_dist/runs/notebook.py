@@ -60,10 +60,8 @@ def _statistics(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     scenarios = simulated.get("scenarios")
     if summary["guarantee"] == "grid":
         yield "safety on the finite model", f"{summary['grid']['safety']:.4f}"
-    yield (
-        "safety in the worst scenario" if scenarios else "safety",
-        f"{simulated['safety']:.4f} (true value {safety_interval(simulated)})",
-    )
+    yield "safety in the worst scenario" if scenarios else "safety", f"{simulated['safety']:.4f}"
+    yield "confidence bounds on safety", safety_interval(simulated)
     for name, safety, low, _ in scenario_rows(scenarios) if scenarios else ():
         yield f"scenario: {name}", f"{safety:.4f}, and at least {low:.4f}"
     if simulated["accepted"] != simulated["safety"]:

@@ -81,7 +81,7 @@ class Run:
 
         Args:
             episodes: How many to simulate. The default is the job's `simulation.episodes`.
-            seed: The seed of the noise. No seed repeats the episodes that certified the policy.
+            seed: The seed of the noise. The episodes always differ from the certificate's.
             system: Another system to try the same controller on, such as one with other
                 parameters. It is needed if the job's own was a Python object, and the run was
                 loaded from its folder.
