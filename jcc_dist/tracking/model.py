@@ -46,8 +46,8 @@ def _create(client: MlflowClient, run: Run, about: Provenance) -> LoggedModel:
         tags.RUN: about.folder.url,
         tags.USER: about.owner,
         tags.OWNER: about.owner,
-        tags.WARNINGS: "\n".join(about.summary.get("warnings", [])),
         tags.SOURCE: "jcc",
+        **tags.of_warnings(about.summary.get("warnings", [])),
     }
     claim = {key: about.summary.get(key) for key in ("objective", "alpha", "guarantee")}
     return client.create_logged_model(
@@ -65,7 +65,7 @@ def _send_files(client: MlflowClient, model: LoggedModel, module: str, about: Pr
         "mlflow_version": mlflow.__version__,
         "model_id": model.model_id,
         "model_uuid": model.model_id,
-        "run_id": model.source_run_id,
+        "run_id": str(model.source_run_id),
     }
     with tempfile.TemporaryDirectory(prefix="jcc-model-") as scratch:
         write_files(Path(scratch), model_files(module, about, identity))

@@ -73,7 +73,7 @@ class Records:
             self._client.log_batch(self.run_id, metrics=new_points)
             self._sent_points.update(points)
         files_error = self._try_to_send_files(journal, module, quickly)
-        self._send_status(journal, files_error or journal.error)
+        self._send_status(journal, journal.error or files_error)
         if files_error:
             raise JccError(files_error)
 
@@ -121,8 +121,9 @@ class Records:
         found = {tag: self._tags.get(tag, tags.PENDING) for tag in (tags.MODEL, tags.COPY)}
         if self._folder.exists(SOLUTIONS[0]):
             found[tags.ARRAYS] = (self._folder / SOLUTIONS[0]).url
-        if summary.get("warnings"):
-            found[tags.WARNINGS] = "\n".join(summary["warnings"])
+        warnings = tags.of_warnings(summary.get("warnings", []))
+        # A description that a user has written stays.
+        found |= {tag: text for tag, text in warnings.items() if tag not in self._tags}
         try:
             if found[tags.MODEL] == tags.PENDING and (module or not quickly):
                 about = Provenance(self._folder, journal, summary, self._tags.get(tags.OWNER))

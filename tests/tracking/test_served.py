@@ -17,6 +17,7 @@ from jcc_dist.launch.mlflow_uri import embedded_uri
 from jcc_dist.runs.catalog import tracked_id
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import VALUE_CHUNK
+from jcc_dist.runs.writing import complete
 from jcc_dist.tracking import download, leftovers, model, tracker
 from jcc_dist.tracking.copy_names import artifact_name, file_name
 from jcc_dist.tracking.delivery import Uploader
@@ -28,6 +29,7 @@ from tests.support import ROOT
 HEAD = "198.51.100.1"  # not a private address, which MLflow would accept as a host by itself
 URL = f"http://{HEAD}:5000"
 TOKEN = "0123456789abcdef"
+WARNINGS = ["The cells are coarse."]
 # The first two are recorded in the SQLite file before there is a server, and the others through it.
 STORED = {"table": 1, "task": 2, "grid": 1, "learned": 1, "outcomes": 2, "refined": 3}
 
@@ -36,7 +38,8 @@ import json, sys
 sys.modules["jcc_dist"] = None
 import mlflow, pandas
 
-runs = mlflow.search_runs(experiment_names=["jcc"]).set_index("tags.mlflow.runName")
+runs = mlflow.search_runs(experiment_names=["jcc"], order_by=["start_time"])
+runs = runs.drop_duplicates("tags.mlflow.runName").set_index("tags.mlflow.runName")
 result = {"listed": list(runs.index)}
 for name, states in json.loads(sys.argv[1]).items():
     run = runs.loc[name]
@@ -57,6 +60,7 @@ for name, states in json.loads(sys.argv[1]).items():
         result[name].append(answer["input"].tolist())
         rows = answer[["saved"]]
 result["metadata"] = controller.metadata.metadata
+result["warnings"] = run["tags.jcc.warnings"]
 result["files"] = [file.path for file in mlflow.artifacts.list_artifacts(run_id=run.run_id)]
 print(json.dumps(result))
 """
@@ -88,12 +92,13 @@ def states_of(name):
     return [state for state, _ in max(episodes, key=len)]
 
 
-def recorded(name, folder):
+def recorded(name, folder, **results):
     """A copy of a stored run, recorded in the current MLflow."""
     shutil.copytree(ROOT / f"tests/format-{STORED[name]}/{name}", folder)
     run = Folder.at(folder)
     run.remove("tracking.json")
     run.write_json("run.json", run.read_json("run.json") | {"title": name, "owner": "ann"})
+    complete(run, run.read_json("summary.json") | results)
     journal = open_journal(run, name, {})
     journal.write(run)
     uploader = Uploader(run)
@@ -121,10 +126,12 @@ def lab(tmp_path_factory):
         stack.callback(server.stop)
         server.wait_until_up()
         stack.enter_context(environment({"MLFLOW_TRACKING_URI": server.url}))
-        runs |= {name: recorded(name, home / name) for name in list(STORED)[2:]}
-        shell = Shell(root / "laptop" / "home", QUIET_MLFLOW)
+        runs |= {name: recorded(name, home / name, warnings=WARNINGS) for name in list(STORED)[2:]}
+        shell = Shell(
+            root / "laptop" / "home", QUIET_MLFLOW | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": 0}
+        )
         yield SimpleNamespace(
-            home=home, runs=runs, server=server, head=shell, laptop=shell.but(*laptop.prefix)
+            home=home, runs=runs, machine=laptop, head=shell, laptop=shell.but(*laptop.prefix)
         )
         assert TOKEN not in server.log.read_text()
 
@@ -137,7 +144,7 @@ def test_a_client_with_only_mlflow_gets_the_same_actions(lab):
     states = {name: states_of(name) for name in STORED}
     laptop = lab.laptop.but(MLFLOW_TRACKING_URI=URL, MLFLOW_TRACKING_TOKEN=TOKEN)
     result = python(laptop, ONLY_MLFLOW, json.dumps(states))
-    assert sorted(set(result["listed"]) & set(STORED)) == sorted(STORED)
+    assert set(result["listed"]) == set(STORED)
     for name, folder in lab.runs.items():
         run = jcc.load_run(folder.url)
         controllers = [run.controller(seed) for seed in range(8)]
@@ -146,13 +153,14 @@ def test_a_client_with_only_mlflow_gets_the_same_actions(lab):
         ]
         assert result[name] == expected, name
     assert result["metadata"]["certificate"]["simulated"] == run.summary["simulated"]
-    assert result["metadata"]["owner"] == "ann"
+    assert (result["metadata"]["owner"], result["metadata"]["warnings"]) == ("ann", WARNINGS)
+    assert result["warnings"] == WARNINGS[0]
     assert {"job.toml", "run"} <= set(result["files"])
 
 
 def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab):
     run_id = tracked_id(lab.runs["table"])
-    search = "/ajax-api/2.0/mlflow/experiments/search"
+    search = "/api/2.0/mlflow/experiments/search"
     routes = [
         ("GET", "/"),
         ("GET", "/health"),
@@ -160,6 +168,7 @@ def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab)
         ("GET", f"/get-artifact?run_id={run_id}&path=job.toml"),
         ("GET", f"/api/2.0/mlflow-artifacts/artifacts/{run_id}/artifacts/job.toml"),
         ("POST", search),
+        ("POST", search.replace("/api/", "/ajax-api/")),
     ]
     bearer = {"Authorization": f"Bearer {TOKEN}"}
     mistakes = [
@@ -178,14 +187,16 @@ def test_other_machines_need_the_token_on_every_route_and_the_head_does_not(lab)
 
     plain = [(*route, {}) for route in routes]
     rebound = ("POST", search, {"Host": "other.example:5000"})
+    missing = ("GET", f"/api/2.0/mlflow-artifacts/artifacts/{run_id}/artifacts/controller", {})
     for address in (HEAD, "127.0.0.1"):
         own_page = ("POST", search, {"Origin": f"http://{address}:5000"})
-        statuses = python(lab.head, REQUESTS, address, json.dumps([*plain, own_page, rebound]))
-        assert statuses == [200] * (len(plain) + 1) + [403]
+        requests = json.dumps([*plain, own_page, rebound, missing])
+        assert python(lab.head, REQUESTS, address, requests) == [200] * len(plain) + [200, 403, 404]
 
 
-def test_a_run_loads_by_its_id_without_its_values(lab):
-    folder = lab.runs["grid"]
+def test_a_run_loads_by_its_id_without_its_values(lab, tmp_path):
+    with environment({"JCC_HOME": str(tmp_path)}):  # not the server's, so the files are uploaded
+        folder = recorded("grid", tmp_path / "elsewhere")
     state = states_of("grid")[0]
     laptop = lab.laptop.but(MLFLOW_TRACKING_URI=f"http://anyone:{TOKEN}@{HEAD}:5000")
     summary, u = python(laptop, LOAD_RUN, f"runs:/{tracked_id(folder)}", json.dumps(state))
@@ -194,6 +205,14 @@ def test_a_run_loads_by_its_id_without_its_values(lab):
     assert u == run.controller(seed=0).act(state).tolist()
     files = Folder(summary["run"]).files()
     assert "job.toml" in files and not any(map(VALUE_CHUNK.fullmatch, files))
+
+
+def test_a_run_that_cannot_be_loaded_says_why(lab):
+    with lab.machine.entered(), pytest.raises(jcc.JccError, match="Set MLFLOW_TRACKING_TOKEN"):
+        jcc.load_run(f"runs:/{tracked_id(lab.runs['table'])}")
+    with pytest.raises(jcc.InputError, match="must be runs:/ID"):
+        jcc.load_run("runs:/../table")
+    assert not any((lab.home / ".from-mlflow").iterdir())
 
 
 def test_the_copy_takes_no_room_and_the_sqlite_file_still_names_its_folder(lab):
@@ -225,7 +244,7 @@ def test_a_huge_policy_gets_no_model_and_a_tag_says_why(lab, monkeypatch):
 
 def test_a_large_controller_follows_the_status_and_is_logged_once(lab):
     run = Folder.at(shutil.copytree(ROOT / "tests/format-1/grid", lab.home / "large"))
-    journal = Journal("large", URL, "jcc", {})
+    journal = Journal("grid", URL, "other", {})
     hurried = Uploader(run)
     hurried.settle(journal)
     assert hurried.deliver(journal, quickly=True) is None and hurried.has_pending
