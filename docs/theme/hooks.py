@@ -24,6 +24,7 @@ LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")  # the path in a relative link
 # On the site, what is generated replaces the words between these marks.
 GENERATED = re.compile(r"<!-- generated: (\w+) -->.*?<!-- end -->", re.DOTALL)
 PERCENT = re.compile(r"(<code.*?</code>)|(?<=\d)\s%", re.DOTALL)  # code is matched to be skipped
+SHORT_CODE = re.compile(r"<code>(?=[^<\n]{1,24}</code>)")
 LANGUAGES = {".py": "python", ".toml": "toml", ".yaml": "yaml", ".sh": "sh", "": "docker"}
 
 # The public API by topic. The value is each class's or function's options for mkdocstrings.
@@ -85,8 +86,9 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
 
 
 def on_page_content(content: str, **_: Any) -> str:
-    """Keep each % on its number's line, and unescape the bars in a table's code as GitHub does."""
+    """Prevent line breaks before a % and in short code, and unescape bars in tables like GitHub."""
     content = PERCENT.sub(lambda match: match[1] or "&nbsp;%", content)
+    content = SHORT_CODE.sub('<code class="short">', content)
     return re.sub(r"<td>.*?</td>", lambda cell: cell[0].replace("\\|", "|"), content)
 
 
