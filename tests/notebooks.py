@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 
 def execute(notebook):
     """Run the code cells in order, and replace their outputs. Returns the cells' variables."""
+    plt.switch_backend("agg")  # or `show` would open a window, and wait
     names = {"__name__": "__main__"}
     cells = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
     for count, cell in enumerate(cells, start=1):
