@@ -50,8 +50,8 @@ def to_start(
             starting.append(job.id)
             hold(job)
         else:
-            seconds = job.seconds or _INSTANT
-            calendar.book(calendar.earliest(seconds, job.cores), seconds, job.cores)
+            start = calendar.earliest(job.seconds or math.inf, job.cores)
+            calendar.book(start, job.seconds or _INSTANT, job.cores)
     return starting
 
 

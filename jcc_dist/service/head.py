@@ -22,6 +22,8 @@ OUTAGE_TIMEOUT = 120.0  # without an answer, after which waiting for anything gi
 _START_TIMEOUT = 180.0  # for the queue, on a busy head with many runs
 _POLL = 0.15
 
+_MAX_STARTS = 3  # of the queue; Ray fails one that comes too soon after the last of its name ended
+
 logger = logging.getLogger(__name__)
 
 
@@ -35,7 +37,7 @@ class Head:
     def start_queue(self) -> None:
         """Make sure that the queue is running, and that its board can be read."""
         deadline = time.monotonic() + _START_TIMEOUT
-        has_started_it = False
+        starts = 0
         while time.monotonic() < deadline:
             queue = self.api.job(protocol.QUEUE_NAME)
             if queue and queue["status"] == "RUNNING":
@@ -43,11 +45,11 @@ class Head:
                     self._node = queue["driver_node_id"]
                     return
             elif not queue or queue["status"] != "PENDING":
-                if queue and has_started_it:
+                if queue and starts >= _MAX_STARTS:
                     raise self._crash_of(protocol.QUEUE_NAME, "The cluster's queue did not start")
                 self._node = None
                 self._submit_queue(replacing=queue is not None)
-                has_started_it = True
+                starts += 1
             time.sleep(_POLL)
         raise JccError(f"The queue at {self.api.url} did not start. Look at Ray's dashboard there.")
 
@@ -101,6 +103,7 @@ class Head:
         try:
             if replacing:
                 self.api.delete(protocol.QUEUE_NAME)
+                time.sleep(1)  # for Ray to end the last one's processes
             self.api.submit(protocol.QUEUE_NAME, protocol.QUEUE_COMMAND)
         except JccError:
             if not self.api.job(protocol.QUEUE_NAME):  # or another user has just started it

@@ -32,6 +32,7 @@ from tests.service.support import (
     scratch_of,
     statuses_of,
     supervisor,
+    titled,
     tracing,
     until,
 )
@@ -158,6 +159,16 @@ def test_another_version_is_named(client, monkeypatch):
     monkeypatch.setattr(protocol, "VERSION", "0.0.1")
     with pytest.raises(JccError, match=f"0.0.1.*{version('jcc-dist')}"):
         client.resume([])
+
+
+def test_a_queue_that_has_died_is_started_again(cluster, client):
+    before = client.statuses()
+    processes = supervisor(cluster.shell, "ray").children(recursive=True)
+    (queue,) = titled("python -P -m jcc_dist.head.dispatcher", processes)
+    queue.kill()
+    until(lambda: client.head.api.job(protocol.QUEUE_NAME)["status"] == "FAILED")
+    assert [job.id for job in client.statuses()] == [job.id for job in before]
+    assert client.head.api.job(protocol.QUEUE_NAME)["status"] == "RUNNING"
 
 
 def test_a_driver_with_another_ray_is_told_both_versions(cluster):

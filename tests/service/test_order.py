@@ -17,6 +17,7 @@ def test_a_small_job_passes_only_if_it_delays_nobody():
 
     assert starting(LARGE, Claim("short", 1, 599)) == ["short"]
     assert starting(LARGE, Claim("long", 1, 601), Claim("endless", 1, None)) == []
+    assert starting(LARGE, Claim("endless", 1, None), Claim("short", 1, 599)) == ["short"]
     # This one leaves a core spare, for one job and not for two.
     assert starting(LARGE._replace(cores=3), Claim("a", 1, None), Claim("b", 1, None)) == ["a"]
 
