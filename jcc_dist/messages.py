@@ -2,7 +2,9 @@
 
 import difflib
 import math
+import re
 import reprlib
+import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
@@ -27,6 +29,15 @@ def shown(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 128:
         return "a huge number"
     return reprlib.repr(value)
+
+
+def comment_lines(text: str, width: int) -> list[str]:
+    """Any text as lines of printable ASCII, which cannot end a comment in C or in Python."""
+    text = text.replace("α", "alpha").replace("λ", "lambda")
+    text = text.encode("ascii", "backslashreplace").decode()
+    text = re.sub(r"[^ -~]", " ", text)
+    # A space parts the characters of /* and */, and of C's trigraphs, which begin with ??.
+    return textwrap.wrap(re.sub(r"/(?=\*)|\*(?=/)|\?(?=\?)", r"\g<0> ", text), width)
 
 
 def listed(words: Iterable[str], last: str = "or") -> str:

@@ -11,6 +11,7 @@ from jcc_dist.abstraction.stored import Choices
 from jcc_dist.errors import InputError
 from jcc_dist.jit import compiled
 from jcc_dist.numeric import Array, frozen
+from jcc_dist.result_warnings import warn
 
 MAX_SHIFT = 2**30  # above every budget that fits, so a dearer stage is simply out of budget
 SURELY_FITS = 2**25  # values over states and budgets: 256 MiB in float64
@@ -104,4 +105,4 @@ def check_cost_step(costs: Array, step: float, states: int, horizon: int) -> Non
     )
     if (states + 64) * horizon * paid.max() / fine <= SURELY_FITS:
         raise InputError(f"{fault} Use {fine:.2g} or less.")
-    log.warning("%s A step of %.2g would count it, if memory allows.", fault, fine)
+    warn(log, "%s A step of %.2g would count it, if memory allows.", fault, fine)

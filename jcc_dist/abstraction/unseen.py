@@ -12,6 +12,7 @@ from jcc_dist.abstraction.cells import Cells, Scenery
 from jcc_dist.abstraction.grid import TooCoarseError
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.continuous.shapes import changes
+from jcc_dist.result_warnings import warn
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,8 @@ def warn_of_unseen_regions(problem: ContinuousProblem, cells: Cells) -> None:
     seen = automaton.regions_in(np.bitwise_or.reduce(automaton.letters[cells.letter]))
     for name in automaton.regions:
         if name not in seen:
-            log.warning(
+            warn(
+                log,
                 "The grid does not see the region %s: it is much smaller than a cell, or lies in "
                 "the unsafe set or out of bounds. If it matters, enlarge it or make grid.cell "
                 "smaller.",

@@ -74,9 +74,23 @@ def print_statistics(sections: Mapping[str, Mapping[str, Any] | None]) -> None:
         [label, *(section[key] for section in present.values())]
         for key, label in _STATISTIC_LABELS.items()
     ]
-    print_table(["", *present], rows)
-    if simulated := present.get("simulated"):
+    headings = ["", *present]
+    simulated = present.get("simulated", {})
+    intervals = [_interval(simulated, key) for key in _STATISTIC_LABELS]
+    if any(intervals):  # runs of formats 1 and 2 have none
+        headings.append("interval")
+        rows = [[*row, interval] for row, interval in zip(rows, intervals, strict=True)]
+    print_table(headings, rows)
+    if simulated:
         _print_evidence(simulated)
+
+
+def _interval(simulated: Mapping[str, Any], key: str) -> str:
+    """A simulated cost's confidence interval, or nothing if it has none."""
+    ends = simulated.get(f"{key}_low"), simulated.get(f"{key}_high")
+    if not key.startswith("cost") or None in ends:
+        return ""
+    return " to ".join(map(_cell_text, ends))
 
 
 def _print_evidence(simulated: Mapping[str, Any]) -> None:
@@ -144,7 +158,14 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
     forms = {"lambda": "λ {:.5g}", "value": "value {:.6g}", "gap": "gap {:.2g}"}
     keys = [] if refined else [key for key in forms if summary[key] is not None]
     figures = [forms[key].format(summary[key]) for key in keys]
-    say("  " + ", ".join([*figures, f"{summary['seconds']['total']:.1f} s\n"]))
+    say("  " + ", ".join([*figures, f"{summary['seconds']['total']:.1f} s"]))
+    if "gap" in keys:
+        say(
+            "  The gap is the grid's own. Unless the system is a table, a finer grid may do better."
+        )
+    say()
+    for warning in summary.get("warnings", ()):
+        say(f"Warning: {warning}\n", "yellow")
     say(f"Stored in {relative_path(summary['run'])}")
     uri = summary["mlflow_tracking_uri"]
     if uri.startswith("sqlite"):

@@ -1,8 +1,7 @@
 """Export a policy as C, and write it only once the compiled code has passed its own test of α."""
 
 import math
-import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +14,17 @@ from jcc_dist.embedded.compiled import Compiled, compiler
 from jcc_dist.embedded.laws.law import Law
 from jcc_dist.embedded.program import name_for
 from jcc_dist.errors import InputError, UnreachableError
-from jcc_dist.messages import rounded_down, shown
+from jcc_dist.messages import comment_lines, rounded_down, shown
 from jcc_dist.new_files import check_absent, write_new_files
 from jcc_dist.policy.confidence import lower_bound
 from jcc_dist.policy.controller import Policy
+from jcc_dist.policy.export import COMMENT_WIDTH
 from jcc_dist.problem.build import Problem
 from jcc_dist.problem.tables.problem import TableProblem
 
 # Each is a seed and a stream. The solver and `Run.simulate` use other streams, whatever their seed.
 CHOOSING_SEED = (0, 2000)
 CERTIFYING_SEED = (0, 2001)
-COMMENT_WIDTH = 90
 
 
 def size_in_bytes(size: object) -> int:
@@ -53,10 +52,11 @@ def export_c(
     demand: Demand,
     original: Mapping[str, Any],
     max_size: int | None = None,
+    warnings: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Write the C file and its header, and return what `jcc export --json` prints.
 
-    `original` is the `simulated` section of the run's summary.
+    `original` is the `simulated` section of the run's summary, and `warnings` are the run's.
     """
     _check_testable(problem, demand)
     chooser = Chooser(path, policy, problem, demand)
@@ -77,7 +77,7 @@ def export_c(
         "original": {"bytes": _bytes_of(policy), "simulated": dict(original)},
         "notes": report.notes(demand, verdict, law.shrinking, original),
     }
-    header = program.header(_comment(result))
+    header = program.header(_comment(result, warnings))
     write_new_files({path: program.source.encode(), program.header_path: header.encode()})
     return result
 
@@ -127,9 +127,11 @@ def _bytes_of(policy: Policy) -> int:
     return sum(math.prod(each.shape) * each.dtype.itemsize for each in policy.arrays.values())
 
 
-def _comment(result: Mapping[str, Any]) -> list[str]:
-    """The lines that the header has about the certificate."""
+def _comment(result: Mapping[str, Any], warnings: Sequence[str]) -> list[str]:
+    """The lines that the header has about the certificate, and the run's warnings."""
     rows = [f"    {label:<30}{run:>14}{c:>14}" for label, run, c in report.comparison(result)]
     scope = "The figures hold for the system as it is modelled, from the job's start."
-    text = " ".join([*result["notes"], scope]).replace("α", "alpha")  # for any compiler and editor
-    return [*textwrap.wrap(text, COMMENT_WIDTH), "", *rows]
+    lines = [*comment_lines(" ".join([*result["notes"], scope]), COMMENT_WIDTH), "", *rows]
+    for warning in warnings:
+        lines += ["", *comment_lines(f"Warning: {warning}", COMMENT_WIDTH)]
+    return lines

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from jcc_dist.errors import InputError
 from jcc_dist.messages import nearest
+from jcc_dist.result_warnings import warn
 
 MB = 1_000_000
 _BYTE_ORDER_MARKS = {
@@ -106,7 +107,8 @@ def _from_code_page(data: bytes, error: UnicodeDecodeError, path: Path) -> str:
     if error.encoding == "utf-8" and b"\0" not in data and data.decode(errors="ignore").isascii():
         text = data.decode("cp1252", errors="replace")
         if "\ufffd" not in text:
-            log.warning(
+            warn(
+                log,
                 "%s is not UTF-8, so it was read as Windows-1252. If the letter %s in line %d "
                 "is wrong, save the file as UTF-8.",
                 path,

@@ -23,12 +23,20 @@ class Changes:
     values: dict[str, Any] = field(default_factory=dict, compare=False)
 
 
+@dataclass(frozen=True)
+class Reading:
+    """The warnings that were logged while a job's file was read. They are no part of the job."""
+
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+
+
 class Job(Sections):
     """A problem and how to solve it. Each argument is a section of the job file, as a dict."""
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _file: Path | None = PrivateAttr(None)  # as the user named it, for messages
     _changes: Changes = PrivateAttr(default_factory=Changes)
+    _reading: Reading = PrivateAttr(default_factory=Reading)
 
     def __init__(self, /, **sections: Any) -> None:
         try:
@@ -62,6 +70,11 @@ def file_of(job: Job) -> Path | None:
 def changes_of(job: Job) -> dict[str, Any]:
     """The values that --set and with_changes have set, by dotted key."""
     return job._changes.values
+
+
+def warnings_of(job: Job) -> tuple[str, ...]:
+    """The warnings about the job's file, with which those of its run begin."""
+    return job._reading.warnings
 
 
 def objective_of(job: Job) -> Objective:

@@ -9,9 +9,10 @@ from typing import Any
 
 from jcc_dist.errors import InputError
 from jcc_dist.job.files import MB, read_text
-from jcc_dist.job.job import Changes, Job, changes_of
+from jcc_dist.job.job import Changes, Job, Reading, changes_of
 from jcc_dist.job.serialize import MAX_NESTING, key_path, serialized
 from jcc_dist.messages import check_argument, naming_source, shown
+from jcc_dist.result_warnings import collecting
 
 MAX_BYTES = 4 * MB
 # Setting one of these keys removes the other.
@@ -40,7 +41,7 @@ def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
     """The job in a TOML file, changed by the values of --set, like "problem.alpha=0.9"."""
     path = Path(path)
     changes = [_parse_override(override) for override in overrides]
-    with naming_source(path):
+    with naming_source(path), collecting() as warnings:
         sections = {"name": path.stem, **serialized(_parse(read_text(path, MAX_BYTES)))}
     with naming_source(f"{path} with --set" if changes else path):
         applied = dict(_change(sections, key, value) for key, value in changes)
@@ -48,6 +49,7 @@ def load_overridden(path: str | Path, overrides: Sequence[str]) -> Job:
     job._folder = path.absolute().parent.resolve()
     job._file = path
     job._changes = Changes(applied)
+    job._reading = Reading(tuple(warnings))
     return job
 
 
@@ -62,6 +64,7 @@ def with_changes(job: Job, changes: Mapping[str, Any]) -> Job:
     changed._folder = job._folder
     changed._file = job._file
     changed._changes = Changes(changes_of(job) | applied)
+    changed._reading = job._reading
     return changed
 
 

@@ -14,6 +14,7 @@ from jcc_dist.pipeline.session import Session
 from jcc_dist.policy.sensitivity import losses
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.continuous.system import input_ranges
+from jcc_dist.result_warnings import warn
 from jcc_dist.search.members import members_of, policy_of
 from jcc_dist.search.mixture import Mixture
 
@@ -26,13 +27,13 @@ def warn_of_grid(prepared: Prepared) -> None:
     """Log a warning if the cells are too large for the system's noise or moves."""
     if isinstance(prepared, PreparedGrid):
         for warning in advice.before_solving(prepared.resolution):
-            log.warning("%s", warning)
+            warn(log, warning)
 
 
 def warn_of_result(session: Session, mixture: Mixture, episodes: Episodes) -> None:
     """Log a warning for each sign that a better policy exists."""
     for warning in _warnings(session, mixture, episodes):
-        log.warning("%s", warning)
+        warn(log, warning)
 
 
 def _warnings(session: Session, mixture: Mixture, episodes: Episodes) -> Iterator[str]:

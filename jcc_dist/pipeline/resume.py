@@ -6,6 +6,7 @@ from jcc_dist.engine.base import Progress, silent
 from jcc_dist.engine.plan import NOTHING_STATED
 from jcc_dist.pipeline.solvers import SOLVERS
 from jcc_dist.pipeline.solvers.solver import Options
+from jcc_dist.result_warnings import collecting
 from jcc_dist.runs.catalog import find_run, read_header, read_summary
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import FAILURE, FORMAT, HEADER, SUMMARY
@@ -31,7 +32,13 @@ def finish(folder: Folder, ray: str | None, progress: Progress) -> None:
     header = read_header(folder)
     solver = SOLVERS[header["solver"]]
     options = Options(ray, NOTHING_STATED, progress)
-    with stored_job(folder) as job, solver.prepare(job, options, earlier=header) as work:
+    with (
+        collecting() as early,
+        stored_job(folder) as job,
+        solver.prepare(job, options, earlier=header) as work,
+    ):
+        # The first attempt's stand, as it read the user's own files and chose the grid.
+        early[:] = header.setdefault("early_warnings", early)
         folder.write_json(HEADER, {**header, **work.header, "format": FORMAT})
         work.do(folder)
     solver.check_result(read_summary(folder))

@@ -4,9 +4,10 @@ from pathlib import Path
 
 from jcc_dist.engine.base import Progress, silent
 from jcc_dist.engine.plan import NOTHING_STATED, Counts
-from jcc_dist.job.job import Job
+from jcc_dist.job.job import Job, warnings_of
 from jcc_dist.pipeline.solvers import solver_for
 from jcc_dist.pipeline.solvers.solver import Options
+from jcc_dist.result_warnings import collecting
 from jcc_dist.runs.claim import check_empty
 from jcc_dist.runs.run import Run
 from jcc_dist.runs.writing import creating, new_folder
@@ -25,8 +26,9 @@ def solve_job(
     folder = new_folder(job.name, out)
     check_empty(folder)
     with (
+        collecting(warnings_of(job)) as early,
         solver.prepare(job, Options(ray, stated, progress), earlier=None) as work,
-        creating(folder, job, {"solver": solver.name, **work.header}),
+        creating(folder, job, {"solver": solver.name, "early_warnings": early, **work.header}),
     ):
         work.do(folder)
     run = Run(folder, job)

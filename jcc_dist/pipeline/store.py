@@ -9,6 +9,7 @@ from jcc_dist.job.job import Job, alpha_of, guarantee_of
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.build import Problem
 from jcc_dist.problem.tables.problem import TableProblem
+from jcc_dist.result_warnings import collected
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.writing import complete, write_trajectories
 from jcc_dist.threads import PROCESS_SETTINGS
@@ -54,7 +55,10 @@ def conclude(
     seconds: Mapping[str, float | None],
     began: float,
 ) -> None:
-    """Write the summary, which completes the run. `began` is its start by `time.monotonic`."""
+    """Write the summary, which completes the run. `began` is its start by `time.monotonic`.
+
+    The warnings among the `results` are those of the delivered policy's episodes.
+    """
     run_id, uri = tracker.identity()
     summary = {
         "run": folder.url,
@@ -65,6 +69,7 @@ def conclude(
         "guarantee": guarantee_of(job),
         "refined": False,
         **results,
+        "warnings": [*collected(), *results["warnings"]],
         "seconds": {**seconds, "total": time.monotonic() - began},
     }
     complete(folder, summary)

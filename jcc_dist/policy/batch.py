@@ -39,6 +39,7 @@ class Batch:
         self.failed = np.zeros(len(x), bool)
         self.safe = np.zeros(len(x), bool)
         self.done = np.zeros(len(x), bool)
+        self.warning: str | None = None  # of the first input that the system has forbidden
         self._progress = np.full(len(x), BEGIN)
         self._judge(np.arange(len(x)), self.x, problem.event_at(self.x), k=0)
 
@@ -72,12 +73,18 @@ class Batch:
             assert isinstance(problem, ContinuousProblem), "a table has no w"
             w = self._sequences[scenario][rows // len(self._scenarios), k]
             x, events, paid = problem.transition_under(self.states(rows), u, k, w)
+        if isinstance(problem, ContinuousProblem) and problem.defines("allowed"):
+            self._note_forbidden(problem, rows[events == UNSAFE], u[events == UNSAFE])
         # One axis at a time, because NumPy is slow along short rows.
         for kept, new in zip(np.atleast_2d(self.x.T), np.atleast_2d(x.T), strict=True):
             kept[rows] = new
         self.cost[rows] += paid
         self._judge(rows, x, np.where(self.failed[rows], UNSAFE, events), k + 1)
         return paid
+
+    def _note_forbidden(self, problem: ContinuousProblem, rows: Array, u: Array) -> None:
+        """Keep a warning if any of these episodes has just failed because of its input."""
+        self.warning = self.warning or problem.forbidden_choice(self.states(rows), u)
 
     def _judge(self, rows: Array, x: Array, events: Array, k: int) -> None:
         """Apply the rules to episodes that have come to the states x at step k."""

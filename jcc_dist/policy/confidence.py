@@ -1,4 +1,4 @@
-"""Clopper–Pearson (exact binomial) bounds, and the statistics of simulated episodes.
+"""The statistics of simulated episodes, with Clopper–Pearson (exact binomial) bounds on safety.
 
 A bound's *risk* is the chance that it is wrong, which is 1 − confidence.
 """
@@ -8,12 +8,13 @@ import math
 from bisect import bisect
 from typing import Any
 
-from scipy.special import betaincinv
+from scipy.special import betaincinv, stdtrit
 
 from jcc_dist.numeric import Array
 from jcc_dist.policy.simulation import Episodes
 
 BISECTIONS = 40  # which find a rate to within 1e-12
+MIN_SAMPLES = 30  # the mean of fewer is too far from normal to be given an interval
 
 
 def lower_bound(successes: float, trials: int, risk: float) -> float:
@@ -69,6 +70,28 @@ def failures_allowed(alpha: float, trials: int, risk: float) -> int:
     return bisect(range(trials + 1), False, key=too_many) - 1
 
 
+def mean_interval(samples: Array, risk: float) -> tuple[float, float] | tuple[None, None]:
+    """An approximate interval for the true mean, of which each end has half the risk.
+
+    It is Student's, mean ± t·s/√n. Costs are often skewed, and then that falls short on the side
+    of the long tail. So that side gains the Cornish–Fisher term, γ·(2t² + 1)/(6√n) standard errors
+    for a skewness γ. No interval can allow for a cost so rare that no sample has it.
+    """
+    count = len(samples)
+    if count < MIN_SAMPLES:
+        return None, None
+    mean = float(samples.mean())
+    deviation = float(samples.std(ddof=1))
+    if not deviation:
+        return mean, mean
+    scores = (samples - mean) / deviation
+    skewness = float((scores * scores * scores).mean())
+    t = -float(stdtrit(count - 1, risk / 2))
+    shift = skewness * (2 * t**2 + 1) / (6 * math.sqrt(count))
+    error = deviation / math.sqrt(count)
+    return mean - (t + max(-shift, 0)) * error, mean + (t + max(shift, 0)) * error
+
+
 def statistics(episodes: Episodes, risk: float) -> dict[str, Any]:
     """The summary's `simulated` section. Each bound on safety is one-sided.
 
@@ -100,23 +123,25 @@ def _of_scenario(
         episodes.by_scenario(values)[:, scenario]
         for values in (episodes.safe, episodes.accepted, episodes.cost)
     )
-
-    def mean_cost(chosen: Array) -> float | None:
-        return float(cost[chosen].mean()) if chosen.any() else None
-
+    costs = {
+        "cost_accepted": cost[accepted],
+        "cost_safe": cost[safe],
+        "cost_unsafe": cost[~safe],
+        "cost_all": cost,
+    }
     count = len(safe)
     successes = int(safe.sum())
     low = lower_bound(successes, count, risk_low)
     if episodes.replayed is not None and episodes.replayed.alpha is not None:
         low = episodes.replayed.alpha
-    return {
+    figures = {
         "safety": successes / count,
         "accepted": float(accepted.mean()),
-        "cost_accepted": mean_cost(accepted),
-        "cost_safe": mean_cost(safe),
-        "cost_unsafe": mean_cost(~safe),
-        "cost_all": float(cost.mean()),
+        **{key: float(paid.mean()) if len(paid) else None for key, paid in costs.items()},
         "episodes": count,
         "safety_low": low,
         "safety_high": upper_bound(successes, count, risk_high),
     }
+    for key, paid in costs.items():
+        figures[f"{key}_low"], figures[f"{key}_high"] = mean_interval(paid, risk_low)
+    return figures

@@ -4,13 +4,13 @@ import base64
 import importlib
 import inspect
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from jcc_dist.errors import InputError
-from jcc_dist.messages import listed
+from jcc_dist.messages import comment_lines, listed
 from jcc_dist.new_files import write_new_files
 from jcc_dist.numeric import to_npz
 from jcc_dist.policy import controller
@@ -25,9 +25,10 @@ HEADING = '''"""A controller exported by jcc-dist. It needs NumPy alone.
     u = controller.act(x)   # at each step
 """
 
-import base64
+{warnings}import base64
 import io
 '''
+COMMENT_WIDTH = 90
 _NAMES = ("state_names", "input_names")
 LOADER = '''
 
@@ -42,11 +43,14 @@ ARRAYS = """
 '''
 
 
-def export(stored: Exportable, path: Path) -> None:
-    """Write a new file, whole or not at all. Its ending chooses the format."""
+def export(stored: Exportable, path: Path, warnings: Sequence[str] = ()) -> None:
+    """Write a new file, whole or not at all. Its ending chooses the format.
+
+    A module begins with the run's `warnings`. The other formats have no place for them.
+    """
     policy = stored.trimmed()  # without the budgets that no episode can have
     forms: dict[str, Callable[[Any], bytes]] = {
-        ".py": _as_module,
+        ".py": lambda policy: _as_module(policy, warnings),
         ".npz": lambda policy: to_npz(policy.arrays),
     }
     if "states" in policy.arrays:  # only a table has named states, which rules in a CSV need
@@ -59,7 +63,7 @@ def export(stored: Exportable, path: Path) -> None:
     write_new_files({path: forms[path.suffix.lower()](policy)})
 
 
-def _as_module(policy: Policy) -> bytes:
+def _as_module(policy: Policy, warnings: Sequence[str]) -> bytes:
     """A Python module: the source of the controller's own modules, and then the arrays.
 
     Each of those modules begins with a docstring, and imports from this package on single lines.
@@ -75,7 +79,9 @@ def _as_module(policy: Policy) -> bytes:
         if key in policy.arrays
     ]
     data = base64.encodebytes(to_npz(policy.arrays)).decode()
-    return "".join([HEADING, *code, LOADER.format(kind=type(policy).__name__, data=data)]).encode()
+    lines = [line for each in warnings for line in comment_lines(f"Warning: {each}", COMMENT_WIDTH)]
+    heading = HEADING.format(warnings="".join(f"# {line}\n" for line in lines))
+    return "".join([heading, *code, LOADER.format(kind=type(policy).__name__, data=data)]).encode()
 
 
 def _with_imports(modules: Iterable[ModuleType | None]) -> list[ModuleType]:

@@ -46,6 +46,7 @@ class Episodes:
     states: Array  # (recorded, most steps + 1, ...) of the first episodes; valid up to `steps`
     scenarios: Sequence[Mapping[str, Any]] = ()  # the parameters of each, if the job has any
     replayed: Replayed | None = None
+    warnings: tuple[str, ...] = ()  # of what the controller did in them
 
     @property
     def count(self) -> int:
@@ -146,12 +147,13 @@ def simulate_blocks(
 
 
 def joined(parts: Sequence[Episodes]) -> Episodes:
-    """The episodes of all parts, with the recorded states of the first."""
+    """The episodes of all parts, with the first's recorded states and the earliest warnings."""
     names = "safe", "accepted", "cost", "spent", "member", "steps"
     whole: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in names
     }
-    return replace(parts[0], **whole)
+    warnings = next((part.warnings for part in parts if part.warnings), ())
+    return replace(parts[0], **whole, warnings=warnings)
 
 
 class _Rollout:
@@ -223,4 +225,5 @@ class _Rollout:
             steps=self.steps,
             states=np.stack(self.states, axis=1),
             scenarios=[each.parameters for each in scenarios],
+            warnings=(batch.warning,) if batch.warning else (),
         )

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from jcc_dist.errors import InputError
 from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
+from jcc_dist.result_warnings import warn
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_ROWS = 100
@@ -71,7 +72,7 @@ def warn_of_skipped(path: object, above: list[list[str]]) -> None:
     last = " ".join(above[-1]) if above else ""
     words = unicodedata.normalize("NFKC", last).split()  # full-width digits become plain ones
     if any(is_number(word.strip("$€£~")) for word in words) and not last.startswith("#"):
-        log.warning("%s: row %d, %s, was taken as the header.", path, len(above), shown(last))
+        warn(log, "%s: row %d, %s, was taken as the header.", path, len(above), shown(last))
 
 
 def read_sheet(

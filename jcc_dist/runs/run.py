@@ -101,7 +101,7 @@ class Run:
             raise InputError(f"{file}: only C can be made to fit a size. Use the ending .c.")
         # Programs read the arrays as a table of actions, so they never hold a refined policy.
         if path.suffix.lower() != ".npz":
-            export(self._policy, path)
+            export(self._policy, path, self._warnings)
         elif self._folder.exists(CONTROLLER):
             export(self._unrefined, path)
         else:
@@ -122,7 +122,13 @@ class Run:
             demand = Demand(alpha_of(job), job.simulation.episodes, job.simulation.confidence)
             # Measured sequences have chosen the policy, so they cannot certify it again.
             problem = build_problem(with_changes(job, {"simulation.replay": None}))
-            return export_c(path, self._policy, problem, demand, self.summary["simulated"], size)
+            original = self.summary["simulated"]
+            return export_c(path, self._policy, problem, demand, original, size, self._warnings)
+
+    @property
+    def _warnings(self) -> list[str]:
+        """The summary's warnings. Runs of formats 1 and 2 kept none."""
+        return list(self.summary.get("warnings", ()))
 
     @contextmanager
     def _original_job(self) -> Iterator[Job]:

@@ -10,6 +10,7 @@ import logging
 import math
 from collections.abc import Sequence
 
+from jcc_dist.result_warnings import warn
 from jcc_dist.search.mixture import Answer, Candidate
 from jcc_dist.search.policy_set import PolicySet
 from jcc_dist.search.rounds import Rule, lambdas_between
@@ -55,7 +56,7 @@ class Tangents(Rule):
         if self._is_optimal(answer) or solved:
             return []
         if rounds >= MAX_ROUNDS:
-            log.warning("The search stopped after %d rounds, at a gap of %g.", rounds, answer.gap)
+            warn(log, "The search stopped after %d rounds, at a gap of %g.", rounds, answer.gap)
             return []
         high = neighbours[-1] if neighbours[-1] > crossing else GROWTH * crossing
         return [crossing, *lambdas_between(neighbours[0], high, self.policies.breadth - 1)]

@@ -167,9 +167,9 @@ def test_the_command_prints_the_size_and_the_certificate(tmp_path):
     result = jcc_json("export", GRID, "2 way-robot.c", "--max-size", "4KiB", cwd=tmp_path)
     summary = jcc.load_run(GRID).summary
     assert result["bytes"] <= 4096
-    assert result["simulated"].keys() == summary["simulated"].keys()
     assert result["simulated"]["safety_low"] >= summary["alpha"]
-    assert result["simulated"] == pytest.approx(summary["simulated"], rel=0.03)
+    as_in_the_run = {key: result["simulated"][key] for key in summary["simulated"]}
+    assert as_in_the_run == pytest.approx(summary["simulated"], rel=0.03)
     assert result["simulated"]["safety"] != summary["simulated"]["safety"]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["2 way-robot.c", "2 way-robot.h"]
     assert "controller_2_way_robot_act(" in (tmp_path / "2 way-robot.h").read_text()

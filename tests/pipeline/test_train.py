@@ -16,6 +16,7 @@ def test_seeds_learn_as_ray_tasks_and_the_best_is_certified():
     summary, folder = run.summary, Path(run.summary["run"])
     assert summary["simulated"]["safety_low"] >= summary["alpha"]
     assert (summary["guarantee"], summary["grid"], summary["value"]) == ("simulated", None, None)
+    assert summary["warnings"] == []
     assert run.simulate()["safety"] == pytest.approx(summary["simulated"]["safety"], abs=0.02)
     assert set(pq.read_table(folder / "history.parquet")["seed"].to_pylist()) == {0, 1}
     assert len(list((folder / "figures").iterdir())) == 4

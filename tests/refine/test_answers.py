@@ -176,8 +176,10 @@ def test_a_system_that_only_the_uniform_grid_can_ask_keeps_its_policy(caplog):
     problem = {"goal": "reach-avoid", "alpha": 0.8, "horizon": 3, "start": [0.0]}
     world = {"bounds": [[-1, 3]], "target": [{"box": [[1, 3]]}]}
     job = jcc.Job(problem=problem, system={"model": Valve()}, world=world)
-    assert not jcc.solve(job).summary["refined"]
+    summary = jcc.solve(job).summary
+    assert not summary["refined"]
     assert "refinement failed: Valve.cost returned nan" in caplog.text
+    assert "refinement failed" in summary["warnings"][-1]
 
 
 def test_the_uniform_policy_is_kept_where_refinement_cannot_beat_it():

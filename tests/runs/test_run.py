@@ -56,10 +56,11 @@ def test_the_summary_has_every_promised_key(slit):
     summary = slit.summary
     assert " ".join(summary) == (
         "run mlflow_run_id mlflow_tracking_uri objective alpha guarantee refined lambda value gap "
-        "grid simulated proved uniform seconds"
+        "grid simulated proved uniform warnings seconds"
     )
     assert set(summary["grid"]) == STATISTICS
-    assert set(summary["simulated"]) == STATISTICS | {"episodes", "safety_low", "safety_high"}
+    bounds = {f"{key}_{end}" for key in STATISTICS - {"accepted"} for end in ("low", "high")}
+    assert set(summary["simulated"]) == STATISTICS | bounds | {"episodes"}
     assert set(summary["seconds"]) == {"abstraction", "solve", "simulation", "total"}
     assert (summary["guarantee"], summary["alpha"]) == ("simulated", 0.6)
     assert jcc_json("show", Path(summary["run"]).name) == summary

@@ -119,7 +119,7 @@ def mid_sweep(run, driver=None):
 def assert_same_result(summary, reference):
     import xarray
 
-    for key in ("value", "lambda", "gap", "grid", "simulated"):
+    for key in ("value", "lambda", "gap", "grid", "simulated", "warnings"):
         assert summary[key] == reference[key]
     found, expected = (xarray.open_zarr(f"{s['run']}/solution.zarr") for s in (summary, reference))
     for name in ("value", "policy"):

@@ -149,4 +149,5 @@ def stored(
         "simulated": simulated,
         "proved": proved and proved.statistics(),
         "uniform": {"simulated": simulated},
+        "warnings": episodes.warnings,
     }

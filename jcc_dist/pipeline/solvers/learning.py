@@ -123,6 +123,7 @@ def _train(
             **dict.fromkeys(["value", "gap", "grid", "uniform"]),
             "simulated": simulated,
             "proved": None,
+            "warnings": episodes.warnings,
         }
         conclude(folder, job, tracker, results, seconds._asdict(), began)
 

@@ -37,6 +37,7 @@ from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.refine.certificate import Candidates, Certified, shared
 from jcc_dist.refine.crew import Crew, CrewPlanner
 from jcc_dist.refine.rounds import Refinement
+from jcc_dist.result_warnings import warn
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import WORK
 from jcc_dist.runs.writing import RECORDED_EPISODES
@@ -138,11 +139,12 @@ class _Refining:
             except InputError as error:  # a system may be defined on the grid's actions alone
                 if not coarse.results or job.grid.refine is True:
                     raise
-                log.warning("The uniform grid's policy is kept, as refinement failed: %s", error)
+                warn(log, "The uniform grid's policy is kept, as refinement failed: %s", error)
                 refined = None
             results: dict[str, Any] = dict(coarse.results or _NO_UNIFORM)
             if refined:
                 results["simulated"] = statistics(refined.episodes, refined.risk)
+                results["warnings"] = refined.episodes.warnings
                 results["refined"] = True
                 if not coarse.results:
                     results["lambda"] = refined.lam

@@ -12,6 +12,7 @@ from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.calls import STIFFNESS_ADVICE, CheckedSystem
 from jcc_dist.problem.continuous.integration import CALLS_PER_SUBSTEP, TooStiffError
 from jcc_dist.problem.continuous.system import System, derivative_of
+from jcc_dist.result_warnings import warn
 
 # The mean number of substeps that are tried for one move. Everything takes longer in proportion.
 SLOW_SUBSTEPS = 20
@@ -62,7 +63,8 @@ def pace_of(system: CheckedSystem, x: Array, u: Array, w: Array) -> Pace:
     if substeps > MAX_SUBSTEPS:
         raise InputError(f"{system.name}.derivative is too stiff: {need}. {STIFFNESS_ADVICE}")
     if substeps > SLOW_SUBSTEPS:
-        log.warning(
+        warn(
+            log,
             "%s.derivative is stiff or jumps: %s, so solving is slow. %s",
             system.name,
             need,

@@ -19,6 +19,7 @@ from jcc_dist.problem.continuous.disturbances.resampled import Resampled
 from jcc_dist.problem.continuous.generators import Draw, RecordingGenerator
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.continuous.snapshots import changed_by
+from jcc_dist.result_warnings import warn
 
 CALLS = 512
 ROWS = 128  # in each of those calls
@@ -64,13 +65,15 @@ def with_independent_noise(
                 raise InputError(f"{name}{f' at step {k}' if k else ''} {fault.message}")
             resampled = True
     if resampled:
-        log.warning(
+        warn(
+            log,
             "The rows of %s are not independent, so simulation draws them at random from those "
             "of one long call, and its figures hold for that sample.",
             name,
         )
     elif not repeatable:
-        log.warning(
+        warn(
+            log,
             "%s draws from another generator than rng, so its runs cannot be repeated or resumed "
             "exactly. Draw from rng; SciPy's distributions take it as random_state=rng.",
             name,

@@ -17,6 +17,7 @@ from jcc_dist.job.files import MB, beside, read_bytes, read_text
 from jcc_dist.messages import naming_source, nearest, shown, suggestion
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.raster import Raster
+from jcc_dist.result_warnings import warn
 from jcc_dist.threads import PROCESS_SETTINGS
 
 # Limits far above any real map, so that a wrong file is refused before it fills the memory.
@@ -144,7 +145,8 @@ def _disputed(file: MapFile, free: Array, shade: Array, alpha: Array) -> Array:
     """The free pixels that older map servers block, as they average alpha in with the colours."""
     disputed = free & ~_is_free(file, (3 * shade + alpha) / 4)
     if disputed.any():
-        log.warning(
+        warn(
+            log,
             "%s has an alpha channel, with which versions of ROS disagree on %d pixels. "
             "They count as unsafe: save the image without alpha to free them.",
             file.image.name,
@@ -155,7 +157,8 @@ def _disputed(file: MapFile, free: Array, shade: Array, alpha: Array) -> Array:
 
 def _warn_of_unknown(file: MapFile, unknown_but_free: Array) -> None:
     if unknown_but_free.any():
-        log.warning(
+        warn(
+            log,
             "%s has %d pixels of the grey that usually means unknown, but with free_thresh "
             "%g they are free, as in ROS. Lower it to 0.196 to make them unsafe.",
             file.image.name,
@@ -173,7 +176,7 @@ def _image_path(path: Path, name: str) -> Path:
     moved = beside(path.parent, PureWindowsPath(name).name)
     if os.access(stated, os.F_OK) or not os.access(moved, os.F_OK):
         return stated
-    log.warning("%s names the image %s, which is not there. Using %s.", path.name, name, moved)
+    warn(log, "%s names the image %s, which is not there. Using %s.", path.name, name, moved)
     return moved
 
 
@@ -228,11 +231,11 @@ def _origin(path: Path, entries: Any) -> tuple[float, float, float]:
     if not isinstance(entries, list) or len(entries) != 3:
         raise InputError(f"origin must be [x, y, yaw] with decimal points, not {shown(entries)}.")
     if re.fullmatch(r"[-+]?\.?nan(\(ind\))?", entries[2], re.IGNORECASE):
-        log.warning("%s gives the yaw as %s. It is taken as 0.", path.name, entries[2])
+        warn(log, "%s gives the yaw as %s. It is taken as 0.", path.name, entries[2])
         entries = [*entries[:2], "0"]
     x, y, yaw = (_number("origin", entry) for entry in entries)
     if abs(yaw) > 2.001 * math.pi:
-        log.warning("%s gives the yaw as %g, which is read as radians.", path.name, yaw)
+        warn(log, "%s gives the yaw as %g, which is read as radians.", path.name, yaw)
     return x, y, yaw
 
 

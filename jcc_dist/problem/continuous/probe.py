@@ -27,6 +27,7 @@ from jcc_dist.problem.continuous.system import (
     short_array,
 )
 from jcc_dist.problem.specification import UNSAFE
+from jcc_dist.result_warnings import warn
 
 STATES = 2003  # a prime, so that no transposed answer has the right shape by chance
 MAX_STEPS = 200  # that are tried, of a system that changes with the step
@@ -97,7 +98,8 @@ def probed(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
     if len(widths) > 1:
         raise InputError(f"{name}.noise must return the same number of columns at every step.")
     if rows_differ:
-        log.warning(
+        warn(
+            log,
             "%s.step gives a state a slightly different answer alone than in a batch, as an "
             "adaptive ODE solver does. Results hold only to within that difference. Define "
             "derivative and period in place of step, and each row is integrated by itself.",

@@ -238,18 +238,23 @@ class ContinuousProblem:
         forbidden = ~self.allowed(x, u)
         return forbidden if forbidden.any() else None
 
-    def _warn_if_forbidden(self, x: Array, u: Array) -> None:
-        """Warn of the first forbidden input that a controller chooses, and of no later one."""
+    def forbidden_choice(self, x: Array, u: Array) -> str | None:
+        """A warning of the first of a controller's inputs that is forbidden, if any is."""
         forbidden = self._forbidden(x, u)
-        if forbidden is None or "forbidden" in self._warned:
-            return
-        self._warned.add("forbidden")
-        log.warning(
-            "%s.allowed forbids the controller's choice%s. Such episodes count as failed. "
-            "A finer grid, or an action that is allowed everywhere, makes them rarer.",
-            self._checked.name,
-            self._checked.where(int(forbidden.argmax()), (x, u), self.k),
+        if forbidden is None:
+            return None
+        where = self._checked.where(int(forbidden.argmax()), (x, u), self.k)
+        return (
+            f"{self._checked.name}.allowed forbids the controller's choice{where}. Such episodes "
+            "count as failed. A finer grid, or an action that is allowed everywhere, makes them "
+            "rarer."
         )
+
+    def _warn_if_forbidden(self, x: Array, u: Array) -> None:
+        """Log the first forbidden input that any controller chooses, and no later one."""
+        if "forbidden" not in self._warned and (warning := self.forbidden_choice(x, u)):
+            self._warned.add("forbidden")
+            log.warning(warning)
 
     def _step(self, x: Array, u: Array, w: Array, forbidden: Array | None) -> Array:
         if self.scenarios:

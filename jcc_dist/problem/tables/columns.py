@@ -14,6 +14,7 @@ from jcc_dist.messages import listed, nearest, shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem.tables.names import unify_spellings, warn_of_lookalikes
 from jcc_dist.problem.tables.transitions import TransitionRows
+from jcc_dist.result_warnings import warn
 
 NAME_COLUMNS = ["state", "action", "next_state"]
 NUMBER_COLUMNS = ["probability", "cost"]
@@ -72,7 +73,8 @@ def _check_costs_are_left_out(other_headings: Sequence[str]) -> None:
                 "remove it, and every cost is 0."
             )
     if other_headings:
-        log.warning(
+        warn(
+            log,
             "The table has no column cost, so every cost is 0. If %s holds the costs, rename it.",
             listed(map(shown, other_headings[:6])),
         )

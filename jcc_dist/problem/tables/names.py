@@ -8,6 +8,7 @@ from decimal import Decimal
 
 from jcc_dist.errors import InputError
 from jcc_dist.messages import shown
+from jcc_dist.result_warnings import warn
 
 _FLOAT = re.compile(r"-?(0|[1-9]\d{0,30})[.,]\d{1,30}([eE][-+]\d\d)?")
 
@@ -68,8 +69,8 @@ def warn_of_lookalikes(names: Iterable[str]) -> None:
         return unicodedata.normalize("NFKC", name).casefold().rstrip(".") if name[1:] else name
 
     if clash := _clash(names, folded):
-        log.warning(
-            "The table has both %s and %s, which count as different names.", *map(shown, clash)
+        warn(
+            log, "The table has both %s and %s, which count as different names.", *map(shown, clash)
         )
 
 

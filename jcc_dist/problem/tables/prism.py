@@ -23,6 +23,7 @@ from jcc_dist.problem.tables.explicit import (
     whole_number,
 )
 from jcc_dist.problem.tables.transitions import TransitionRows
+from jcc_dist.result_warnings import warn
 
 _FIRST_LINE = re.compile(r"\d+(\s+\d+){1,2}|mdp|dtmc|ctmc|ma", re.IGNORECASE)
 _TYPE_COMMENT = re.compile(r"(?m)^#\s*Transitions \((\w+)\)")
@@ -46,8 +47,10 @@ def warn_of_reward_files(path: Path) -> None:
     """PRISM keeps rewards in files of their own, which a user may expect to count."""
     for suffix in (".srew", ".trew", ".rews", ".rewt"):
         if (rewards := path.with_suffix(suffix)).exists():
-            log.warning(
-                "%s is not read, so every cost is 0. For costs, use a .drn or CSV file.", rewards
+            warn(
+                log,
+                "%s is not read, so every cost is 0. For costs, use a .drn or CSV file.",
+                rewards,
             )
 
 

@@ -9,6 +9,7 @@ from jcc_dist.errors import InputError
 from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem.tables.problem import Table
+from jcc_dist.result_warnings import warn
 
 # How far a pair's probabilities may sum from 1. Between the two, their written digits decide.
 _ALWAYS_ROUNDING = 1e-6  # what float32 can lose
@@ -138,7 +139,8 @@ def _check_repeats(
         )
     if copies.any():
         i = int(copies.argmax())
-        log.warning(
+        warn(
+            log,
             "The table repeats itself, first in %s. The repeats were added up, since the "
             "probabilities sum to 1 only with them.",
             t.where(i - 1, i),

@@ -18,6 +18,7 @@ from jcc_dist.problem.continuous.measurements.table import Measurements
 from jcc_dist.problem.continuous.measurements.tails import with_tails
 from jcc_dist.problem.continuous.probe import sample_moves
 from jcc_dist.problem.continuous.problem import ContinuousProblem, Replay
+from jcc_dist.result_warnings import warn
 
 MIN_TAIL_ROWS = 5  # with fewer in the share 1 − α of a pool, it says little of that tail
 
@@ -60,7 +61,8 @@ def with_measurements(job: Job, problems: Sequence[ContinuousProblem]) -> list[C
             for each in problems
         ]
         if doubts:
-            log.warning(
+            warn(
+                log,
                 "The sequences in %s are not independent. %s Any bound from them is conditional: "
                 "it may be wrong more often than its confidence says. Space them further apart.",
                 path.name,
@@ -160,7 +162,8 @@ def _warn_of_disturbances(job: Job, name: str, data: Measurements, rows: int) ->
             mend = (
                 "The replay allows for that, but a policy with the error as a state may do better."
             )
-        log.warning(
+        warn(
+            log,
             "In %s, one step's value has a correlation of %.2f with the next, but the model draws "
             "them independently, so it may be far safer than the real system. %s",
             name,
@@ -170,7 +173,8 @@ def _warn_of_disturbances(job: Job, name: str, data: Measurements, rows: int) ->
     alpha = alpha_of(job)
     rests_on_rows = alpha is not None and alpha < 1 and job.simulation.replay is None
     if alpha and rests_on_rows and rows * (1 - alpha) < MIN_TAIL_ROWS * (1 - 1e-9):
-        log.warning(
+        warn(
+            log,
             "%s has only %s for a step, which are too few to show how often α = %g is missed: "
             "the model never meets a worse value than these. Give at least %s.",
             name,

@@ -16,6 +16,7 @@ from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem import spreadsheet
 from jcc_dist.problem.continuous.measurements.table import EPISODE, STEP, Measurements
+from jcc_dist.result_warnings import warn
 
 MAX_BYTES = 500 * MB
 MAX_ROWS = 10_000_000
@@ -76,7 +77,7 @@ def _from_text(text: str, path: Path) -> Measurements:
         spreadsheet.warn_of_skipped(path, spreadsheet.top_rows(text, delimiter)[:skip])
     gaps = np.flatnonzero(np.diff(sheet.rows) > 1)
     if width == 1 and 0 < len(gaps) < len(sheet.rows) - 1:  # and not just double spacing
-        log.warning("%s: row %d is empty. Such rows are left out.", path, sheet.rows[gaps[0]] + 1)
+        warn(log, "%s: row %d is empty. Such rows are left out.", path, sheet.rows[gaps[0]] + 1)
     try:
         w = np.column_stack(spreadsheet.numbers(sheet, list(labels)))
     except InputError as error:
