@@ -48,7 +48,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.gaussian rates
 	$(BIN)/python -m benchmarks.latency readme
 
-bench-long: .venv/dev .venv/peers
+bench-long: .venv/dev .venv/bench .venv/peers
 	$(BIN)/python -m benchmarks.sizes paper medium fine
 	$(BIN)/python -m benchmarks.schedule
 	$(BIN)/python -m benchmarks.tiles slabs tenfold kernel
@@ -66,6 +66,7 @@ bench-long: .venv/dev .venv/peers
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.embedded
 	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.tails
 
 paper: .venv/core
 	$(BIN)/python -m benchmarks.paper

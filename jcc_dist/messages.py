@@ -51,6 +51,11 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+def tail_label(tail: float) -> str:
+    """What `cost_tail` is, for a table or a figure."""
+    return f"mean cost, dearest {100 * tail:.6g} %" if tail else "highest accepted cost"
+
+
 def rounded_down(probability: float) -> str:
     """A probability rounded down, so that a user who asks for the printed α can have it."""
     digits = 4 if probability < 0.999 else 6

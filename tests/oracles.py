@@ -14,11 +14,11 @@ def outcomes_of(row):
 
 
 def linear_program(
-    rows, start, horizon, objective, alpha, *, reach, unsafe, target, terminal, stop=True
+    rows, start, horizon, objective, alpha, *, reach, unsafe, target, terminal, stop=True, tail=None
 ):
     """The optimum over occupation measures on (step, state, failed, cost so far), or None.
 
-    `rows` maps (state, action) to a row of outcomes.
+    `rows` maps (state, action) to a row of outcomes. With a `tail`, safe-optimal becomes CVaR.
     """
     costs, gains, entries, nodes = [], [], [], {}
 
@@ -56,8 +56,24 @@ def linear_program(
     if objective == "safe-optimal":  # exactly α: with negative costs, more would be cheaper
         flow["A_eq"] = vstack([flow["A_eq"], coo_array([gains])])
         flow["b_eq"] = np.r_[flow["b_eq"], alpha]
+        if tail is not None:
+            return _least_tail(np.array(costs), np.array(gains), flow, alpha, tail)
         return linprog(costs, **flow).fun
     return linprog(costs, A_ub=[-np.array(gains)], b_ub=[-alpha], **flow).fun
+
+
+def _least_tail(costs, gains, flow, alpha, tail):
+    """One program for each cost t that a safe episode can have, with the excess as its cost."""
+    least = math.inf
+    for t in np.unique(costs[gains > 0].round(9)):
+        if t >= least:
+            break
+        if tail:
+            excess = linprog(gains * np.maximum(costs - t, 0), **flow).fun
+            least = min(least, t + excess / (alpha * tail))
+        elif linprog(gains * (costs > t + 1e-9), **flow).fun < 1e-11:
+            least = t
+    return least
 
 
 def budget_recursion(model, budgets):

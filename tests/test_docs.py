@@ -186,6 +186,7 @@ def objects(tmp_path_factory):
     env = Environment(jcc.load_job(ROOT / "jobs/slit.toml"), lam=1.0)
     named = {"job": job, "run": run, "controller": run.controller(), "env": env}
     optional = {"scenarios": [], "replay": {"conditional": False, "doubts": []}}
+    optional |= {"tail": 0.1, "cost_tail": 1.0}
     named["simulated"] = run.summary["simulated"] | optional
     return run.summary | named | {"np": np, "jcc": jcc}
 

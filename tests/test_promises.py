@@ -81,7 +81,7 @@ COMMANDS = {
     "ui": "--port",
 }
 KEYS = {
-    "problem": "objective goal alpha lambda horizon start ties guarantee on_failure task",
+    "problem": "objective goal alpha lambda horizon start ties guarantee on_failure task tail",
     "system": "model parameters files table terminal_cost disturbances scenarios",
     "world": "bounds target unsafe regions safe collisions map robot_radius",
     "grid": "cell cost_step actions origin samples seed refine effort",

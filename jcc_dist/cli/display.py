@@ -18,7 +18,7 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
-from jcc_dist.messages import proved_figure, shown
+from jcc_dist.messages import proved_figure, shown, tail_label
 
 _LOG_INTERVAL = 20  # seconds between two lines of progress in a log
 _STATISTIC_LABELS = {
@@ -70,13 +70,16 @@ def _cell_text(value: Any) -> str:
 def print_statistics(sections: Mapping[str, Mapping[str, Any] | None]) -> None:
     """Print a column of statistics for each section, such as "grid" and "simulated"."""
     present = {name: section for name, section in sections.items() if section}
+    simulated = present.get("simulated", {})
+    labels = _STATISTIC_LABELS
+    if "tail" in simulated:
+        labels = labels | {"cost_tail": tail_label(simulated["tail"])}
     rows = [
-        [label, *(section[key] for section in present.values())]
-        for key, label in _STATISTIC_LABELS.items()
+        [label, *(section.get(key) for section in present.values())]
+        for key, label in labels.items()
     ]
     headings = ["", *present]
-    simulated = present.get("simulated", {})
-    intervals = [_interval(simulated, key) for key in _STATISTIC_LABELS]
+    intervals = [_interval(simulated, key) for key in labels]
     if any(intervals):  # runs of formats 1 and 2 have none
         headings.append("interval")
         rows = [[*row, interval] for row, interval in zip(rows, intervals, strict=True)]

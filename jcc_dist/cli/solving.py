@@ -146,7 +146,7 @@ def pareto(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Trace cost against safety, safe-optimal beside classic."""
+    """Trace cost against safety, safe-optimal beside classic, and cvar if the job has it."""
     from jcc_dist.engine.plan import Counts
     from jcc_dist.job.load import load_overridden
     from jcc_dist.pipeline.pareto import pareto_job
@@ -158,7 +158,8 @@ def pareto(
     if as_json:
         display.print_json(fronts)
         return
-    keys = "accepted", "safety", "cost_accepted", "cost_safe", "cost_all"
+    known = "accepted", "safety", "cost_accepted", "cost_safe", "cost_all", "cost_tail"
+    keys = [key for key in known if f"simulated_{key}" in fronts["points"][0]]
     rows = []
     for objective in dict.fromkeys(point["objective"] for point in fronts["points"]):
         own = [point for point in fronts["points"] if point["objective"] == objective]

@@ -17,7 +17,7 @@ from jcc_dist.abstraction.model import Model
 from jcc_dist.dp.backward import at_step_zero, backward, first_alike
 from jcc_dist.dp.exchange import Exchange
 from jcc_dist.dp.following import Following
-from jcc_dist.dp.forward import NUMBERS, forward
+from jcc_dist.dp.forward import forward
 from jcc_dist.dp.operator import TINY, Moments
 from jcc_dist.dp.presolve import Presolve
 from jcc_dist.dp.sweep import SLACK, Sweep
@@ -26,6 +26,7 @@ from jcc_dist.numeric import Array
 from jcc_dist.objectives.evaluation import COST, MASS, ROUNDED, Evaluation
 from jcc_dist.threads import Threads
 
+NUMBERS = 10  # of an Evaluation: three moments for each of three sets, and then the mean cost
 # Beyond this horizon it pays more to skip steps that are alike, going backward, than to skip the
 # states that no episode reaches, going forward.
 MAX_FORWARD_HORIZON = 256
@@ -93,32 +94,40 @@ def evaluate(
     actions: TilePolicy,
     exchange: Exchange,
     threads: Threads,
+    costs: Sequence[float] = (),
 ) -> tuple[Array, Array]:
-    """This tile's share of the evaluation of one column's policy, for `combined` to add up.
+    """This tile's share of the evaluation of one column's policy, for `combine_tiles` to add up.
 
-    The share is some terms, (terms, 10), after their places in the sum. Adding them in that order
-    gives the same bits for any tiles. `sweep` is None for a policy that has no budget: it then
-    accepts every safe episode.
+    The share is some terms, (terms, numbers), after their places in the sum. Adding them in that
+    order gives the same bits for any tiles. `sweep` is None for a policy that has no budget: it
+    then accepts every safe episode. Each of the `costs` adds a set to the evaluation's `up_to`.
     """
     model = presolved.model
+    policy = _binned(model, sweep, column, actions, costs)
     if sweep is None:
-        policy = BinnedPolicy(actions, np.ones(model.horizon + 1, np.int64), np.array([column]))
-        safe = _BackwardEvaluation(presolved, policy, np.array([np.inf]), exchange, threads).run()
-        return _weighted_by_start(presolved, np.c_[safe[:, :3], safe[:, :3], safe])
+        places, terms = _moments(presolved, policy, np.array([*costs, np.inf]), exchange, threads)
+        safe = terms[:, -4:-1]
+        return places, np.c_[terms[:, :-1], safe, safe, terms[:, -1]]
 
-    policy = _binned(model, sweep, column, actions)
     lam = sweep.axis[column]
     near = tolerance(model, lam)
-    # The highest cost in each of Evaluation's sets: below λ, within λ, and safe.
-    limits = np.array([np.nextafter(lam - near, -np.inf), lam + near, np.inf])
+    # The highest cost in each of Evaluation's own sets: below λ, within λ, and safe.
+    limits = np.array([*costs, np.nextafter(lam - near, -np.inf), lam + near, np.inf])
+    return _moments(presolved, policy, limits, exchange, threads)
 
-    if goes_forward(model.exact, model.horizon):
+
+def _moments(
+    presolved: Presolve, policy: BinnedPolicy, limits: Array, exchange: Exchange, threads: Threads
+) -> tuple[Array, Array]:
+    """The terms for the safe episodes within each limit, and then for the mean cost of all."""
+    model = presolved.model
+    if len(limits) > 1 and goes_forward(model.exact, model.horizon):
         totals = forward(presolved, limits, policy.bins, policy.at, exchange, threads)
         if totals is not None:
             terms = int(presolved.tile.rows.start == 0)  # all tiles have the totals; one gives them
             return np.arange(terms), totals[None][:terms]
 
-    one_pass = fits_one_pass(max(model.states, model.nodes), policy.bins[-1])
+    one_pass = fits_one_pass(max(model.states, model.nodes), policy.bins[-1] * len(limits) / 3)
     passes = [limits] if one_pass else np.split(limits, len(limits))
     moments = [_BackwardEvaluation(presolved, policy, p, exchange, threads).run() for p in passes]
     return _weighted_by_start(presolved, np.hstack(moments))
@@ -136,19 +145,30 @@ def evaluate_safest(
 
 def combine_tiles(model: Model, tiles: Sequence[tuple[Array, Array]]) -> Evaluation:
     """The evaluation of a policy, from what `evaluate` gives on each tile."""
-    terms = np.zeros((len(model.start.states) + 1, NUMBERS))
+    numbers = tiles[0][1].shape[1]
+    terms = np.zeros((len(model.start.states) + 1, numbers))
     for places, own in tiles:
         terms[places] += own
     total = terms.sum(axis=0)
-    return Evaluation(below=total[:3], within=total[3:6], safe=total[6:9], cost=float(total[9]))
+    sets = total[:-1].reshape(-1, 3)
+    below, within, safe = sets[-3:]
+    return Evaluation(below, within, safe, cost=float(total[-1]), up_to=sets[:-3])
 
 
-def _binned(model: Model, sweep: Sweep, column: int, actions: TilePolicy) -> BinnedPolicy:
-    """Bin j holds the episodes that have spent j times the model's stride, in cost steps."""
-    first_beyond_budget = int(sweep.axis[column] / (model.stride * model.cost_step) + SLACK + 1)
+def _binned(
+    model: Model, sweep: Sweep | None, column: int, actions: TilePolicy, costs: Sequence[float]
+) -> BinnedPolicy:
+    """Bin j holds the episodes that have spent j times the model's stride, in cost steps.
+
+    The last bin is the first beyond the budget and all `costs`.
+    """
+    told_apart = costs if sweep is None else [*costs, sweep.axis[column]]
+    bin_cost = model.stride * model.cost_step
+    last = max((int(cost / bin_cost + SLACK + 1) for cost in told_apart), default=0)
     most_spent = np.r_[0, np.cumsum(model.largest_shift // model.stride)]
-    bins = 1 + np.minimum(most_spent, first_beyond_budget)
-    columns = np.maximum(column - np.arange(bins[-1]) * (model.stride // sweep.stride), 0)
+    bins = 1 + np.minimum(most_spent, last)
+    columns_per_bin = 0 if sweep is None else model.stride // sweep.stride
+    columns = np.maximum(column - np.arange(bins[-1]) * columns_per_bin, 0)
     return BinnedPolicy(actions, bins, columns)
 
 

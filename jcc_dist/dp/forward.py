@@ -20,8 +20,6 @@ from jcc_dist.numeric import Array, frozen
 from jcc_dist.objectives.evaluation import MASS
 from jcc_dist.threads import Threads
 
-NUMBERS = 10  # of an Evaluation: three moments for each of three sets, and then the mean cost
-MEAN_COST = 9  # its place among them
 HEADROOM = 16  # times λ, up to which the mean cost can be summed exactly
 UNRESOLVED = 1e-11  # a smaller probability counts as 0, as its mean cost would be mostly error
 
@@ -36,15 +34,16 @@ def forward(
 ) -> Array | None:
     """The numbers of an Evaluation, the same on every tile. None if the costs are too large.
 
-    `limits` is the highest cost in each of the three sets. At step k an episode is in one of
-    `bins[k]` bins, and `actions(k)` is (the tile's states, bins).
+    `limits` is the highest cost in each set, and the last is infinite. Each set has three of the
+    numbers, and the mean cost comes last. At step k an episode is in one of `bins[k]` bins, and
+    `actions(k)` is (the tile's states, bins).
     """
     model = presolved.model
     tile = presolved.tile
     space = model.space
     bin_cost = model.stride * model.cost_step
     # Costs are divided by this, to lie where sums are exact. A power of two rounds nothing.
-    largest = limits[1] + model.horizon * bin_cost - model.baseline.cost
+    largest = limits[:-1].max() + model.horizon * bin_cost - model.baseline.cost
     scale = 2.0 ** math.ceil(math.log2(HEADROOM * largest))
 
     def columns_at(k: int) -> int:
@@ -60,10 +59,11 @@ def forward(
     # The episodes that have ended, in one array so that the tiles can add them up at once.
     end_charges = model.baseline.end_charges
     distinct_charges, won_row = np.unique(end_charges, return_inverse=True)
-    ended = np.zeros(len(distinct_charges) * width + NUMBERS)
+    numbers = 3 * len(limits) + 1
+    ended = np.zeros(len(distinct_charges) * width + numbers)
     # Those that met the goal during a move, as if in one more state for each end charge.
-    won = ended[:-NUMBERS].reshape(-1, width)
-    totals = ended[-NUMBERS:]  # the others
+    won = ended[:-numbers].reshape(-1, width)
+    totals = ended[-numbers:]  # the others
 
     def end_episodes(
         held: Array, k: int, states: Array, goal: Array, terminal: Array, end_charge: Array | float
@@ -98,7 +98,7 @@ def forward(
             mass=mass,
             spare=spare,
             won=won[won_row[k + 1]],
-            paid=totals[MEAN_COST:],
+            paid=totals[-1:],
         )
         if presolved.operator(k).advance(flow, scratch, exchange, threads) is spare:
             mass, spare = spare, mass
@@ -109,11 +109,11 @@ def forward(
     won[won_row[0], 0] += model.start.won
     rows = np.arange(len(won))
     end_episodes(won, model.horizon, rows, np.ones(len(won)), np.zeros(len(won)), distinct_charges)
-    if not totals[MEAN_COST] < 1:
+    if not totals[-1] < 1:
         return None
-    sets = totals[:MEAN_COST].reshape(3, 3)
+    sets = totals[:-1].reshape(-1, 3)
     sets[sets[:, MASS] < UNRESOLVED] = 0
-    return totals * np.array([1, scale, scale] * 3 + [scale])
+    return totals * np.array([1, scale, scale] * len(limits) + [scale])
 
 
 @compiled
@@ -134,26 +134,27 @@ def _end_episodes(
     `goal` and `terminal` give each state's probability of safety and its terminal cost, and
     `charge` what ending there takes from the budget.
     """
-    sums = np.empty(NUMBERS)
+    sums = np.empty(len(totals))
+    mean_cost = len(totals) - 1  # its place among them, after the rounded cost of all safe episodes
     excess = mass.shape[1] - 2
     for n in range(len(states)):
         row = mass[states[n]]
         paid = terminal[n] / scale
-        for i in range(NUMBERS):
+        for i in range(len(sums)):
             sums[i] = 0
         for j in range(bins):
             if row[2 * j] != 0 or row[2 * j + 1] != 0:
                 share = row[2 * j]
                 spent = j * step + charge[n]
-                for i in range(3):
+                for i in range(len(limits)):
                     if spent <= limits[i]:
                         sums[3 * i] += share
                         sums[3 * i + 1] += row[2 * j + 1] + share * paid
                         sums[3 * i + 2] += share * spent / scale
-                sums[MEAN_COST] += share * paid
+                sums[mean_cost] += share * paid
                 row[2 * j] = row[2 * j + 1] = 0
         if row[excess] != 0:
-            sums[8] = sums[8] + row[excess]
+            sums[mean_cost - 1] = sums[mean_cost - 1] + row[excess]
             row[excess] = 0
-        for i in range(NUMBERS):
-            totals[i] += quantised(sums[i] * (goal[n] if i < MEAN_COST else 1.0))
+        for i in range(len(sums)):
+            totals[i] += quantised(sums[i] * (goal[n] if i < mean_cost else 1.0))

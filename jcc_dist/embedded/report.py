@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.embedded.certificate import Demand, Verdict
-from jcc_dist.messages import proved_figure
+from jcc_dist.messages import proved_figure, tail_label
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.build import Problem
@@ -42,6 +42,7 @@ def simulated(problem: Problem, verdict: Verdict, accepted_share: float) -> dict
         steps=unused,
         states=unused,
         scenarios=[each.parameters for each in scenarios],
+        tail=problem.spec.objective.tail,
     )
     return statistics(episodes, verdict.risk)
 
@@ -82,7 +83,9 @@ def comparison(result: Mapping[str, Any]) -> list[list[str]]:
     """A table that sets the C code beside the run's policy. Its first row is the heading."""
     sides = [result["original"], result]
     rows = [["", "the run", "the C code"], ["bytes", *(f"{side['bytes']:,}" for side in sides)]]
-    for key, label in _LABELS.items():
+    tail = result["simulated"].get("tail")
+    labels = _LABELS if tail is None else _LABELS | {"cost_tail": tail_label(tail)}
+    for key, label in labels.items():
         rows.append([label, *(_figure(key, side["simulated"][key]) for side in sides)])
     return [*rows, ["episodes", *(f"{side['simulated']['episodes']:,}" for side in sides)]]
 

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jcc_dist.abstraction.space import Space
-from jcc_dist.dp.evaluate import fits_one_pass, goes_forward
-from jcc_dist.dp.forward import NUMBERS
+from jcc_dist.dp.evaluate import NUMBERS, fits_one_pass, goes_forward
 from jcc_dist.dp.parts import columns_at_once, part_bytes, sheets_at_once
 from jcc_dist.engine.cuts import MAX_CHUNK_STEPS, MAX_HELD_BYTES
 from jcc_dist.engine.mailbox import MAX_WAITING
@@ -46,6 +45,8 @@ class Size:
     kernels: int = 1  # the steps that differ in those or in the task
     columns: int = 1  # of the first sweep
     budgeted: bool = False  # whether they are budgets
+    convex: bool = True  # whether the values are convex in the budget, so that a screen helps
+    more_sweeps: int = 0  # of that size, which the search is sure to need
     episodes: int = 0  # that are simulated
     all_values: bool = True  # whether the values of all steps are stored, or only the first
     proof_points: float = 0.0  # of the proof's lattice, if there is a proof
@@ -264,7 +265,7 @@ def budget_axis_bytes(columns: float, column_bytes: float) -> float:
 
 
 def disk(size: Size) -> float:
-    """The bytes of the first sweep before compression, which usually halves them."""
+    """The bytes of the sweeps that are sure, before compression, which usually halves them."""
     values = size.itemsize * (size.horizon if size.all_values else 1)
     actions = size.horizon  # a byte each
-    return size.columns * size.space.states * (values + actions)
+    return (1 + size.more_sweeps) * size.columns * size.space.states * (values + actions)

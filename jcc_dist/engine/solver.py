@@ -72,13 +72,18 @@ class BranchSolver:
             self.branches += self.workers.with_retries(solve_next)
         return self.branches[first:]
 
-    def evaluate(self, policies: Sequence[tuple[Branch, int]]) -> list[Evaluation]:
-        """Evaluate each (branch, column), as many at a time as actors hold copies of the model."""
+    def evaluate(
+        self, policies: Sequence[tuple[Branch, int]], costs: Sequence[float] = ()
+    ) -> list[Evaluation]:
+        """Evaluate each (branch, column), as many at a time as actors hold copies of the model.
+
+        Each evaluation's `up_to` has the safe episodes within each of the `costs`.
+        """
         evaluations: list[Evaluation] = []
 
         def evaluate_next() -> list[Evaluation]:
             waiting = policies[len(evaluations) :]
-            return self._evaluate_together(waiting[: self.workers.parallel_copies])
+            return self._evaluate_together(waiting[: self.workers.parallel_copies], costs)
 
         while len(evaluations) < len(policies):
             evaluations += self.workers.with_retries(evaluate_next)
@@ -125,11 +130,13 @@ class BranchSolver:
             for number, sweep in enumerate(sweeps, first)
         ]
 
-    def _evaluate_together(self, policies: Sequence[tuple[Branch, int]]) -> list[Evaluation]:
+    def _evaluate_together(
+        self, policies: Sequence[tuple[Branch, int]], costs: Sequence[float]
+    ) -> list[Evaluation]:
         passes = []
         for copy, (branch, column) in enumerate(policies):
             sweep = branch.sweep if branch.budgeted else None
-            work = partial(_evaluate, branch.arrays, sweep, column)
+            work = partial(_evaluate, branch.arrays, sweep, column, costs)
             passes.append((self.workers.group(copy), work))
         return [combine_tiles(self.model, tiles) for tiles in self.workers.run(passes)]
 
@@ -158,7 +165,8 @@ class BranchSolver:
         """What marks a checkpoint, so that none of another model or sweep is taken up."""
         model = str(self.workers.checksum)
         dtype = np.dtype(sweep.dtype).name
-        return digest([model, sweep.bonus, sweep.axis, sweep.stride, sweep.first, dtype])
+        columns = [sweep.axis, sweep.stride, sweep.first]
+        return digest([model, sweep.bonus, *columns, dtype, *sweep.objective.parameters])
 
     def _arrays(self, number: int) -> BranchArrays:
         """A new handle on a branch's arrays, which remembers nothing of what they were before."""
@@ -196,11 +204,15 @@ def _group_name(number: int) -> str:
 
 
 def _evaluate(
-    arrays: BranchArrays, sweep: Sweep | None, column: int, member: Participant
+    arrays: BranchArrays,
+    sweep: Sweep | None,
+    column: int,
+    costs: Sequence[float],
+    member: Participant,
 ) -> tuple[Array, Array]:
     worker = member.worker
     actions = arrays.tile_actions(worker.tile.rows)
-    return evaluate(worker.presolved, sweep, column, actions, member, worker.threads)
+    return evaluate(worker.presolved, sweep, column, actions, member, worker.threads, costs)
 
 
 def _column_work(sweep: Sweep, member: Participant) -> Array:

@@ -62,8 +62,9 @@ def seconds(size: Size, plan: Plan, rate: float = USUAL_RATE, actors: bool = Tru
     if size.columns > 1:  # or the safest policy is all that the job asks for
         spread = SPREAD_SHARE * size.columns if size.nodes and size.budgeted else 0
         evaluation = (EVALUATION_COLUMNS + spread) * column + trade
-        evaluating = math.ceil(EVALUATIONS / copies) * evaluation
+        evaluating = (math.ceil(EVALUATIONS / copies) + 2 * size.more_sweeps) * evaluation
         sweeps = 1 + size.budgeted * SECOND_ROUND_CHANCE * math.ceil(BREADTH / plan.branches)
+        sweeps += size.more_sweeps / min(plan.branches, BREADTH)
         sweeping = sweeps * _sweep_step_seconds(size, plan, column)
     proving = _proof_step_seconds(size, plan)
     solving = size.horizon * (presolving + evaluating + sweeping + proving + OVERHEAD_SECONDS)
@@ -125,7 +126,7 @@ def _sweep_step_seconds(size: Size, plan: Plan, column: float) -> float:
     if size.nodes:
         smoothed = (own + halo + lanes / 2) * read_share / tile_share
         summed = SMOOTHING_SHARE * smoothed + (1 - SMOOTHING_SHARE) * (own + lanes / 2)
-    elif size.budgeted and own + halo >= MIN_BLOCKS * lanes:
+    elif size.budgeted and size.convex and own + halo >= MIN_BLOCKS * lanes:
         summed = SUMMED * own + lanes
     else:
         summed = own + lanes / 2

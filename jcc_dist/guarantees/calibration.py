@@ -14,7 +14,7 @@ from jcc_dist.guarantees.episodes import ATTEMPTS, Attempt, episodes_for
 from jcc_dist.guarantees.evidence import Solution
 from jcc_dist.messages import rounded_down
 from jcc_dist.policy.confidence import certifiable, lower_bound, upper_bound
-from jcc_dist.search.bracket import Bracketing
+from jcc_dist.search.kinds import bracketing_for
 from jcc_dist.search.members import CHOOSING_STREAM, Simulate, members_of
 from jcc_dist.search.mixture import Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
@@ -57,7 +57,7 @@ class Calibration:
         """The mixture for α, with the episodes that certify it."""
         policies = self.policies
         count = self.episodes
-        bracketing = Bracketing(policies, self, alpha)
+        bracketing = bracketing_for(policies)(policies, self, alpha)
         certified = 0.0
         for stream, attempt in enumerate(attempts, CHOOSING_STREAM + 1):
             risk = attempt.risk(confidence)

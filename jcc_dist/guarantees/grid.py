@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from jcc_dist.errors import UnreachableError
 from jcc_dist.guarantees.evidence import Solution
 from jcc_dist.guarantees.guarantee import Demand, Guarantee, Workbench
+from jcc_dist.search.kinds import optimum_of
 from jcc_dist.search.policy_set import PolicySet
-from jcc_dist.search.rounds import search
-from jcc_dist.search.tangents import Tangents
 
 AT_THE_MAXIMUM = 1e-9  # an α that exceeds the highest probability by this share was rounded up
 
@@ -22,8 +21,7 @@ class OnGrid(Guarantee):
         check_below_highest(alpha, policies.highest, exact=policies.model.exact)
 
     def search(self, bench: Workbench, policies: PolicySet, alpha: float) -> Solution:
-        answer = search(policies, Tangents(policies, alpha))
-        assert answer is not None  # the safest policy reaches α
+        answer = optimum_of(policies, alpha)
         policies.record(answer)
         return self.with_episodes(bench, answer)
 

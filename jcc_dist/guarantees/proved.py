@@ -26,7 +26,8 @@ from jcc_dist.problem.continuous.gaussian_claim import check_noise_is_exact
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.proof.advice import check_not_certain, finer_cells
 from jcc_dist.proof.setting import Setting, check_covered, make_setting
-from jcc_dist.search.bracket import MAX_LAMBDA_FACTOR, Bracketing
+from jcc_dist.search.bracket import MAX_LAMBDA_FACTOR
+from jcc_dist.search.kinds import bracketing_for
 from jcc_dist.search.members import members_of
 from jcc_dist.search.mixture import ROUNDING, Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
@@ -144,7 +145,8 @@ class ByProof(Guarantee):
         self.check_reachable(bench, policies, alpha)
         # A policy takes a risk r to save a cost of λ·r, so the smallest risks need a vast λ.
         factor = max(MAX_LAMBDA_FACTOR, 10 / (1 - alpha))
-        answer = Bracketing(policies, self.acceptance, alpha, factor).answer_for(_aim(alpha))
+        bracketing = bracketing_for(policies)(policies, self.acceptance, alpha, factor)
+        answer = bracketing.answer_for(_aim(alpha))
         assert answer is not None  # the safest policy reaches the aim
         accepted = self.acceptance.of_mixture(answer.mixture)
         if accepted < alpha:

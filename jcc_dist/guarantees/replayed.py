@@ -13,7 +13,7 @@ from jcc_dist.guarantees.guarantee import Demand, Guarantee, Workbench
 from jcc_dist.guarantees.sequence import check_replay, last_to_pass
 from jcc_dist.problem.build import Problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.search.bracket import Bracketing
+from jcc_dist.search.kinds import bracketing_for
 from jcc_dist.search.members import members_of
 from jcc_dist.search.mixture import Answer, Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
@@ -54,7 +54,7 @@ class ByReplay(Guarantee):
         """For each rung's share of failures, the cheapest policy that has no more on the model."""
         episodes = math.ceil(min(self.demand.episodes, FAILURES_TO_PLACE / (1 - alpha)))
         calibration = Calibration(policies, bench.simulate, episodes)
-        bracketing = Bracketing(policies, calibration, alpha)
+        bracketing = bracketing_for(policies)(policies, calibration, alpha)
         ladder: list[Candidate] = []
         highest = calibration.rate(policies.safest)
         for rung in range(RUNGS):

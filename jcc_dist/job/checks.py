@@ -45,6 +45,7 @@ def check_job(job: Sections) -> None:
 def _faults(job: Sections) -> Iterator[str]:
     problem = job.problem
     system = job.system
+    yield from _tail_faults(job)
     keys = OBJECTIVES[problem.objective].keys
     if "alpha" in keys:
         if problem.alpha is None and problem.lam is None:
@@ -70,6 +71,28 @@ def _faults(job: Sections) -> Iterator[str]:
         yield from _space_faults(job)
         yield from _safe_faults(job)
         yield from _action_faults(job.grid.actions)
+
+
+def _tail_faults(job: Sections) -> Iterator[str]:
+    problem = job.problem
+    name = shown(problem.objective)
+    if OBJECTIVES[problem.objective].tail is None:
+        if problem.tail is not None:
+            others = listed(shown(key) for key, each in OBJECTIVES.items() if each.tail is not None)
+            yield (
+                f"problem.tail does not apply to the objective {name}. Remove it, or set "
+                f"objective = {others}."
+            )
+        return
+    if problem.tail is None:
+        yield (
+            f"problem.tail is missing. The objective {name} needs it: 0.1 is the dearest tenth of "
+            "the accepted episodes, and 0 the dearest of them."
+        )
+    if problem.lam is not None:
+        yield f"problem.lambda has no meaning under the objective {name}. State alpha instead."
+    if not problem.alpha:
+        yield f"problem.alpha must be stated, and above 0: the tail of {name} is a share of it."
 
 
 def _table_faults(job: Sections) -> Iterator[str]:

@@ -78,7 +78,7 @@ def warnings_of(job: Job) -> tuple[str, ...]:
 
 
 def objective_of(job: Job) -> Objective:
-    return OBJECTIVES[job.problem.objective]
+    return OBJECTIVES[job.problem.objective].with_tail(job.problem.tail)
 
 
 def alpha_of(job: Job) -> float | None:

@@ -12,6 +12,7 @@ from jcc_dist.job.files import MB, read_text
 from jcc_dist.job.job import Changes, Job, Reading, changes_of
 from jcc_dist.job.serialize import MAX_NESTING, key_path, serialized
 from jcc_dist.messages import check_argument, naming_source, shown
+from jcc_dist.objectives import OBJECTIVES
 from jcc_dist.result_warnings import collecting
 
 MAX_BYTES = 4 * MB
@@ -122,6 +123,11 @@ def _parse_override(override: str) -> tuple[str, Any]:
     return key, value if isinstance(value, int | float | str | list | dict) else written
 
 
+def _has_no_tail(name: Any) -> bool:
+    """Whether this is the name of an objective that takes no `problem.tail`."""
+    return isinstance(name, str) and name in OBJECTIVES and OBJECTIVES[name].tail is None
+
+
 def _change(sections: dict[str, Any], key: str, value: Any) -> tuple[str, Any]:
     """Set a dotted key in `sections`, and return the key and value in their usual spelling."""
     # A state's name may hold dots.
@@ -142,4 +148,6 @@ def _change(sections: dict[str, Any], key: str, value: Any) -> tuple[str, Any]:
         if above in (["problem"], ["grid", "actions"]) and last in _ALTERNATIVES:
             section.pop(_ALTERNATIVES[last], None)
         section[last] = serialized(value, (*above, last))
+        if (*above, last) == ("problem", "objective") and _has_no_tail(value):
+            section.pop("tail", None)  # so that one file can be solved under each objective
     return ".".join([*above, last]), section.get(last)

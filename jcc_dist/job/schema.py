@@ -93,6 +93,7 @@ class ProblemSection(Section):
     guarantee: Literal["grid", "simulated", "bound", "proved"] | None = None
     on_failure: Literal["stop", "continue"] = "stop"
     task: Annotated[str, Strict()] | None = None
+    tail: Annotated[Number, Field(ge=0, le=1)] | None = None
 
 
 class SystemSection(Section):

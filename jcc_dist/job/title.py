@@ -4,7 +4,7 @@ import json
 
 from jcc_dist.job.job import Job, alpha_of, changes_of, lambda_of
 
-_ALWAYS_IN_TITLE = "name", "problem.objective", "problem.alpha", "problem.lambda"
+_ALWAYS_IN_TITLE = "name", "problem.objective", "problem.alpha", "problem.lambda", "problem.tail"
 _MAX_VALUE_LENGTH = 40
 
 
@@ -16,6 +16,8 @@ def title_of(job: Job, learned: bool = False) -> str:
         words.append(f"α={alpha:.10g}")
     elif (lam := lambda_of(job)) is not None:
         words.append(f"λ={lam:.10g}")
+    if job.problem.tail is not None:
+        words.append(f"tail={job.problem.tail:.10g}")
     changes = {key: value for key, value in changes_of(job).items() if key not in _ALWAYS_IN_TITLE}
     return ", ".join([*words, *(f"{key}={_short(value)}" for key, value in changes.items())])
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jcc_dist.numeric import Array
 
 # The three moments of a set of episodes: its probability, and the expectations of its true and
@@ -17,6 +19,7 @@ class Evaluation(NamedTuple):
     within: Array  # those that cost at most λ
     safe: Array  # all of them
     cost: float  # the mean over all episodes, safe or not
+    up_to: Array = np.zeros((0, 3))  # the safe episodes within each further cost that was asked for
 
 
 class Acceptance(NamedTuple):

@@ -29,6 +29,13 @@ class Objective(Protocol):
     convex: bool = True  # whether the reward is convex in the budget, which lets a sweep skip work
     counts_failures: bool = False  # whether the cost of a failed episode matters
     learnable: bool = False  # whether `jcc train` has a learner for it
+    # If its value is the mean cost of the dearest accepted episodes: their share of all those.
+    tail: float | None = None
+    parameters: tuple[float, ...] = ()  # the numbers on which its reward depends, for checkpoints
+
+    def with_tail(self, tail: float | None) -> "Objective":
+        """The objective for a job that states this `problem.tail`, or none."""
+        return self
 
     def reward(self, column: Any, safe: Any, cost: Any, bonus: float = 0.0) -> Any:
         """The reward of an episode that is in a column, pays `cost` and ends.

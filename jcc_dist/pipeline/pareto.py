@@ -1,4 +1,7 @@
-"""`jcc pareto`: the fronts of the safe-optimal and the classic objective, on one kernel."""
+"""`jcc pareto`: the fronts of the safe-optimal and the classic objective, on one kernel.
+
+A job whose objective has a tail gets that one's front as well.
+"""
 
 import logging
 from pathlib import Path
@@ -8,9 +11,9 @@ from jcc_dist.engine.base import Progress, silent
 from jcc_dist.engine.opening import open_engine
 from jcc_dist.engine.plan import NOTHING_STATED, Counts
 from jcc_dist.errors import InputError
-from jcc_dist.job.job import Job
+from jcc_dist.job.job import Job, objective_of
 from jcc_dist.job.load import with_changes
-from jcc_dist.objectives import CLASSIC, SAFE_OPTIMAL
+from jcc_dist.objectives import CLASSIC, SAFE_OPTIMAL, Objective
 from jcc_dist.pipeline.defaults import guarantee_by
 from jcc_dist.pipeline.diagnosis import warn_of_grid
 from jcc_dist.pipeline.planning import JobPlanner
@@ -50,7 +53,7 @@ def pareto_job(
             with open_engine(ray, progress) as engine:
                 planner = JobPlanner(prepared, stated._replace(branches=1))
                 session = Session(prepared, engine, planner, folder, progress)
-                for objective in (SAFE_OPTIMAL, CLASSIC):
+                for objective in _objectives_for(job):
                     rows += front(session.policy_set(objective), session.simulate, episodes, risk)
         finally:
             folder.remove(WORK)
@@ -63,8 +66,13 @@ def pareto_job(
     }
 
 
+def _objectives_for(job: Job) -> list[Objective]:
+    own = objective_of(job)
+    return [SAFE_OPTIMAL, CLASSIC] if own.tail is None else [SAFE_OPTIMAL, CLASSIC, own]
+
+
 def _for_fronts(job: Job) -> Job:
-    """The job on a grid that serves both objectives and every α, and with nothing to prove."""
+    """The job on a grid that serves all objectives and every α, and with nothing to prove."""
     if job.system.scenarios:
         raise InputError(
             "`jcc pareto` draws the front of one model. Leave the others out, with "
@@ -72,8 +80,10 @@ def _for_fronts(job: Job) -> Job:
         )
     if job.simulation.replay is not None:
         log.info("The front is that of the model. It leaves simulation.replay unused.")
+    own = objective_of(job)
     changes = {
-        "problem.objective": SAFE_OPTIMAL.name,
+        # With a tail among the objectives, every policy's episodes report theirs.
+        "problem.objective": (SAFE_OPTIMAL if own.tail is None else own).name,
         "problem.alpha": HIGH_ALPHA,
         "problem.guarantee": "grid" if guarantee_by(job).plain_grid else None,
         "simulation": None,

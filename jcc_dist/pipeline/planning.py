@@ -31,6 +31,7 @@ ROUGH_ACTIONS = 256
 ROUGH_MOVES = 2**23  # calls of `step`, over cells, actions and samples
 ROUGH_STEPS = 200
 SHIFT_INVARIANT_GAIN = 16  # how many times as many moves such a kernel traces in the same time
+SWEEPS_FOR_TAIL = 10  # rough: the example jobs take 2 to 12 after the first
 
 
 class JobPlanner(Planner):
@@ -106,11 +107,14 @@ def safest_of(source: Abstraction) -> tuple[Model, Evaluation]:
 def _largest_size(prepared: Prepared) -> Size:
     job = prepared.job
     source = prepared.abstraction
+    objective = objective_of(job)
     size = grid_size(source) if isinstance(source, GridAbstraction) else table_size(source)
     size = replace(
         size,
         columns=_max_columns(prepared, size),
-        budgeted=objective_of(job).budgeted,
+        budgeted=objective.budgeted,
+        convex=objective.convex,
+        more_sweeps=SWEEPS_FOR_TAIL if objective.tail else 0,
         episodes=job.simulation.episodes,
         all_values=job.storage.values == "all",
     )

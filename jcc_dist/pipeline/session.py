@@ -20,6 +20,7 @@ from jcc_dist.policy.state_index import Arrays, make_state_index
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import WORK
 from jcc_dist.runs.writing import RECORDED_EPISODES
+from jcc_dist.search.kinds import policy_set_for
 from jcc_dist.search.members import Members, policy_of
 from jcc_dist.search.policy_set import PolicySet
 from jcc_dist.search.rounds import without_search
@@ -99,9 +100,10 @@ class Session:
     def policy_set(self, objective: Objective | None = None) -> PolicySet:
         """A new set of policies, for the job's objective or for another."""
         _ = self.guarantee  # it may solve a safest policy of its own, which must come first
-        return PolicySet(
+        objective = objective or objective_of(self.job)
+        return policy_set_for(objective)(
             self.solver,
-            objective or objective_of(self.job),
+            objective,
             safest_ties=self.job.problem.ties == "safest",
             highest_budget=self.prepared.highest_budget,
             breadth=self.breadth,

@@ -11,6 +11,7 @@ from typing import Any
 from scipy.special import betaincinv, stdtrit
 
 from jcc_dist.numeric import Array
+from jcc_dist.objectives.cvar import tail_terms
 from jcc_dist.policy.simulation import Episodes
 
 BISECTIONS = 40  # which find a rate to within 1e-12
@@ -144,4 +145,16 @@ def _of_scenario(
     }
     for key, paid in costs.items():
         figures[f"{key}_low"], figures[f"{key}_high"] = mean_interval(paid, risk_low)
+    if episodes.tail is not None:
+        figures |= _of_tail(cost[accepted], episodes.tail, risk_low)
     return figures
+
+
+def _of_tail(costs: Array, tail: float, risk: float) -> dict[str, float | None]:
+    """The mean of the dearest share `tail` of the costs, with an interval if they are enough."""
+    terms = tail_terms(costs, tail)
+    low, high = mean_interval(terms, risk) if tail * len(costs) >= MIN_SAMPLES else (None, None)
+    mean = None
+    if len(costs):
+        mean = float(terms.mean() if tail else costs.max())
+    return {"tail": tail, "cost_tail": mean, "cost_tail_low": low, "cost_tail_high": high}

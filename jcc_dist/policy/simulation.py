@@ -47,6 +47,7 @@ class Episodes:
     scenarios: Sequence[Mapping[str, Any]] = ()  # the parameters of each, if the job has any
     replayed: Replayed | None = None
     warnings: tuple[str, ...] = ()  # of what the controller did in them
+    tail: float | None = None  # the objective's, if it has one
 
     @property
     def count(self) -> int:
@@ -226,4 +227,5 @@ class _Rollout:
             states=np.stack(self.states, axis=1),
             scenarios=[each.parameters for each in scenarios],
             warnings=(batch.warning,) if batch.warning else (),
+            tail=problem.spec.objective.tail,
         )

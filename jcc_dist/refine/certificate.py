@@ -11,6 +11,7 @@ from jcc_dist.guarantees.episodes import ATTEMPTS
 from jcc_dist.guarantees.guarantee import Demand
 from jcc_dist.guarantees.sequence import last_to_pass
 from jcc_dist.numeric import Array
+from jcc_dist.objectives.cvar import tail_terms
 from jcc_dist.policy.confidence import certifiable, lower_bound
 from jcc_dist.policy.refined import RefinedPolicy
 from jcc_dist.policy.simulation import Episodes, replay
@@ -192,7 +193,8 @@ def _scores(goal: Goal, safe: Array, cost: Array, limit: float) -> list[Array]:
         return [-goal.objective.reward(goal.lam, safe, cost)]
     if goal.aim is None:
         return [1.0 - safe, cost[safe]]
-    return [cost if goal.objective.counts_failures else cost[safe & (cost <= limit)]]
+    counted = cost if goal.objective.counts_failures else cost[safe & (cost <= limit)]
+    return [tail_terms(counted, goal.objective.tail)]
 
 
 def _limit_for(goal: Goal, episodes: Episodes) -> float:

@@ -13,6 +13,7 @@ from jcc_dist.numeric import Array
 from jcc_dist.problem.monitor import WON
 from jcc_dist.problem.specification import UNSAFE
 from jcc_dist.refine.field import TINY, Field, Value, fit_field
+from jcc_dist.refine.merit import Merit
 from jcc_dist.refine.mesh import Mesh, linear_fit, shortest
 from jcc_dist.refine.paths import Place
 from jcc_dist.refine.plant import Plant
@@ -42,14 +43,14 @@ def expect(setting: Setting, place: Place, mesh: Mesh, ahead: Mapping[int, Field
     if plant.problem.world.segments:  # a segment is tested from where such a move likely began
         likely_move = linear_fit(mesh.coordinates(pool_aims), pool_aims - pool.x)
         origins = aims - likely_move.at(z.clip(-2, 2))
-    work = partial(_mean_over_noise, place, setting.merit.conditional, mesh, noise, ahead)
+    work = partial(_mean_over_noise, place, setting.merit, mesh, noise, ahead)
     means = setting.in_parts(work, np.stack([origins, aims], axis=1), PART // len(noise.weights))
     return fit_field(mesh, Value(*means.T), setting.merit.conditional)
 
 
 def _mean_over_noise(
     place: Place,
-    conditional: bool,
+    merit: Merit,
     mesh: Mesh,
     noise: Quadrature,
     ahead: Mapping[int, Field],
@@ -70,7 +71,7 @@ def _mean_over_noise(
         events[on_the_way == UNSAFE] = UNSAFE
     statuses = plant.status_after(k, status, ends, events)
     value = _value_on_arrival(plant, k + 1, ends, statuses, ahead)
-    if conditional and not ahead and plant.problem.world.target:
+    if merit.conditional and not ahead and plant.problem.world.target:
         # The target may be so small that every point misses it. A near miss then shows the way.
         missed = np.flatnonzero(statuses >= 0)
         distance = plant.distance_to_target(ends.take(missed, axis=0), mesh.deviations)
@@ -80,9 +81,13 @@ def _mean_over_noise(
         return np.einsum("p,pn->n", noise.weights, values.reshape(points, -1))
 
     success = mean(value.success)
-    if conditional:
-        return np.c_[success, mean(value.success * value.cost) / (success + TINY)]
-    return np.c_[success, mean(value.cost)]
+    if not merit.conditional:
+        return np.c_[success, mean(value.cost)]
+    cost = mean(value.success * value.cost) / (success + TINY)
+    if merit.aversion:
+        squares = (value.cost - np.tile(cost, points)) ** 2
+        cost += merit.aversion * mean(value.success * squares) / (success + TINY)
+    return np.c_[success, cost]
 
 
 def _value_on_arrival(

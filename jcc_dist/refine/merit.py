@@ -17,10 +17,14 @@ class Merit(NamedTuple):
       the safe-optimal Lagrangian P · (budget − c) to first order, if `price` is what a safe episode
       has left of its budget. Failing saves nothing, and even a tiny P shows the way to a larger.
     - otherwise: c + price · (1 − P), where c is the mean cost of all. This is the classic one.
+
+    In the conditional form, c also has `aversion` times the variance of the cost to go. tail.py
+    says why.
     """
 
     price: float
     conditional: bool
+    aversion: float = 0.0
 
     def loss(self, value: Value, price: Array | float) -> Array:
         if self.conditional:

@@ -32,6 +32,7 @@ from jcc_dist.refine.plant import Plant
 from jcc_dist.refine.setting import Setting, Share
 from jcc_dist.refine.steering import Round
 from jcc_dist.refine.sweep import sweep
+from jcc_dist.refine.tail import aversion_of
 from jcc_dist.refine.tube import (
     Tube,
     first_widening,
@@ -178,12 +179,16 @@ class Course:
         return packed(plant, laws) | tube_arrays(tube)
 
     def _merit(self) -> Merit:
-        if self.is_racing or not (self._guide and self.job.goal.objective.counts_failures):
+        if self.is_racing or not self._guide:
             return Merit(self.price, conditional=True)
+        _, episodes = self._guide
+        if not self.job.goal.objective.counts_failures:
+            trust = steering.trust(self.rounds, since=RACE_ROUNDS)
+            aversion = trust * aversion_of(self.job.goal, episodes)
+            return Merit(self.price, conditional=True, aversion=aversion)
         if self.job.goal.lam is not None:
             return Merit(self.job.goal.lam, conditional=False)
         # At a price below the cost to go, it would be best to fail at once.
-        _, episodes = self._guide
         spent = min(moves.spent.mean() for moves in self.paths.values())
         # A sweep has the costs of the first scenario, so the others count only if it has failed.
         in_first = np.arange(len(episodes.safe)) % len(self.job.plant.problem.versions) == 0

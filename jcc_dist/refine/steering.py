@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jcc_dist.objectives.cvar import tail_terms
 from jcc_dist.policy.simulation import Episodes
+from jcc_dist.refine.tail import price_for_tail
 from jcc_dist.search.trials import Goal
 
 MAX_ROUNDS = 30
@@ -32,12 +34,12 @@ class Round(NamedTuple):
 
 
 def round_of(goal: Goal, price: float, episodes: Episodes) -> Round:
-    """Under a budget, the cost is the mean of the episodes that would be accepted."""
+    """Under a budget, the cost is that of the episodes that would be accepted, or of their tail."""
     safe_costs = np.sort(episodes.cost[episodes.safe])
     counted = episodes.cost if goal.objective.counts_failures else safe_costs
     if goal.objective.budgeted and goal.aim:
         counted = safe_costs[: math.ceil(goal.aim * len(episodes.cost))]
-    cost = float(counted.mean()) if len(counted) else math.inf
+    cost = float(tail_terms(counted, goal.objective.tail).mean()) if len(counted) else math.inf
     if goal.lam is not None:  # the Lagrangian, with the sign of a cost
         cost = -float(goal.objective.reward(goal.lam, episodes.safe, episodes.cost).mean())
     cost_safe = float(safe_costs.mean()) if len(safe_costs) else math.nan
@@ -104,6 +106,15 @@ def damping(goal: Goal, rounds: Sequence[Round]) -> float:
     return min(overshoots, 2) / (1 + min(overshoots, 2))
 
 
+def trust(rounds: Sequence[Round], since: int) -> float:
+    """The factor on the aversion to variance, which the rounds from number `since` on have had.
+
+    Variance is only a guide to the tail, so each of them that did not lower the cost halves it.
+    """
+    setbacks = sum(now.cost >= before.cost for before, now in pairwise(rounds[since - 1 :]))
+    return 0.5**setbacks
+
+
 def is_settled(goal: Goal, rounds: Sequence[Round], min_rounds: int) -> bool:
     """Whether further rounds are unlikely to give a better policy."""
     if not min_rounds <= len(rounds) < MAX_ROUNDS:
@@ -133,6 +144,9 @@ def next_price(goal: Goal, rounds: Sequence[Round], episodes: Episodes) -> float
         wanted = 3 * last.price
     else:
         wanted = last.price * _correction(allowed_risk(goal, slack=-1), rounds, episodes.count)
+    if goal.objective.tail is not None:
+        # A higher price lowers the tail's own, so going only halfway keeps it from swinging.
+        lowest = max(lowest, math.sqrt(last.price * price_for_tail(goal, episodes)))
     return float(min(max(wanted, lowest), highest)) or last.price
 
 

@@ -1,17 +1,21 @@
 """The distribution of episodes' costs."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
+from jcc_dist.messages import tail_label
 from jcc_dist.numeric import Array
+from jcc_dist.objectives.cvar import tail_terms, threshold_of
 from jcc_dist.policy.simulation import Episodes
-from jcc_dist.report import INK, SAFE, UNSAFE, new_figure
+from jcc_dist.report import INK, SAFE, TARGET, UNSAFE, new_figure
 
 BINS = 40  # at most about so many
 
 
 def draw(episodes: Episodes, lam: float | None) -> Figure:
-    """A histogram of the costs, stacked by the episodes' outcomes, with a line at λ."""
+    """A histogram of the costs, stacked by the episodes' outcomes, with λ and any tail marked."""
     figure, (ax,) = new_figure(6.5, 3.4)
     levels = np.unique(episodes.cost.round(9))
     span = levels[-1] - levels[0]
@@ -32,6 +36,8 @@ def draw(episodes: Episodes, lam: float | None) -> Figure:
             ax.stairs(top, edges, baseline=stacked, fill=True, label=label, **look)
             stacked = top
 
+    if episodes.tail is not None and episodes.accepted.any():
+        _mark_tail(ax, episodes.cost[episodes.accepted], episodes.tail)
     if lam is not None and lam <= edges[-1] + span + width:
         ax.axvline(lam, color=INK, linestyle="--", label=f"λ = {lam:.4g}")
     elif lam is not None:
@@ -40,6 +46,16 @@ def draw(episodes: Episodes, lam: float | None) -> Figure:
     ax.set(xlabel="cost of the episode", ylabel="share of episodes", ylim=(0, 1.05 * stacked.max()))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9)
     return figure
+
+
+def _mark_tail(ax: Any, costs: Array, tail: float) -> None:
+    """Shade the range of the dearest accepted `costs`, and draw a line at their mean."""
+    if tail:
+        begin = threshold_of(costs, tail)
+        label = f"the tail, from {begin:.4g}"
+        ax.axvspan(begin, costs.max(), color=TARGET, alpha=0.15, linewidth=0, label=label, zorder=0)
+    mean = tail_terms(costs, tail).mean()
+    ax.axvline(mean, color=TARGET, label=f"{tail_label(tail)}: {mean:.4g}")
 
 
 def _bins(levels: Array) -> tuple[Array, float]:

@@ -47,13 +47,11 @@ class Bracketing(Rule):
         self.policies = policies
         self.measure = measure
         self.max_lambda_factor = max_lambda_factor
-        policies.sweep(policies.first_top(alpha))
-        self._swept = list(policies.candidates)
         # Budgets one cost step apart are as near as they can usefully be.
         self._finest = 1.001 * policies.model.cost_step if policies.objective.budgeted else 0
         self._aim = alpha
         self._ends = (0.0, math.inf)  # the λ of the latest bracket
-        self._tops: list[Candidate] = []  # the upper ends of earlier brackets
+        self._begin(alpha)
 
     def answer_for(self, aim: float) -> Answer | None:
         """The mixture whose measured acceptance is `aim`; None if no policy reaches that."""
@@ -78,8 +76,7 @@ class Bracketing(Rule):
             return None
         low, high = bracket
         self._ends = (low.lam, high.lam)
-        rise = self.measure.rate(high) - self.measure.rate(low)
-        share = (self._aim - self.measure.rate(low)) / rise if rise > 0 else 1.0
+        share = self._share(low, high)
         policies.evaluate(bracket)
         return policies.answer(Mixture.between(policies.point(low), policies.point(high), share))
 
@@ -91,6 +88,24 @@ class Bracketing(Rule):
         if narrow or not divisible or rounds == MAX_ROUNDS:
             return []
         return lambdas_between(low, high, policies.breadth)
+
+    def _begin(self, alpha: float) -> None:
+        self._solve_first(alpha)
+        self._swept = list(self.policies.candidates)
+        self._tops: list[Candidate] = []  # the upper ends of earlier brackets
+
+    def _solve_first(self, alpha: float) -> None:
+        """Solve the policies among which a bracket for α is likely to lie."""
+        self.policies.sweep(self.policies.first_top(alpha))
+
+    def _raised(self, factor: float) -> float:
+        """The λ that is this factor above the highest that is solved."""
+        return self.policies.candidates[-1].lam * factor
+
+    def _share(self, low: Candidate, high: Candidate) -> float:
+        """The weight of `high` in the mixture that just reaches the aim."""
+        rise = self.measure.rate(high) - self.measure.rate(low)
+        return (self._aim - self.measure.rate(low)) / rise if rise > 0 else 1.0
 
     def _reaches(self, candidate: Candidate) -> bool:
         return self.measure.reaches(candidate, self._aim)
@@ -138,7 +153,7 @@ class Bracketing(Rule):
         factor = self.max_lambda_factor if feasible else INFEASIBLE_LAMBDA_FACTOR
         growth = 8.0 if factor > 10 * MAX_LAMBDA_FACTOR else 2.0
         count = min(MAX_LADDER, policies.breadth)
-        ladder = [policies.candidates[-1].lam * growth**i for i in range(1, count + 1)]
+        ladder = [self._raised(growth**i) for i in range(1, count + 1)]
         highest = 2 * factor * policies.scale
         return [lam for lam in ladder if lam <= highest and self._affordable(lam)]
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.policy.confidence import statistics
+from jcc_dist.search.kinds import optimum_of
 from jcc_dist.search.members import CHOOSING_STREAM, Simulate, members_of
 from jcc_dist.search.mixture import Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
@@ -12,29 +13,47 @@ from jcc_dist.search.rounds import lambdas_between
 
 POINTS = 40  # a front has about so many
 FILLING_ROUNDS = 3  # of a front whose values of λ are solved a dozen at a time
+# The shares of the highest probability at which a front is solved, if each needs its own search.
+OPTIMA = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
 def front(
     policies: PolicySet, simulate: Simulate, episodes: int, risk: float
 ) -> list[dict[str, Any]]:
-    """One row for each policy, ascending in λ. The last is the safest policy."""
-    top = min(2 * policies.scale, 4 * policies.highest_budget)
-    policies.sweep(max(top, policies.first_top(alpha=1.0)))
-    chosen = _evenly_spaced(policies) if policies.objective.budgeted else _filled_in(policies)
-    policies.evaluate(chosen)
+    """One row for each policy, by rising acceptance. The last is the safest policy."""
+    mixtures = _by_lambda(policies) if policies.objective.tail is None else _optima(policies)
     rows = []
-    for candidate in [*chosen, policies.safest]:
-        alone = Mixture.of(policies.point(candidate))
-        simulated = statistics(simulate(members_of(alone), episodes, CHOOSING_STREAM), risk)
+    for mixture in [*mixtures, Mixture.of(policies.point(policies.safest))]:
+        simulated = statistics(simulate(members_of(mixture), episodes, CHOOSING_STREAM), risk)
+        lam = min(point.candidate.lam for point in mixture.points)
         rows.append(
             {
                 "objective": policies.objective.name,
-                "lambda": candidate.lam + policies.baseline,
-                **{f"grid_{name}": value for name, value in alone.statistics().items()},
+                "lambda": lam + policies.baseline,
+                **{f"grid_{name}": value for name, value in mixture.statistics().items()},
                 **{f"simulated_{name}": value for name, value in simulated.items()},
             }
         )
     return rows
+
+
+def _by_lambda(policies: PolicySet) -> list[Mixture]:
+    """Single policies over the whole range of λ."""
+    top = min(2 * policies.scale, 4 * policies.highest_budget)
+    policies.sweep(max(top, policies.first_top(alpha=1.0)))
+    chosen = _evenly_spaced(policies) if policies.objective.budgeted else _filled_in(policies)
+    policies.evaluate(chosen)
+    return [Mixture.of(policies.point(candidate)) for candidate in chosen]
+
+
+def _optima(policies: PolicySet) -> list[Mixture]:
+    """The optimum at each of some values of α. A tail's policies do not follow from λ alone."""
+    mixtures: list[Mixture] = []
+    for share in OPTIMA:
+        alpha = share * policies.highest
+        if alpha > (mixtures[-1].accepted if mixtures else 0):
+            mixtures.append(optimum_of(policies, alpha).mixture)
+    return mixtures
 
 
 def _evenly_spaced(policies: PolicySet) -> list[Candidate]:

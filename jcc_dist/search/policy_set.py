@@ -158,6 +158,10 @@ class PolicySet:
             bounds.append((float(self.objective.dual(lam, optimum, alpha) - loss), lam))
         return max(bounds, default=(-math.inf, 0.0))
 
+    def value_of(self, mixture: Mixture) -> float:
+        """The objective's value for a mixture, counted from the baseline."""
+        return mixture.value
+
     def gap(self, mixture: Mixture) -> float:
         """At most how far the mixture's value is above the optimum for what it accepts."""
         bound, _ = self.dual(mixture.accepted)
@@ -176,7 +180,9 @@ class PolicySet:
         return Answer(
             mixture,
             lam=None if lam is None else lam + self.baseline,
-            value=self.objective.true_value(mixture.value, mixture.accepted, self.baseline),
+            value=self.objective.true_value(
+                self.value_of(mixture), mixture.accepted, self.baseline
+            ),
             gap=self.gap(mixture),
         )
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.objectives import Objective
+from jcc_dist.objectives.cvar import tail_terms
 from jcc_dist.policy.simulation import Episodes
 
 BISECTIONS = 60  # enough to exhaust the 53 bits of a float
@@ -90,6 +91,8 @@ def best_choice(goal: Goal, trials: Trials) -> Choice:
         safest, _ = _best_at(goal, trials, max_lam)
         return _mix(goal, trials, np.inf, {safest: 1.0})
 
+    if goal.objective.tail is not None:
+        return _best_for_tail(goal, trials, aim)
     low, high = _bracket(goal, trials, aim, max_lam)
     bold, _ = _best_at(goal, trials, low)
     careful, _ = _best_at(goal, trials, high)
@@ -98,6 +101,20 @@ def best_choice(goal: Goal, trials: Trials) -> Choice:
         return _mix(goal, trials, high, {bold: 1.0})
     weight = min((aim - rates[bold]) / (rates[careful] - rates[bold]), 1.0)
     return _mix(goal, trials, high, {bold: 1 - weight, careful: weight})
+
+
+def _best_for_tail(goal: Goal, trials: Trials, aim: float) -> Choice:
+    """The one member whose tail is cheapest, if it accepts just enough to reach the aim."""
+    spent = np.where(trials.safe, trials.spent, np.inf)
+    by_scenario = spent.reshape(len(spent), -1, trials.scenarios)
+    limits = np.quantile(by_scenario, aim, axis=1, method="inverted_cdf").max(axis=1)
+
+    def mean_of_tail(member: int) -> float:
+        accepted = trials.safe[member] & (spent[member] <= limits[member])
+        return float(tail_terms(trials.cost[member, accepted], goal.objective.tail).mean())
+
+    best = min(np.flatnonzero(trials.rates(trials.safe) >= aim).tolist(), key=mean_of_tail)
+    return _mix(goal, trials, limits[best], {best: 1.0})
 
 
 def _bracket(goal: Goal, trials: Trials, aim: float, max_lam: float) -> tuple[float, float]:

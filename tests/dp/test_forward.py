@@ -38,7 +38,8 @@ def evaluations(job, monkeypatch, ways, **plan):
         policies = [(branch, int(share * (branch.sweep.width - 1))) for share in (0, 0.4, 1)]
         for way in ways:
             monkeypatch.setattr(evaluate, "MAX_FORWARD_HORIZON", 256 if way == "forward" else 0)
-            yield np.array([np.hstack(found) for found in solver.evaluate(policies)])
+            found = solver.evaluate(policies, costs=[0.3 * top, 1.2 * top])
+            yield np.array([np.hstack([*each[:-1], *each.up_to]) for each in found])
 
 
 @pytest.mark.parametrize(

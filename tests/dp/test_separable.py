@@ -156,7 +156,7 @@ def all_passes(job, **plan):
         branches = session.solver.solve([Sweep.safest(), budgets, lambdas])
         evaluations = session.solver.evaluate([(each, each.sweep.width - 1) for each in branches])
         arrays = [each[:] for b in branches for each in (b.arrays.value, b.arrays.policy)]
-    return digest(arrays), np.array([np.hstack(each) for each in evaluations])
+    return digest(arrays), np.array([np.hstack(each[:-1]) for each in evaluations])
 
 
 @pytest.mark.parametrize(

@@ -114,6 +114,21 @@ def test_tiles_on_ray_change_no_bit_and_trade_only_rows_in_reach(reference, ray_
     assert 0 < sum(r.tile_bytes for r in branches[0].reports if r.tile == first.tile) < 0.8 * others
 
 
+def test_the_search_for_a_tail_changes_no_bit_on_ray(ray_engine, tmp_path):
+    keys = {"problem__objective": "cvar", "problem__tail": 0.3, "problem__alpha": 0.2}
+    job = coarse(
+        simulation__episodes=2000, **JOB | keys | {"grid__cell": 0.5, "grid__cost_step": 0.5}
+    )
+    found = []
+    with closing(ray_engine()) as on_ray:
+        for engine, plan in ((LocalEngine(Threads()), Plan(1, 1, 1)), (on_ray, Plan(2, 1, 1, 2))):
+            folder = Folder.at(tmp_path / str(plan.tiles))
+            session = Session(prepare(job), engine, FixedPlanner(plan), folder, silent)
+            answer, episodes, _ = session.search(session.policy_set())
+            found.append((answer[1:], episodes.cost.tobytes(), bits(session.solver.branches)))
+    assert found[0] == found[1]
+
+
 @pytest.mark.parametrize(("slabs", "together"), [(2, 2), (7, 1)])
 def test_slabs_on_ray_change_no_bit_and_trade_only_halos(
     reference, ray_engine, tmp_path, slabs, together

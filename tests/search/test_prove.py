@@ -139,6 +139,8 @@ JOBS = {
     "a task": boat(**TASK, task="F (far & F[0,3] near)", alpha=0.4, on_failure="continue"),
     "a task to the end": boat(**TASK, task="G (far -> X !far) & F far", objective="safest"),
     "a fixed λ": boat(Tolled, alpha=None, **{"lambda": 5.6}),
+    "a tail, with earnings": boat(Paid, objective="cvar", tail=0.3, alpha=0.3),
+    "the least budget": boat(objective="cvar", tail=0, alpha=0.6),
 }
 
 
@@ -153,7 +155,8 @@ def test_the_bounds_hold_for_the_stored_controller_and_stop_at_alpha(name):
     if name == "a fixed λ":  # so that the budget is seen to matter
         assert accepted < safe - 0.07
     if job.problem.objective != "safest" and job.problem.alpha:
-        assert job.problem.alpha <= found.accepted_low < job.problem.alpha + 1e-9
+        assert job.problem.alpha <= found.accepted_low
+        assert job.problem.tail == 0 or found.accepted_low < job.problem.alpha + 1e-9
 
 
 def test_the_proof_does_not_depend_on_the_tiles_or_the_slabs():

@@ -31,21 +31,8 @@ def test_known_values(row):
     assert found.grid["accepted"] >= float(row["alpha"] or 0) - 1e-12
 
 
-@settings(max_examples=160)
-@given(
-    seed=st.integers(0, 10**6),
-    objective=st.sampled_from(["safe-optimal", "safe-optimal", "classic", "safest"]),
-    reach=st.booleans(),
-    stop=st.booleans(),
-    ties=st.sampled_from(["safest", "cheapest"]),
-    share=st.sampled_from([0.0, 0.3, 0.6, 0.9, 0.999, 1.0]),
-    branches=st.integers(1, 3),
-    by_outcome=st.booleans(),
-    least=st.sampled_from([0, -2, -6]),
-)
-def test_random_tables_match_the_linear_program(
-    tmp_path_factory, seed, objective, reach, stop, ties, share, branches, by_outcome, least
-):
+def random_table(seed, reach, stop, by_outcome, least):
+    """Its rows, its world, its horizon, and the keywords of the linear program."""
     rng = np.random.default_rng(seed)
     states, step = [*"abcd", "crash", "home"], float(rng.choice([1, 0.25, 0.3]))
     rows = {}
@@ -65,6 +52,25 @@ def test_random_tables_match_the_linear_program(
         int(rng.integers(1, 5)),
     )
     setting = {"reach": reach, "terminal": terminal, "stop": stop, **world}
+    return rows, world, horizon, setting
+
+
+@settings(max_examples=160)
+@given(
+    seed=st.integers(0, 10**6),
+    objective=st.sampled_from(["safe-optimal", "safe-optimal", "classic", "safest"]),
+    reach=st.booleans(),
+    stop=st.booleans(),
+    ties=st.sampled_from(["safest", "cheapest"]),
+    share=st.sampled_from([0.0, 0.3, 0.6, 0.9, 0.999, 1.0]),
+    branches=st.integers(1, 3),
+    by_outcome=st.booleans(),
+    least=st.sampled_from([0, -2, -6]),
+)
+def test_random_tables_match_the_linear_program(
+    tmp_path_factory, seed, objective, reach, stop, ties, share, branches, by_outcome, least
+):
+    rows, world, horizon, setting = random_table(seed, reach, stop, by_outcome, least)
     alpha = min(1.0, share * abs(linear_program(rows, "a", horizon, "safest", 0, **setting)))
     expected = linear_program(rows, "a", horizon, objective, alpha, **setting)
 
@@ -79,7 +85,7 @@ def test_random_tables_match_the_linear_program(
         "start": "a",
         "ties": ties,
     }
-    job = table_job(tmp_path_factory.mktemp("t"), rows, world, terminal, 4000, **problem)
+    job = table_job(tmp_path_factory.mktemp("t"), rows, world, setting["terminal"], 4000, **problem)
     found = solved(job, branches=branches)
     assert found.value == pytest.approx(expected, abs=1e-6)
     assert found.grid["accepted"] >= alpha - 1e-9

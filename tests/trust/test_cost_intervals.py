@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 from jcc_dist.policy.confidence import mean_interval, statistics
 from jcc_dist.policy.simulation import Episodes
@@ -22,10 +23,12 @@ def test_each_mean_cost_is_missed_about_as_often_as_the_risk_allows():
         return 1 - limit / np.expm1(limit)
 
     true = {"accepted": mean_below(1), "safe": mean_below(2), "unsafe": 3.0, "all": 1.0}
+    threshold = -np.log(np.exp(-1) + 0.2 * (1 - np.exp(-1)))  # of the dearest fifth below 1
+    true["tail"] = quad(lambda c: c * np.exp(-c), threshold, 1)[0] / (0.2 * (1 - np.exp(-1)))
     rng = np.random.default_rng(0)
     misses = dict.fromkeys(true, 0)
     for cost in rng.exponential(size=(TRIALS, 1000)):
-        found = statistics(episodes_of(cost, cost < 2, cost < 1), RISK)
+        found = statistics(episodes_of(cost, cost < 2, cost < 1, tail=0.2), RISK)
         for name, mean in true.items():
             misses[name] += not found[f"cost_{name}_low"] <= mean <= found[f"cost_{name}_high"]
     assert all(0.07 < count / TRIALS < 0.115 for count in misses.values()), misses
