@@ -85,6 +85,7 @@ nav:
           - gallery/battery.md
   - Guides:
       - Describe the problem:
+          - objectives.md
           - own-systems.md
           - real-systems.md
           - missions.md

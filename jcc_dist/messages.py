@@ -2,7 +2,9 @@
 
 import difflib
 import math
+import re
 import reprlib
+import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
@@ -29,6 +31,15 @@ def shown(value: object) -> str:
     return reprlib.repr(value)
 
 
+def comment_lines(text: str, width: int) -> list[str]:
+    """Any text as lines of printable ASCII, which cannot end a comment in C or in Python."""
+    text = text.replace("α", "alpha").replace("λ", "lambda")
+    text = text.encode("ascii", "backslashreplace").decode()
+    text = re.sub(r"[^ -~]", " ", text)
+    # A space parts the characters of /* and */, and of C's trigraphs, which begin with ??.
+    return textwrap.wrap(re.sub(r"/(?=\*)|\*(?=/)|\?(?=\?)", r"\g<0> ", text), width)
+
+
 def listed(words: Iterable[str], last: str = "or") -> str:
     """The words as in a sentence, such as "a, b or c"."""
     *others, final = words
@@ -38,6 +49,11 @@ def listed(words: Iterable[str], last: str = "or") -> str:
 def counted(count: int, noun: str, plural: str = "") -> str:
     """A count with its noun, such as "1 state" or "1,200 states"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def tail_label(tail: float) -> str:
+    """What `cost_tail` is, for a table or a figure."""
+    return f"mean cost, dearest {100 * tail:.6g} %" if tail else "highest accepted cost"
 
 
 def rounded_down(probability: float) -> str:

@@ -221,6 +221,7 @@ def objects(tmp_path_factory):
     named = {"job": job, "run": run, "controller": run.controller(), "env": env}
     optional = {"scenarios": [], "replay": {"conditional": False, "doubts": []}}
     named |= {"client": jcc.Client, "handle": Handle(None, "id")}
+    optional |= {"tail": 0.1, "cost_tail": 1.0}
     named["simulated"] = run.summary["simulated"] | optional
     return run.summary | named | {"np": np, "jcc": jcc}
 

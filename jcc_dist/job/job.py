@@ -23,6 +23,13 @@ class Changes:
     values: dict[str, Any] = field(default_factory=dict, compare=False)
 
 
+@dataclass(frozen=True)
+class Reading:
+    """The warnings that were logged while a job's file was read. They are no part of the job."""
+
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+
+
 class Job(Sections):
     """A problem and how to solve it. Each keyword argument is a section of the job file, as a dict.
 
@@ -40,6 +47,7 @@ class Job(Sections):
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _file: Path | None = PrivateAttr(None)  # as the user named it, for messages
     _changes: Changes = PrivateAttr(default_factory=Changes)
+    _reading: Reading = PrivateAttr(default_factory=Reading)
 
     def __init__(self, /, **sections: Any) -> None:
         try:
@@ -75,8 +83,13 @@ def changes_of(job: Job) -> dict[str, Any]:
     return job._changes.values
 
 
+def warnings_of(job: Job) -> tuple[str, ...]:
+    """The warnings about the job's file, with which those of its run begin."""
+    return job._reading.warnings
+
+
 def objective_of(job: Job) -> Objective:
-    return OBJECTIVES[job.problem.objective]
+    return OBJECTIVES[job.problem.objective].with_tail(job.problem.tail)
 
 
 def alpha_of(job: Job) -> float | None:
