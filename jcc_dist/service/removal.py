@@ -6,9 +6,9 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from jcc_dist.errors import InputError, JccError
-from jcc_dist.runs.catalog import read_header, status_of
+from jcc_dist.runs.catalog import read_header
 from jcc_dist.runs.folder import DamagedError, Folder, home
-from jcc_dist.runs.lock import exclusive
+from jcc_dist.runs.lock import exclusive, is_held
 from jcc_dist.runs.names import FRONT_FILES, HEADER, LOCK, OWN_NAMES, STUDY, SUBMISSION
 from jcc_dist.runs.study import read_study
 from jcc_dist.runs.submission import Submission, is_id, is_run_of, submissions_in_home
@@ -44,26 +44,28 @@ def folders_of(named: Sequence[Folder]) -> list[Folder]:
     Raises JccError if any of it is running or queued.
     """
     jobs = submissions_in_home()
-    results = {job_id: job.result_of(Folder.at(home() / job_id)) for job_id, job in jobs.items()}
-    studies = {job_id: job.study and home() / job.study for job_id, job in jobs.items()}
+    # A folder that --out named may have been cleared and used again. It is then the later job's.
+    latest = {job.out: job_id for job_id, job in jobs.items() if job.out and not _has_run(job_id)}
     found: dict[Folder, None] = {}
 
     def add(folder: Folder) -> None:
         if folder in found or not _is_ours(folder):
             return
         found[folder] = None
-        for job_id, job in jobs.items():
+        for out, job_id in latest.items():
             own = Folder.at(home() / job_id)
-            result = results[job_id]
-            if folder in (own, result) and (result == own or _belongs_to(job_id, job, result)):
+            if folder in (own, Folder(out)) and _holds_result(job_id, jobs[job_id], Folder(out)):
                 add(own)
-                add(result)
-            elif studies[job_id] and folder.local == studies[job_id]:
-                add(own)
-        if folder.exists(STUDY):
-            for member in read_study(folder).members:
-                if member.run_url.startswith(f"{folder.url}/"):
-                    add(Folder.at(member.run_url))
+                add(Folder(out))
+        for job_id, job in jobs.items():
+            if job.study and folder.local == home() / job.study:
+                add(Folder.at(home() / job_id))
+        for member in read_study(folder).members if folder.exists(STUDY) else ():
+            if (
+                member.run_url.startswith(f"{folder.url}/")
+                and not Path(member.run_url).is_symlink()
+            ):
+                add(Folder.at(member.run_url))
 
     for folder in named:
         if not _is_ours(folder):
@@ -107,14 +109,18 @@ def _is_ours(folder: Folder) -> bool:
     return False
 
 
-def _belongs_to(job_id: str, job: Submission, result: Folder) -> bool:
-    return is_run_of(job_id, result) if job.has_run else not result.exists(HEADER)
+def _has_run(job_id: str) -> bool:
+    """Whether the job's own folder is a run, as a fetched copy is, whatever its --out was."""
+    return (home() / job_id / HEADER).exists()
+
+
+def _holds_result(job_id: str, job: Submission, out: Folder) -> bool:
+    return is_run_of(job_id, out) if job.has_run else not out.exists(HEADER)
 
 
 def _check_idle(folder: Folder) -> None:
     job = Submission.read(folder)
-    is_running = folder.exists(HEADER) and status_of(folder) == "running"
-    if is_running or (job and job.is_queued):
+    if is_held(folder) or (job and job.is_queued):
         raise JccError(
             f"{folder.url} is running or queued, so nothing was removed. Wait for it, or stop it "
             "first with jcc cancel."

@@ -8,6 +8,7 @@ from jcc_dist.errors import InputError, JccError
 from jcc_dist.runs.catalog import list_runs
 from jcc_dist.runs.folder import Folder, home
 from jcc_dist.runs.lock import exclusive
+from jcc_dist.runs.study import Member, begin_study
 from jcc_dist.runs.submission import Submission
 from jcc_dist.service.removal import find_removable, remove_runs
 from tests.support import ROOT
@@ -59,9 +60,29 @@ def test_what_is_not_a_run_is_refused_and_then_nothing_is_removed(name, tmp_path
 
 def test_a_running_or_queued_run_is_left_alone(tmp_path):
     run = Folder.at(stored(tmp_path / "run"))
-    with exclusive(run), pytest.raises(JccError, match=r"running or queued|being written"):
+    with exclusive(run), pytest.raises(JccError, match="running or queued"):
         remove(run.url)
     Submission("solve", "ann", submitted=0, queue=str(tmp_path / "queue")).write(run)
     with exclusive(Folder.at(tmp_path / "queue")), pytest.raises(JccError, match="or queued"):
         remove(run.url)
     assert remove(run.url) == [run.url]  # its queue has stopped
+
+
+def test_a_job_takes_its_result_elsewhere_with_it_unless_that_is_now_anothers(tmp_path):
+    run = Folder.at(stored(tmp_path / "run"))
+    run.write_json("run.json", run.read_json("run.json") | {"id": "later"})
+    for submitted, name in enumerate(["earlier", "later"]):
+        job = Submission("solve", "ann", submitted, out=run.url, status="SUCCEEDED")
+        job.write(Folder.at(home() / name))
+    assert remove("earlier") == [str(home() / "earlier")]
+    assert set(remove("later")) == {str(home() / "later"), run.url}
+
+
+def test_a_study_takes_only_the_runs_inside_it(tmp_path):
+    study = tmp_path / "study"
+    inside, outside = stored(study / "1"), stored(tmp_path / "outside")
+    (study / "2").symlink_to(outside)
+    members = [Member(str(run), "") for run in (inside, study / "2", study / ".." / "outside")]
+    begin_study(Folder.at(study), "a study", members)
+    assert set(remove(study)) == {str(study), str(inside)}
+    assert (outside / "run.json").exists()
