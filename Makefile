@@ -14,7 +14,8 @@ demo: .venv/core
 # The tests' files stay only after a failure.
 SUITE = scratch=$$(mktemp -d) && HYPOTHESIS_STORAGE_DIRECTORY="$$scratch/hypothesis" \
 	XDG_CACHE_HOME="$$scratch/cache" XDG_CONFIG_HOME="$$scratch/config" \
-	$(<D)/bin/pytest --numprocesses 2 --dist loadfile --basetemp "$$scratch/tests" $(SELECTION) \
+	$(<D)/bin/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder \
+	--basetemp "$$scratch/tests" $(SELECTION) \
 	&& rm -rf "$$scratch"
 
 test: .venv/dev

@@ -64,6 +64,24 @@ SLOW = (
 )
 
 
+# These take minutes. They go first, so that no worker of pytest is left alone with one at the end.
+LONGEST = (
+    "tests/service/test_lab.py",
+    "tests/engine/test_slabs.py",
+    "tests/cli/",
+    "tests/service/",
+)
+
+
+def pytest_collection_modifyitems(config, items):
+    def rank(item):
+        ranks = (n for n, start in enumerate(LONGEST) if item.nodeid.startswith(start))
+        return next(ranks, len(LONGEST))
+
+    if not config.getoption("random_order_enabled", default=False):
+        items.sort(key=rank)
+
+
 def pytest_itemcollected(item):
     if item.nodeid.startswith(SLOW):
         item.add_marker("slow")

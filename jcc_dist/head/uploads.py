@@ -21,8 +21,9 @@ class Uploads:
 
     def note(self, job_id: str, job: Submission) -> None:
         """Bring the job's record into line with its state."""
-        note_state(job_id, job)
-        self._is_due.set()
+        if job.status != "SUCCEEDED":  # or its driver has sent all
+            note_state(job_id, job)
+            self._is_due.set()
 
     def _keep_sending(self) -> None:
         while self._is_due.wait():

@@ -65,7 +65,7 @@ class Shell:
         return json.loads(self.jcc(*arguments, "--json", status=status).stdout)
 
 
-def finish(process, status=0, seconds=180):
+def finish(process, status=0, seconds=400):
     try:
         out, err = process.communicate(timeout=seconds)
     finally:

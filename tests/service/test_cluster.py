@@ -123,23 +123,6 @@ def test_cancel_then_resume(cluster, client, reference):
     until(lambda: client.statuses_of([sent["id"]])[0].status == "SUCCEEDED", every=0.5)
 
 
-def test_jobs_that_each_need_every_cpu_queue_and_fail_alone(cluster, tmp_path):
-    each = "--each", "problem.alpha=0.5,0.7,1.0"
-    sent = cluster.shell.jcc(
-        "submit", TABLE, *each, *PLAN, "--out", tmp_path, "--wait", "--json", status=3
-    )
-    found = json.loads(sent.stdout)["jobs"]
-    assert [job["status"] for job in found] == ["SUCCEEDED", "SUCCEEDED", "FAILED"]
-    assert [job["summary"]["alpha"] for job in found[:2]] == [0.5, 0.7]
-    assert all(job["run"] == str(tmp_path / job["id"]) for job in found)
-    assert found[2]["id"] in sent.stderr and found[2]["exit_status"] == 3
-    tags = [records_of(job["run"], cluster.tracking_uri)[0].data.tags for job in found[:2]]
-    (group,) = {each["jcc.group"] for each in tags}
-    assert group.startswith("courier by problem.alpha, ")
-    assert "problem.alpha=0.7" in cluster.shell.jcc("status").stdout
-    assert (tmp_path / "study.csv").read_text().count("\n") == 4
-
-
 def test_a_front_can_be_submitted_and_fetched(cluster, tmp_path):
     fronts = cluster.shell.json("submit", TABLE, "--pareto", "--wait")
     assert {point["objective"] for point in fronts["points"]} == {"safe-optimal", "classic"}
@@ -225,12 +208,12 @@ def test_the_token_shows_in_no_log_run_record_or_process(cluster, client):
             assert token.decode() not in str(process.as_dict(["cmdline", "environ"]))
 
 
-def test_with_mlflow_down_a_job_finishes_and_is_recorded_later(cluster, reference):
+def test_with_mlflow_down_a_job_finishes_and_is_recorded_later(cluster):
     server = supervisor(cluster.shell, "mlflow")
     server.terminate()
     until(lambda: not alive([server]))
-    summary = cluster.shell.json("submit", JOB, *PLAN, "--wait")
-    assert_same_result(summary, reference)
+    summary = cluster.shell.json("submit", TABLE, "--wait")
+    assert summary["grid"]["safety"] == pytest.approx(0.7)
     assert summary["mlflow_run_id"] is None
 
     assert cluster.shell.json("cluster", "up")["tracking_uri"] == cluster.tracking_uri

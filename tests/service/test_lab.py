@@ -19,13 +19,14 @@ from tests.service.lab import HEAD, Lab
 from tests.service.network import require_namespaces
 from tests.service.support import TABLE, assert_same_result, finish, until
 
-ALPHAS = [0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
+ALPHAS = [0.5, 0.6, 0.999, 0.9999, 0.8, 0.7]  # two are out of reach, and fail alone
+REACHED = [alpha < 0.99 for alpha in ALPHAS]
 STUDY_FROM_PYTHON = """
 import json, sys
 import jcc_dist as jcc
 
 client = jcc.Client(sys.argv[1])
-study = client.submit(sys.argv[2], each={"problem.alpha": json.loads(sys.argv[3])})
+study = client.submit(sys.argv[2], each={"problem.alpha": json.loads(sys.argv[3])}, cpus=1)
 *others, last = study.jobs()
 last.cancel()
 others[0].wait()
@@ -53,12 +54,13 @@ def lab(tmp_path_factory):
 def study(lab):
     """The statuses of six jobs, submitted by a command, of which one was cancelled and resumed."""
     each = "problem.alpha=" + ",".join(map(str, ALPHAS))
-    *_, last = lab.json("submit", TABLE, "--each", each, "--cpus", 1)["jobs"]
+    *_, last = lab.json("submit", TABLE, "--each", each, "--out", "alphas")["jobs"]
     cancelled = lab.json("cancel", last["id"][-6:])
     assert (cancelled["status"], cancelled["attempts"]) == ("STOPPED", 0)
     assert "not complete" in lab.jcc("fetch", last["id"], status=1).stderr
-    printed = lab.jcc("resume", last["study"]).stdout
-    assert "courier by problem.alpha" in printed and printed.count("complete") == len(ALPHAS)
+    resumed = lab.jcc("resume", last["study"], status=3)
+    assert resumed.stdout.count("complete") == sum(REACHED)
+    assert resumed.stderr.count("cannot be reached") == REACHED.count(False)
     return lab.json("status", last["study"])["jobs"]
 
 
@@ -68,7 +70,10 @@ def first_actions(run):
 
 
 def test_a_study_by_commands(lab, study):
-    assert [job["summary"]["alpha"] for job in study] == ALPHAS
+    assert [job["exit_status"] for job in study] == [0 if each else 3 for each in REACHED]
+    folder = lab.head.home / "alphas"
+    assert [job["run"] for job in study] == [str(folder / job["id"]) for job in study]
+    assert (folder / "study.csv").read_text().count("\n") == 1 + len(ALPHAS)
     assert {job["owner"] for job in study} == {"ann"}
     assert [job["changes"] for job in study] == [{"problem.alpha": str(a)} for a in ALPHAS]
     last = study[-1]
@@ -87,19 +92,23 @@ def test_a_study_by_commands(lab, study):
 def test_a_study_from_python_outlives_its_head(lab, study):
     program = lab.python(STUDY_FROM_PYTHON, TABLE, json.dumps(ALPHAS))
     before = json.loads(program.stdout.readline() or finish(program))
-    assert {"SUCCEEDED", "PENDING", "STOPPED"} <= {job["status"] for job in before}
-    until(lambda: lab.records().get(before[-2]["run"]), every=0.5)  # though it is still queued
+    assert {"SUCCEEDED", "STOPPED"} < {job["status"] for job in before}
+    assert until(lambda: lab.records().get(before[-1]["run"]), every=0.5)  # though it never ran
+    until(lambda: "Started" in Path(before[-2]["run"], "log.txt").read_text(), seconds=300)
     lab.kill_head()
     lab.start_head_again()
-    after = json.loads(finish(program, seconds=400).stdout)
+    after = json.loads(finish(program).stdout)
 
     assert after["cancelled"]["status"] == "STOPPED"
     for job, undisturbed in zip(after["table"]["jobs"], study, strict=True):
-        assert_same_result(job["summary"], undisturbed["summary"])
+        assert job["exit_status"] == undisturbed["exit_status"]
+        if undisturbed["summary"]:
+            assert_same_result(job["summary"], undisturbed["summary"])
     assert after["actions"] == first_actions(before[-1]["run"])
-    assert all("Submitted by ann" in log and "Succeeded" in log for log in after["logs"])
+    assert all("Submitted by ann" in log and "Started" in log for log in after["logs"])
     assert any("The head has restarted" in log for log in after["logs"])
-    assert [lab.records()[job["run"]] for job in before] == [["FINISHED"]] * len(ALPHAS)
+    expected = [["FINISHED" if each else "FAILED"] for each in REACHED]
+    until(lambda: [lab.records()[job["run"]] for job in before] == expected, every=0.5)
 
 
 def test_without_the_token_nothing_is_read_or_submitted(lab, study):
@@ -187,7 +196,7 @@ def test_a_fetch_goes_on_after_a_broken_connection_and_checks_the_manifest(
 
 
 def test_a_job_is_stopped_at_its_time_limit_and_can_be_removed(lab, study):
-    sent = lab.json("submit", TABLE, "--time-limit", "1s", "--out", "on/the/head")
+    sent = lab.json("submit", TABLE, "--time-limit", "1s", "--cpus", 1, "--out", "on/the/head")
     assert sent["run"] == str(lab.head.home / "on/the/head")
     stopped = until(lambda: (job := lab.json("status", sent["id"]))["error"] and job, every=0.5)
     assert stopped["status"] == "STOPPED" and "time limit of 1s" in stopped["error"]

@@ -98,10 +98,10 @@ class Site:
     def processes(self, address):
         return supervisor(self.workers[address], "ray").children(recursive=True)
 
-    def solve_despite(self, fault, out, is_loss=True):
+    def solve_despite(self, fault, out, is_loss=True, plan=TILES):
         """The summary of a solve in whose first sweep the fault happens."""
         ray = "--ray", self.started["ray_address"]
-        driver = self.head.start("solve", JOB, *TILES, *ray, "--out", out, "--json")
+        driver = self.head.start("solve", JOB, *plan, *ray, "--out", out, "--json")
         try:
             mid_sweep(out, driver)
             fault()
@@ -143,12 +143,6 @@ def test_a_job_waits_for_workers_and_the_autoscaler_sees_its_demand(any_site):
     assert summary["grid"]["safety"] == pytest.approx(0.7)
 
 
-def test_a_submitted_job_has_slabs_on_both_workers(site, reference):
-    summary = site.head.json("submit", JOB, "--address", site.started["address"], *PLAN, "--wait")
-    assert nodes_of(summary) == [FIRST, SECOND]
-    assert_same_result(summary, reference)
-
-
 def test_an_output_that_a_node_cannot_reach_is_refused_before_solving(site):
     out, ray = site.unshared / "run", site.started["ray_address"]
     refused = site.head.jcc("solve", TABLE, *PLAN, "--ray", ray, "--out", out, status=2)
@@ -158,12 +152,12 @@ def test_an_output_that_a_node_cannot_reach_is_refused_before_solving(site):
         assert finish(worker.spawn("ls", "-A", site.unshared)).stdout == ""
 
 
-def test_an_actor_killed_in_mid_stage(site, reference, tmp_path):
+def test_a_slabs_actor_killed_in_mid_stage(site, reference, tmp_path):
     def kill():
         (actor,) = titled("ray::WorkerActor", site.processes(SECOND))
         actor.kill()
 
-    summary = site.solve_despite(kill, tmp_path)
+    summary = site.solve_despite(kill, tmp_path, plan=PLAN)
     assert nodes_of(summary) == [FIRST, SECOND]
     assert_same_result(summary, reference)
 
