@@ -22,8 +22,6 @@ OUTAGE_TIMEOUT = 120.0  # without an answer, after which waiting for anything gi
 _START_TIMEOUT = 180.0  # for the queue, on a busy head with many runs
 _POLL = 0.15
 
-_MAX_STARTS = 3  # of the queue; Ray fails one that comes too soon after the last of its name ended
-
 logger = logging.getLogger(__name__)
 
 
@@ -37,21 +35,31 @@ class Head:
     def start_queue(self) -> None:
         """Make sure that the queue is running, and that its board can be read."""
         deadline = time.monotonic() + _START_TIMEOUT
-        starts = 0
+        started = None  # the name of the queue that this call has started
         while time.monotonic() < deadline:
-            queue = self.api.job(protocol.QUEUE_NAME)
-            if queue and queue["status"] == "RUNNING":
-                if queue["driver_node_id"] == self._node or self._has_board(queue):
-                    self._node = queue["driver_node_id"]
-                    return
-            elif not queue or queue["status"] != "PENDING":
-                if queue and starts >= _MAX_STARTS:
-                    raise self._crash_of(protocol.QUEUE_NAME, "The cluster's queue did not start")
-                self._node = None
-                self._submit_queue(replacing=queue is not None)
-                starts += 1
+            name, queue = self.queue()
+            if queue is None:
+                if started and started != name:
+                    raise self._crash_of(started, "The cluster's queue did not start")
+                self._submit_queue(name)
+                started = name
+            elif queue["status"] == "RUNNING" and (
+                queue["driver_node_id"] == self._node or self._has_board(queue)
+            ):
+                self._node = queue["driver_node_id"]
+                return
             time.sleep(_POLL)
         raise JccError(f"The queue at {self.api.url} did not start. Look at Ray's dashboard there.")
+
+    def queue(self) -> tuple[str, dict[str, Any] | None]:
+        """The name of the queue's job in Ray with its description, or else the next name to use."""
+        number = 1
+        while True:
+            name = protocol.queue_name(number)
+            queue = self.api.job(name)
+            if queue is None or queue["status"] in ("PENDING", "RUNNING"):
+                return name, queue
+            number += 1
 
     def read(self, path: str) -> bytes:
         """A file on the board. Raises FileNotFoundError if it is not there."""
@@ -99,14 +107,12 @@ class Head:
             return bool(self.api.log_file(queue["driver_node_id"], path))
         return False
 
-    def _submit_queue(self, replacing: bool) -> None:
+    def _submit_queue(self, name: str) -> None:
+        self._node = None
         try:
-            if replacing:
-                self.api.delete(protocol.QUEUE_NAME)
-                time.sleep(1)  # for Ray to end the last one's processes
-            self.api.submit(protocol.QUEUE_NAME, protocol.QUEUE_COMMAND)
+            self.api.submit(name, protocol.QUEUE_COMMAND)
         except JccError:
-            if not self.api.job(protocol.QUEUE_NAME):  # or another user has just started it
+            if not self.api.job(name):  # or another user has just started it
                 raise
 
     def _reply_of(self, job: str) -> dict[str, Any]:

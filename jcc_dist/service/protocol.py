@@ -16,7 +16,6 @@ VERSION = version("jcc-dist")
 # A shell on the cluster reads these, so nothing of the user's is ever put into them.
 QUEUE_COMMAND = "exec python -P -m jcc_dist.head.dispatcher"
 ERRAND_COMMAND = "exec python -P -m jcc_dist.head.errands"
-QUEUE_NAME = "jcc-queue"  # Ray refuses a second job of one name, so there is never a second queue
 
 # An errand's working folder.
 REQUEST = "request.json"  # with the keys `version`, `errand` and `arguments`
@@ -70,3 +69,12 @@ class Batch:
 def driver_name(job_id: str, attempt: int) -> str:
     """The name in Ray of the driver of a job's attempt. They are counted from 1."""
     return job_id if attempt == 1 else f"{job_id}.{attempt}"
+
+
+def queue_name(number: int) -> str:
+    """The name in Ray of the cluster's first queue, of the one after that has died, and so on.
+
+    Ray refuses a second job of one name, so two users never start two queues. It may also keep a
+    name taken after its job has been deleted, so none is used again.
+    """
+    return f"jcc-queue-{number}"

@@ -111,10 +111,6 @@ class RayApi:
             return bool(json.loads(self._call("POST", f"{_job_path(name)}/stop"))["stopped"])
         return False
 
-    def delete(self, name: str) -> None:
-        """Make Ray forget a job that has ended, so that its name can be used again."""
-        self._call("DELETE", _job_path(name))
-
     def log_file(self, node: str, path: str) -> bytes:
         """A file below a node's folder of logs. Raises FileNotFoundError if there is none."""
         query = {"node_id": node, "filename": path, "lines": -1, "timeout": _TRANSFER_TIMEOUT}

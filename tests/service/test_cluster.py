@@ -135,7 +135,7 @@ def test_headers_from_the_environment_reach_the_cluster(cluster, client, monkeyp
     monkeypatch.setenv("RAY_AUTH_TOKEN", "wrong")
     token = Path(cluster.token_file).read_text()
     monkeypatch.setenv("RAY_JOB_HEADERS", json.dumps({"authorization": f"Bearer {token}"}))
-    assert RayApi(foreign).job(protocol.QUEUE_NAME)["status"] == "RUNNING"
+    assert RayApi(foreign).job(protocol.queue_name(1))
 
 
 def test_another_version_is_named(client, monkeypatch):
@@ -149,9 +149,9 @@ def test_a_queue_that_has_died_is_started_again(cluster, client):
     processes = supervisor(cluster.shell, "ray").children(recursive=True)
     (queue,) = titled("python -P -m jcc_dist.head.dispatcher", processes)
     queue.kill()
-    until(lambda: client.head.api.job(protocol.QUEUE_NAME)["status"] == "FAILED")
+    until(lambda: client.head.queue()[1] is None)
     assert [job.id for job in client.statuses()] == [job.id for job in before]
-    assert client.head.api.job(protocol.QUEUE_NAME)["status"] == "RUNNING"
+    assert client.head.queue()[1]["status"] == "RUNNING"
 
 
 def test_a_driver_with_another_ray_is_told_both_versions(cluster):
@@ -202,7 +202,7 @@ def test_the_token_shows_in_no_log_run_record_or_process(cluster, client):
     for path in {*logs, *cluster.shell.home.rglob("*")} - {token_file}:
         with suppress(FileNotFoundError):  # such as a database's journal
             assert not path.is_file() or token not in path.read_bytes(), path
-    assert token.decode() not in json.dumps(client.head.api.job(protocol.QUEUE_NAME))
+    assert token.decode() not in json.dumps(client.head.queue())
     for process in alive(supervisor(cluster.shell, "ray").children(recursive=True)):
         with suppress(psutil.NoSuchProcess):  # idle workers come and go
             assert token.decode() not in str(process.as_dict(["cmdline", "environ"]))
