@@ -32,7 +32,7 @@ def backward(
     unchanged: Callable[[Any, Any], bool] = np.array_equal,
     first_repeat: Callable[[int, int], int] | None = None,
 ) -> Iterator[tuple[range, Values]]:
-    """Carry `values` from step `horizon` to step 0. Yields each result, after the steps it is for.
+    """Carry `values` from step `horizon` to step 0. Yields (steps, the values they all have).
 
     `step(k, ahead)` gives one worker's values at step k from its values at step k + 1. It gets the
     other workers' through `exchange`, so all workers of a pass must take the same steps. They skip

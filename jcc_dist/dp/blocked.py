@@ -29,7 +29,7 @@ class Blocked(NamedTuple):
 
 
 def blocked_buffers(following: Following, spare: int, knot_columns: Array) -> Blocked:
-    """Room for the values of all states and of so many `spare` ones. The next call reuses it."""
+    """Buffers for the values of all states and of `spare` more. The next call reuses them."""
     lanes = lanes_for(following.dtype)
     states = following.space.states + spare
     return Blocked(

@@ -10,7 +10,7 @@ from jcc_dist.dp.presolve import Presolve
 from jcc_dist.numeric import Array
 from jcc_dist.threads import Threads
 
-# The value of a state that can get stuck. Beside it no cost counts, however unlikely the way is.
+# The value of a state that can get stuck. It outweighs any cost, even at a probability of 1e-100.
 STUCK = 1e200
 
 

@@ -83,7 +83,7 @@ def fits_one_pass(states: float, bins: float) -> bool:
 
 
 def goes_forward(exact: bool, horizon: int) -> bool:
-    """Whether a policy with a budget is evaluated forward. An exact model deserves all digits."""
+    """Whether a policy with a budget is evaluated forward. A table is not, to keep all digits."""
     return not exact and horizon <= MAX_FORWARD_HORIZON
 
 
@@ -98,8 +98,8 @@ def evaluate(
 ) -> tuple[Array, Array]:
     """This tile's share of the evaluation of one column's policy, for `combine_tiles` to add up.
 
-    The share is some terms, (terms, numbers), after their places in the sum. Adding them in that
-    order gives the same bits for any tiles. `sweep` is None for a policy that has no budget: it
+    Returns the places of some terms in that sum, and the terms, (terms, numbers). Adding them by
+    place gives the same bits for any tiles. `sweep` is None for a policy that has no budget: it
     then accepts every safe episode. Each of the `costs` adds a set to the evaluation's `up_to`.
     """
     model = presolved.model
@@ -162,18 +162,18 @@ def _binned(
 
     The last bin is the first beyond the budget and all `costs`.
     """
-    told_apart = costs if sweep is None else [*costs, sweep.axis[column]]
+    limits = costs if sweep is None else [*costs, sweep.axis[column]]
     bin_cost = model.stride * model.cost_step
-    last = max((int(cost / bin_cost + SLACK + 1) for cost in told_apart), default=0)
-    most_spent = np.r_[0, np.cumsum(model.largest_shift // model.stride)]
-    bins = 1 + np.minimum(most_spent, last)
+    last = max((int(cost / bin_cost + SLACK + 1) for cost in limits), default=0)
+    max_spent = np.r_[0, np.cumsum(model.largest_shift // model.stride)]
+    bins = 1 + np.minimum(max_spent, last)
     columns_per_bin = 0 if sweep is None else model.stride // sweep.stride
     columns = np.maximum(column - np.arange(bins[-1]) * columns_per_bin, 0)
     return BinnedPolicy(actions, bins, columns)
 
 
 def _weighted_by_start(presolved: Presolve, moments: Array) -> tuple[Array, Array]:
-    """Turn the rows of `_BackwardEvaluation.run` into terms of the sum, after their places.
+    """Turn the rows of `_BackwardEvaluation.run` into places in the sum, and their terms.
 
     The sum has a term for each of the model's starts, and a last one for meeting the goal at once.
     """

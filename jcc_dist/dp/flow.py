@@ -28,7 +28,7 @@ class Flow(NamedTuple):
     stride: int  # cost steps from one bin to the next
     step: float  # the same as a scaled cost
     scaling: float  # what a cost is multiplied by
-    used: int  # the columns that can be other than 0 after the step
+    active_columns: int  # how many can be other than 0 after the step
     mass: Array  # (all states, columns), which the step empties
     spare: Array  # the same shape, all 0
     won: Array  # (columns,) of the episodes that have met the goal at once

@@ -22,7 +22,7 @@ class Following:
         self.columns = columns
         self.dtype = dtype
         self.pieces = Traded([])
-        self.kept: object = None  # what an operator has prepared, until the pass clears it
+        self.kept: object = None  # an operator's cache, which the pass clears when it is stale
         self._whole: Array | None = None
         self._buffers: dict[str, Array] = {}
 

@@ -21,7 +21,7 @@ from jcc_dist.objectives.evaluation import MASS
 from jcc_dist.threads import Threads
 
 HEADROOM = 16  # times λ, up to which the mean cost can be summed exactly
-UNRESOLVED = 1e-11  # a smaller probability counts as 0, as its mean cost would be mostly error
+MIN_PROBABILITY = 1e-11  # a smaller one counts as 0, as its mean cost would be mostly error
 
 
 def forward(
@@ -94,7 +94,7 @@ def forward(
             stride=model.stride,
             step=bin_cost / scale,
             scaling=1 / scale,
-            used=columns_at(k + 1),
+            active_columns=columns_at(k + 1),
             mass=mass,
             spare=spare,
             won=won[won_row[k + 1]],
@@ -109,10 +109,10 @@ def forward(
     won[won_row[0], 0] += model.start.won
     rows = np.arange(len(won))
     end_episodes(won, model.horizon, rows, np.ones(len(won)), np.zeros(len(won)), distinct_charges)
-    if not totals[-1] < 1:
+    if not totals[-1] < 1:  # the scaled mean cost has left the range in which sums are exact
         return None
     sets = totals[:-1].reshape(-1, 3)
-    sets[sets[:, MASS] < UNRESOLVED] = 0
+    sets[sets[:, MASS] < MIN_PROBABILITY] = 0
     return totals * np.array([1, scale, scale] * len(limits) + [scale])
 
 

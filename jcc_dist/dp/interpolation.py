@@ -335,7 +335,7 @@ def _expect_one_bin(
     start: int,
     stop: int,
 ) -> None:
-    """The same for a policy with no budget, whose channels would fill little of a vector."""
+    """`_expect_runs` for a policy with no budget, whose channels would fill little of a vector."""
     part = inputs.part
     channels = CHANNELS_WITHOUT_BUDGET
     zeros = narrow_zeros(part.lattice, 8)
@@ -387,7 +387,7 @@ def advance(inputs: Interpolation, flow: Flow, states: Array, columns: range) ->
     """
     terms = Terms.empty(inputs.means, max_pairs=1)
     lattice = inputs.part.lattice.reshape(-1)
-    run = np.empty(flow.used)
+    run = np.empty(flow.active_columns)
     _advance(inputs, flow, states, columns.start // 2, columns.stop // 2, lattice, terms, run)
 
 
@@ -451,7 +451,7 @@ def _is_in_part(inputs: Interpolation, pair: int) -> bool:
 
 @inlined
 def _state_of(inputs: Interpolation, cell: int) -> Any:
-    """Unsigned, as numba then need not test for an index that counts from the end."""
+    """The tile's number for a cell's state. It is unsigned, which spares numba's test for < 0."""
     return np.uint64(inputs.first_state + inputs.place[np.uint64(cell)])
 
 

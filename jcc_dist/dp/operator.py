@@ -30,7 +30,7 @@ class Floor(NamedTuple):
 
     @classmethod
     def none(cls, action: Array) -> "Floor":
-        """The floor under which nothing lies, so that every column is computed."""
+        """An empty floor, with which every column is computed."""
         states = len(action)
         return cls(np.zeros(states, np.int32), np.full(states, -np.inf), frozen(action))
 

@@ -3,7 +3,7 @@
 With little noise a lattice has many nodes for each state, and the more axes, the more. So it is
 made and read in pieces that take only a share of the memory which the states need anyway. Going
 backward a piece is a *part*, a range of the sheets. Going forward it is a range of the columns.
-engine/cost_model.py asks the same functions.
+engine/memory_model.py estimates the memory with these same functions.
 """
 
 import math
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 
 
 def part_bytes(tile_bytes: float) -> float:
-    """The room for a part, beside so many bytes of values and means."""
+    """The bytes that a part may take, in a tile whose values and means take `tile_bytes`."""
     return max(BACKWARD_SHARE * tile_bytes, MIN_BYTES)
 
 

@@ -38,7 +38,7 @@ def no_screen(following: Array) -> Screen:
 
 
 def knots_for(update: Update) -> Array:
-    """The columns of the knots, one more than there are blocks. None if a screen would not pay."""
+    """The columns of the knots, one more than there are blocks; empty if nothing is screened."""
     lanes = lanes_for(update.value.dtype)
     blocks = math.ceil(update.high / lanes)
     if update.high - update.valid < MIN_BLOCKS * lanes or blocks > MAX_BLOCKS:

@@ -46,7 +46,7 @@ class _SharedLattice(NamedTuple):
 
 @dataclass(frozen=True)
 class SeparableOperator:
-    """An `Operator`."""
+    """An `Operator` that smooths the values onto a lattice, and interpolates them there."""
 
     transitions: SeparableTransitions
     bounds_cost = False  # Gaussian noise reaches the goal for nothing, if hardly ever
@@ -87,7 +87,7 @@ class SeparableOperator:
         means = transitions.means._replace(footprint=footprint)
         spread = footprint.nodes_in(arrival.sheets)
 
-        for stop in range(flow.used, 0, -pitch):
+        for stop in range(flow.active_columns, 0, -pitch):
             columns = range(max(stop - pitch, 0), stop)
             for status, nodes in zip(statuses, lattice, strict=True):
                 whole = Part(low=0, high=means.forbidden, first_node=0, lattice=nodes)

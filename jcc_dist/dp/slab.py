@@ -100,7 +100,7 @@ class SlabSweep:
         """Solve the steps before k, given step k's value."""
         presolved = self._presolved
         lowest = self._slabs.lowest
-        schedules = presolved.tile.schedule, presolved.schedule
+        schedules = (presolved.tile.schedule, presolved.schedule)
         ends = self._end_charges
         return backward(
             self._step,
@@ -118,7 +118,7 @@ class SlabSweep:
         return self._sweep.final(tile.goal[states], cost, self._low, self._high)
 
     def _idle_value(self, k: int) -> Array:
-        """The same for the idle states. Without negative costs, one result serves all steps."""
+        """`_final` for the idle states. Without negative costs, one result serves all steps."""
         charge = self._end_charges[k]
         if charge not in self._idle_values:
             self._idle_values = {charge: self._final(k, self._idle)}

@@ -125,9 +125,8 @@ class StoredOperator:
         """Whether a screen is valid, and there are enough actions for it to pay."""
         _, _, choices, surcharges = self.transitions
         is_valid = update.budgeted and update.convex and not len(surcharges.state)
-        return is_valid and len(choices.action) >= MIN_ACTIONS_TO_SCREEN * 4 * len(
-            self.quads.states
-        )
+        states = self.quads.states.size
+        return is_valid and len(choices.action) >= MIN_ACTIONS_TO_SCREEN * states
 
     def _stages(self, blocked: Blocked, update: Update) -> list[stage.Stage]:
         """The arguments of the compiled update, for as many columns at a time as it takes."""
@@ -177,6 +176,7 @@ class StoredOperator:
 
 
 def _update_from(first: int, part: stage.Stage, start: int, stop: int) -> None:
+    """Update the quads [start, stop), counted from the quad `first`."""
     if start < stop:
         stage.update(part, first + start, first + stop)
 

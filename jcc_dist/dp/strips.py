@@ -37,14 +37,16 @@ class Strips(NamedTuple):
         threads: Threads,
         divisible: bool = True,
     ) -> None:
-        """Call work(strips, room for one, start, stop) on ranges that cover a row's places."""
+        """Call work(strips, a strip's buffer, start, stop) on ranges of a row's places."""
         size = (self.stop_row - self.first_row) * self.places * self.columns
 
-        def work_in_own_room(start: int, stop: int) -> None:
+        def work_with_own_buffer(start: int, stop: int) -> None:
             work(self, thread_buffer(scratch, "strip", size), start, stop)
 
         grain = self.places * (1 + VALUES_PER_THREAD // max(size, 1))
-        threads.share(work_in_own_room, self.row_places, grain if divisible else self.row_places)
+        threads.share(
+            work_with_own_buffer, self.row_places, grain if divisible else self.row_places
+        )
 
 
 def thread_buffer(scratch: Following, name: str, size: int) -> Array:

@@ -54,7 +54,7 @@ class Sweep:
 
     @classmethod
     def safest(cls) -> "Sweep":
-        """With no budget left and a bonus of 1, the value is the highest probability of safety."""
+        """The sweep whose value is the highest safety: it has no budget, and a bonus of 1."""
         return cls(SAFE_OPTIMAL, np.zeros(1), bonus=1.0, stride=1)
 
     @property

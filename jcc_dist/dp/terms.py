@@ -42,7 +42,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def empty(cls, means: Means, dtype: Any = float, max_pairs: int = TERMS_IN_BATCH) -> "Terms":
-        """Room for a batch, with weights of a type."""
+        """Allocate the arrays for a batch of at most `max_pairs`. The weights have `dtype`."""
         pairs = min(math.ceil(TERMS_IN_BATCH / means.terms), max_pairs)
         padded = TERMS_AT_ONCE * math.ceil(means.terms / TERMS_AT_ONCE)
         room = pairs + 3  # `interpolate` takes four at a time

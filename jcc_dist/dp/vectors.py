@@ -29,7 +29,7 @@ PARTS = 3
 PART_BYTES = VECTOR_BYTES
 CACHE_LINE = 64  # bytes
 INT = ir.IntType(32)
-NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # Python names it from 3.13 on
+NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # mmap.MAP_NORESERVE from Python 3.13 on
 
 
 def lanes_for(dtype: Any) -> int:
@@ -43,7 +43,7 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     Pages cost memory only once written, so a worker can number all states and hold only some.
     """
     size = math.prod(shape)
-    spare = lanes_for(dtype) + 16
+    spare = lanes_for(dtype) + CACHE_LINE // 4  # the start moves by at most a line of float32
     try:
         raw = np.zeros(size + spare, dtype)
     except MemoryError:  # the system will not promise so much, so ask for it without a promise
@@ -117,7 +117,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
-    """The same for a vector as wide as another."""
+    """`load`, for a vector as wide as `like`."""
     return like(array, types.int64, like), _loader(array, like)
 
 
@@ -189,20 +189,6 @@ def where_greater(_: Any, left: Any, right: Any, if_so: Any, if_not: Any) -> Any
         return _by_part(builder, choose, *values)
 
     return if_so(left, right, if_so, if_not), build
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for a vector ahead of its use. Any index is harmless."""
-
-    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT, INT, INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        places = _places(context, builder, array, values[0], values[1], Vector(array.dtype).width)
-        for at in places[:: CACHE_LINE // PART_BYTES]:
-            builder.call(function, [builder.bitcast(at, cgutils.voidptr_t), INT(0), INT(3), INT(1)])
-
-    return types.void(array, types.int64), build
 
 
 @intrinsic

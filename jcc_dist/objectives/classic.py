@@ -8,6 +8,8 @@ from jcc_dist.objectives.objective import Objective
 
 
 class Classic(Objective):
+    """Minimises E[C], through the Lagrangian λ · P(safe) − E[C]."""
+
     name = "classic"
     budgeted = False
     counts_failures = True

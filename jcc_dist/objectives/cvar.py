@@ -20,7 +20,7 @@ from jcc_dist.objectives.safe_optimal import SafeOptimal
 
 # Below the threshold, cost does not count. So that it is not wasted there, saving a whole
 # episode's cost earns this share of the bonus for being safe.
-THRIFT = 0.01
+SAVING_BONUS = 0.01
 
 
 class Cvar(SafeOptimal):
@@ -62,7 +62,7 @@ class CappedBudget(SafeOptimal):
         left = np.maximum(column - cost, 0)
         earned = np.minimum(left, self.cap) if self.cap else self.scale * (left > 0)
         saved = np.maximum(left - self.cap, 0) / self.scale
-        return safe * (earned + bonus * (1 + THRIFT * saved))
+        return safe * (earned + bonus * (1 + SAVING_BONUS * saved))
 
 
 def threshold_of(costs: Array, tail: float) -> float:

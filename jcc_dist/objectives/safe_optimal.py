@@ -14,6 +14,8 @@ from jcc_dist.objectives.objective import Objective
 
 
 class SafeOptimal(Objective):
+    """Minimises E[a·C], through the Lagrangian E[safe · (λ − C)⁺]."""
+
     name = "safe-optimal"
     budgeted = True
     learnable = True
@@ -23,7 +25,7 @@ class SafeOptimal(Objective):
         return safe * (np.maximum(column - cost, 0) + bonus)
 
     def acceptances(self, lam: float, tolerance: float, evaluation: Evaluation) -> list[Acceptance]:
-        """An episode that costs exactly λ may or may not be accepted, and so may all or none."""
+        """Accept the safe episodes that cost less than λ, or at most λ, or all of them, or none."""
         sets = [(math.inf, evaluation.safe), (-1.0, np.zeros(3))]
         if lam < math.inf:
             near = [(lam - tolerance, evaluation.below), (lam + tolerance, evaluation.within)]

@@ -8,6 +8,8 @@ from jcc_dist.objectives.objective import Objective
 
 
 class Safest(Objective):
+    """Maximises P(safe)."""
+
     name = "safest"
     budgeted = False
     keys = ()
