@@ -1,10 +1,11 @@
-"""Whether a job fits its machines, and what to tell the user if not. cost_model.py has the sums."""
+"""Whether a job fits its machines by memory_model.py, and what to tell the user if it does not."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
-from jcc_dist.engine.cost_model import Size, budget_axis_bytes, memory
+from jcc_dist.engine.memory_model import budget_axis_bytes, memory
 from jcc_dist.engine.plan import Plan, Resources, TooLargeError
+from jcc_dist.engine.size import Size
 from jcc_dist.errors import InputError
 
 

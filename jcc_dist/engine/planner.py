@@ -6,9 +6,10 @@ from dataclasses import replace
 from functools import partial
 
 from jcc_dist.engine import time_model
-from jcc_dist.engine.cost_model import Size, memory
 from jcc_dist.engine.estimate import fits, too_large
+from jcc_dist.engine.memory_model import memory
 from jcc_dist.engine.plan import BREADTH, MAX_WORKERS, Counts, Plan, Resources
+from jcc_dist.engine.size import Size
 
 # A plan is judged by its time × its cores to such a power. So twice the cores are taken if they are
 # free and save a tenth of the time, and new nodes are asked for if they save 29 %.

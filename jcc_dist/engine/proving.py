@@ -16,7 +16,7 @@ from jcc_dist.dp.backward import at_step_zero
 from jcc_dist.dp.evaluate import tolerance
 from jcc_dist.dp.slab import Slabs, SolvedStep
 from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine import cost_model
+from jcc_dist.engine import memory_model
 from jcc_dist.engine.cuts import Cuts, even_edges
 from jcc_dist.engine.estimate import check_budgets_fit
 from jcc_dist.engine.solver import Branch, BranchSolver
@@ -77,7 +77,7 @@ class Prover:
         """For each of the branch's columns, a lower bound on its policy's acceptance."""
         sweep = branch.sweep
         model = self.solver.model
-        column_bytes = cost_model.proof_column_bytes(model.states, self.setting.points)
+        column_bytes = memory_model.proof_column_bytes(model.states, self.setting.points)
         check_budgets_fit(sweep.width, column_bytes, self.solver.workers.engine.resources())
 
         limits = np.full(sweep.width, np.inf)

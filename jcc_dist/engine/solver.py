@@ -14,7 +14,7 @@ import numpy as np
 from jcc_dist.abstraction.model import Model
 from jcc_dist.dp.evaluate import combine_tiles, evaluate
 from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine import cost_model
+from jcc_dist.engine import memory_model
 from jcc_dist.engine.cuts import Cuts
 from jcc_dist.engine.estimate import check_budgets_fit
 from jcc_dist.engine.plan import Plan
@@ -92,7 +92,7 @@ class BranchSolver:
     def check_fits(self, top: float) -> None:
         """Refuse a budget axis that reaches `top` if its values could not be held."""
         model = self.model
-        column_bytes = cost_model.sweep_column_bytes(model.states, model.dtype.itemsize)
+        column_bytes = memory_model.sweep_column_bytes(model.states, model.dtype.itemsize)
         check_budgets_fit(top / model.cost_step, column_bytes, self.workers.engine.resources())
 
     def cut(self, sweep: Sweep) -> Cuts:

@@ -11,8 +11,8 @@ import numpy as np
 
 from jcc_dist.dp.screen import MIN_BLOCKS
 from jcc_dist.dp.vectors import lanes_for
-from jcc_dist.engine.cost_model import FLOAT32, FLOAT64, Size
 from jcc_dist.engine.plan import BREADTH, Plan
+from jcc_dist.engine.size import FLOAT32, FLOAT64, Size
 from jcc_dist.policy.simulation import block_size
 
 # The machines. Plans assume this rate of multiply-adds on a core, so that they are repeatable.

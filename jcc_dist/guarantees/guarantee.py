@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.settings import GridSettings
-from jcc_dist.engine.cost_model import Size
+from jcc_dist.engine.size import Size
 from jcc_dist.engine.solver import BranchSolver
 from jcc_dist.guarantees.episodes import ATTEMPTS, Attempt
 from jcc_dist.guarantees.evidence import Proved, Solution

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from jcc_dist.abstraction.layout import Layout
-from jcc_dist.engine.cost_model import Size
 from jcc_dist.engine.proving import Prover
+from jcc_dist.engine.size import Size
 from jcc_dist.engine.solver import Branch
 from jcc_dist.errors import JccError, UnreachableError
 from jcc_dist.guarantees.evidence import Proved, Solution

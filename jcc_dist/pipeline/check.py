@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from jcc_dist.abstraction.defaults.sizes import NoDefaultGridError
-from jcc_dist.engine import cost_model, planner, time_model
+from jcc_dist.engine import memory_model, planner, time_model
 from jcc_dist.engine.plan import MAX_WORKERS, Counts, Resources, this_machine
 from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, file_of, guarantee_of
@@ -75,7 +75,7 @@ def check_job(
     with naming_source(file_of(job)):
         size = sizing.best_size()
         plan = planner.checked_plan(size, nodes, stated)
-    peak = cost_model.memory(size, plan, nodes.actors)
+    peak = memory_model.memory(size, plan, nodes.actors)
     return outline | {
         "kernel": prepared.kernel_name(),
         "proof": prepared.guarantee.assumption(),
@@ -87,7 +87,7 @@ def check_job(
         "memory_bytes": round(peak.driver + plan.workers * peak.worker),
         "driver_bytes": round(peak.driver),
         "worker_bytes": round(peak.worker),
-        "disk_bytes": round(cost_model.disk(size)),
+        "disk_bytes": round(memory_model.disk(size)),
         "seconds": time_model.seconds(size, plan, time_model.multiply_rate(), nodes.actors),
     }
 

@@ -8,11 +8,11 @@ from jcc_dist.abstraction.gridded import GridAbstraction
 from jcc_dist.abstraction.model import Abstraction, Model
 from jcc_dist.dp.evaluate import combine_tiles, evaluate_safest
 from jcc_dist.engine import planner, time_model
-from jcc_dist.engine.cost_model import Size
 from jcc_dist.engine.estimate import fits
 from jcc_dist.engine.local_engine import in_process
 from jcc_dist.engine.plan import Counts, Plan, Planner, Resources
-from jcc_dist.engine.size import grid_size, probed, table_size
+from jcc_dist.engine.size import Size
+from jcc_dist.engine.sizing import grid_size, probed, table_size
 from jcc_dist.engine.worker import Participant
 from jcc_dist.errors import InputError
 from jcc_dist.guarantees.grid import check_below_highest
