@@ -27,6 +27,7 @@ TABLE_ENTRY_FACTOR = 2.5  # rough: a table's entries are float64, and neighbours
 
 
 def table_pair_bytes(kernels: int) -> float:
+    """The bytes of a table's pair, if its steps have so many distinct kernels."""
     return PAIR_BYTES * kernels
 
 
@@ -73,7 +74,7 @@ PROOF_LATTICE_COPIES = 3  # and those over its lattice
 
 
 class PeakMemory(NamedTuple):
-    """Peaks, in bytes. In one process, the driver's is everything."""
+    """The peak bytes of the driver and of one worker. Without Ray, the driver's covers all."""
 
     driver: float
     worker: float
@@ -116,11 +117,20 @@ def _model_bytes(size: Size, tiles: int) -> float:
     return whole / tiles + size.builder_bytes
 
 
+def sweep_copies(has_lattice: bool, tiles: int = 1, following: float = 1.0) -> float:
+    """A worker's memory in a sweep, as a multiple of one step's values of all states.
+
+    `following` is its copy of the following step's values, in the same unit. A lone tile that has
+    a lattice needs none, as it smooths those values where they are.
+    """
+    if has_lattice and tiles == 1:
+        return SWEEP_COPIES
+    return SWEEP_COPIES / tiles + following
+
+
 def _sweep_bytes(size: Size, tiles: int, columns: float, threads: int) -> float:
     """A worker's arrays in a sweep, of which it has so many `columns`."""
-    copies = SWEEP_COPIES / tiles
-    if tiles > 1 or not size.nodes:  # a lone tile smooths its values where they are
-        copies += _following_copies(size, tiles)
+    copies = sweep_copies(bool(size.nodes), tiles, _following_copies(size, tiles))
     values = size.column_bytes * columns * copies
     if tiles > 1:  # the steps of one chunk wait to be written, while the next ones are gathered
         values += 2 * min(MAX_CHUNK_STEPS * size.column_bytes * columns / tiles, MAX_HELD_BYTES)
@@ -185,14 +195,7 @@ def _forward_lattice_bytes(size: Size, tiles: int, columns: int) -> float:
 
 # The memory of a budget axis, once the search knows how long it is
 
-# Of a sweep's values: the following step's, this one's, one being stored, and a policy in bytes.
-COLUMN_COPIES = 3.25
 COLUMN_BYTES = 64  # rough: the arrays that have one entry for each column
-
-
-def sweep_column_bytes(states: float, itemsize: int) -> float:
-    """What each column adds to a sweep, over all workers."""
-    return COLUMN_COPIES * states * itemsize
 
 
 def proof_column_bytes(states: float, points: float) -> float:
@@ -201,6 +204,7 @@ def proof_column_bytes(states: float, points: float) -> float:
 
 
 def budget_axis_bytes(columns: float, column_bytes: float) -> float:
+    """The bytes of a pass over so many columns, each of whose values take `column_bytes`."""
     return columns * (column_bytes + COLUMN_BYTES)
 
 

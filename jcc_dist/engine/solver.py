@@ -11,12 +11,13 @@ from functools import partial
 
 import numpy as np
 
+from jcc_dist.abstraction.gridded import GridAbstraction
 from jcc_dist.abstraction.model import Model
 from jcc_dist.dp.evaluate import combine_tiles, evaluate
 from jcc_dist.dp.sweep import Sweep
-from jcc_dist.engine import memory_model
 from jcc_dist.engine.cuts import Cuts
 from jcc_dist.engine.estimate import check_budgets_fit
+from jcc_dist.engine.memory_model import sweep_copies
 from jcc_dist.engine.plan import Plan
 from jcc_dist.engine.storing import PendingSweep, finish_slab
 from jcc_dist.engine.worker import Participant, Report
@@ -92,7 +93,9 @@ class BranchSolver:
     def check_fits(self, top: float) -> None:
         """Refuse a budget axis that reaches `top` if its values could not be held."""
         model = self.model
-        column_bytes = memory_model.sweep_column_bytes(model.states, model.dtype.itemsize)
+        source = self.workers.source
+        has_lattice = isinstance(source, GridAbstraction) and source.lattice is not None
+        column_bytes = sweep_copies(has_lattice) * model.states * model.dtype.itemsize
         check_budgets_fit(top / model.cost_step, column_bytes, self.workers.engine.resources())
 
     def cut(self, sweep: Sweep) -> Cuts:
