@@ -43,8 +43,8 @@ class Tiling:
         """Fill in `reads`. successors[t] says of each row whether tile t has a successor in it."""
 
         def span(wanted: Array, rows: range) -> range:
-            found = rows.start + np.flatnonzero(wanted[rows.start : rows.stop])
-            return range(found[0], found[-1] + 1) if len(found) else range(0)
+            read = rows.start + np.flatnonzero(wanted[rows.start : rows.stop])
+            return range(read[0], read[-1] + 1) if len(read) else range(0)
 
         reads = [[span(wanted, rows) for rows in self.rows] for wanted in successors]
         for tile, rows in enumerate(self.rows):

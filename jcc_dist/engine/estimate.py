@@ -10,7 +10,7 @@ from jcc_dist.errors import InputError
 
 
 class _Shortage(NamedTuple):
-    """Of memory on one node, in bytes."""
+    """A node's lack of memory. Both numbers are bytes."""
 
     needed: float
     available: float

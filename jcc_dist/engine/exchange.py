@@ -143,7 +143,7 @@ class GroupExchange:
         return [by_tile[tile] for tile in range(self.group.tiles)]
 
     def add_up(self, values: Array, has: Sequence[range] = (), wants: Sequence[range] = ()) -> None:
-        """Most entries are 0, so only the others travel."""
+        """Only the entries that are not 0 are sent, since they are few."""
         tile = self.place.tile
         tiling = self.group.tiling
         _, rows, row_size = values.shape
@@ -244,8 +244,8 @@ def _nonzeros(values: Array, rows: range) -> _Nonzeros:
     """The entries of `values`, (any, rows, any), that lie in some rows and are not 0."""
     flat = values.reshape(-1)
     row_size = values.shape[2]
-    found = [np.zeros(0, np.int64)]
+    blocks = [np.zeros(0, np.int64)]
     for first in range(rows.start * row_size, len(flat), values[0].size):
-        found.append(first + np.flatnonzero(flat[first : first + len(rows) * row_size] != 0))
-    indices = np.concatenate(found)
+        blocks.append(first + np.flatnonzero(flat[first : first + len(rows) * row_size] != 0))
+    indices = np.concatenate(blocks)
     return _Nonzeros(indices, flat[indices])

@@ -5,7 +5,6 @@ work of every row, by which the tiles are cut. The first copy's workers then put
 together from the drafts and presolve them, and the other copies get the result.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -30,7 +29,7 @@ class BuiltTile(NamedTuple):
 
 def draft(source: Abstraction, workers: int, worker: Worker, number: int) -> Array:
     """Draft this worker's share, and return the work that it has found in each row."""
-    worker.draft = source.draft(number, workers, worker.threads, _progress_of(worker))
+    worker.draft = source.draft(number, workers, worker.threads, partial(_note_progress, worker))
     return worker.draft.row_work
 
 
@@ -41,7 +40,7 @@ def build(
     parts = _swapped_parts(tiling, Team(range(drafters), number, worker.transport), worker)
     if number >= len(tiling.rows):
         return None
-    tile = source.tile(tiling.rows[number], worker.threads, _progress_of(worker), parts)
+    tile = source.tile(tiling.rows[number], worker.threads, partial(_note_progress, worker), parts)
     worker.tile = tile
     worker.proof = None
     successor_rows = np.zeros(tile.space.rows, bool)
@@ -55,8 +54,8 @@ def presolve_tile(model: Model, member: Participant) -> int:
     """Presolve the worker's tile, and return its checksum."""
     worker = member.worker
     worker.tile = worker.tile.above(model.baseline)
-    worker.operators = operators_of(worker.tile)
-    worker.presolved = presolve(model, worker.tile, worker.operators, member, worker.threads)
+    operators = operators_of(worker.tile)
+    worker.presolved = presolve(model, worker.tile, operators, member, worker.threads)
     return worker.presolved.checksum()
 
 
@@ -69,7 +68,6 @@ def copy_tile(member: Participant) -> None:
     if slab > 0:
         worker.presolved = team.receive((slab - 1) // 2 * tiles + tile)
         worker.tile = worker.presolved.tile
-        worker.operators = worker.presolved.operators
         worker.proof = None
     children = [child for child in (2 * slab + 1, 2 * slab + 2) if child < member.group.slabs]
     message = team.share(worker.presolved, is_constant=True) if children else None
@@ -89,14 +87,10 @@ def _swapped_parts(tiling: Tiling, team: Team, worker: Worker) -> list[object]:
             parts[tile] = part_in(rows)
         else:
             team.send(tile, part_in(rows))
-    del part_in
+    del part_in  # frees the draft before the other parts arrive
     if team.rank >= len(tiling.rows):
         return []
     return [parts[rank] if rank == team.rank else team.receive(rank) for rank in range(team.size)]
-
-
-def _progress_of(worker: Worker) -> Callable[[float], None]:
-    return partial(_note_progress, worker)
 
 
 def _note_progress(worker: Worker, share: float) -> None:

@@ -68,7 +68,7 @@ INDEX_STATE_BYTES = 20  # rough: a cell's kind, and its place in the controller'
 SCHEDULE_STEP_BYTES = 60  # rough: the arrays that have an entry for each step
 TILE_STATE_BYTES = 60  # rough: a state's goal and terminal cost, and the presolve's working arrays
 SWEEP_COPIES = 2.5  # of a tile's values: this step's, the following one's, and their policies
-REACHED = 0.75  # rough: the share of a sweep's budgets that lies below the λ which are evaluated
+REACHED_SHARE = 0.75  # rough: of a sweep's budgets, those below the λ that are evaluated
 PROOF_VALUE_COPIES = 7  # the arrays over the states that a step of the proof holds at once
 PROOF_LATTICE_COPIES = 3  # and those over its lattice
 
@@ -142,10 +142,10 @@ def _evaluation_bytes(size: Size, tiles: int, threads: int) -> float:
     states = size.space.states
     bins = min(size.columns // size.stride + 1, size.columns) if size.budgeted else 1
     if size.budgeted and goes_forward(size.exact, size.horizon):
-        state_bytes = 2 * FLOAT64 * bins * REACHED  # a mass and a cost
+        state_bytes = 2 * FLOAT64 * bins * REACHED_SHARE  # a mass and a cost
         # Without a stored kernel the episodes move in place, by way of the lattice.
         copies = 1 / tiles if size.nodes else 2 * size.share_read(tiles)
-        lattice = _forward_lattice_bytes(size, tiles, math.ceil(2 * bins * REACHED))
+        lattice = _forward_lattice_bytes(size, tiles, math.ceil(2 * bins * REACHED_SHARE))
     else:
         one_pass = size.budgeted and fits_one_pass(max(states, size.nodes), bins)
         channels = NUMBERS if one_pass else 4  # or one set's three moments, and the mean cost

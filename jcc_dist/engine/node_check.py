@@ -1,6 +1,5 @@
-"""What Ray's actors and tasks share: the check of their nodes, and the meaning of their errors."""
+"""The check that a Ray node can work on a run, which actors and tasks both make."""
 
-import re
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,9 +7,7 @@ from importlib.metadata import version
 from typing import NamedTuple
 
 import ray
-from ray.exceptions import RayError, RayTaskError
 
-from jcc_dist.engine.base import WorkersLost
 from jcc_dist.errors import InputError, JccError, is_full_disk
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import WORK
@@ -73,15 +70,3 @@ def check_nodes(folder: Folder) -> Iterator[NodeCheck]:
         yield NodeCheck(folder, name, version("jcc-dist"))
     finally:
         folder.remove(name)
-
-
-def meaning_of(error: RayError) -> BaseException:
-    """The error to raise for one of Ray's: a missing package, the work's own, or a lost worker."""
-    missing = re.search(r"No module named '?(jcc_dist|jax|optax|gymnasium)", str(error))
-    if missing:
-        what = "jcc-dist" if missing[1] == "jcc_dist" else "jcc-dist's rl extra"
-        return JccError(f"A node lacks {what}. Install it on every node.")
-    cause = error.cause if isinstance(error, RayTaskError) else error
-    if not isinstance(cause, RayError):
-        return cause
-    return WorkersLost(str(cause).strip().partition("\n")[0].rstrip("."))

@@ -40,6 +40,8 @@ class Resources(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    """How many workers a job has, and how many threads each."""
+
     slabs: int  # of each branch
     branches: int  # solved at the same time
     threads: int  # of each worker
@@ -51,13 +53,13 @@ class Plan:
 
     @property
     def cores(self) -> int:
-        """Those that its workers take as Ray actors."""
+        """The cores that its workers take as Ray actors."""
         return self.workers * self.threads
 
     def on(self, resources: Resources) -> "Plan":
         """The same workers, with fewer threads if the nodes lack the cores for these."""
-        most = min(self.threads, max(resources.cores))
-        fitting = (n for n in range(most, 1, -1) if resources.capacity(n) >= self.workers)
+        max_threads = min(self.threads, max(resources.cores))
+        fitting = (n for n in range(max_threads, 1, -1) if resources.capacity(n) >= self.workers)
         return replace(self, threads=next(fitting, 1)) if resources.actors else self
 
 
@@ -128,5 +130,6 @@ NOTHING_STATED = Counts()
 
 
 def this_machine(threads: int | None = None) -> Resources:
+    """This machine as the only node, with a core for each of the `threads` if they are given."""
     memory = machine.memory()
     return Resources((threads or machine.cores(),), (memory,), memory)

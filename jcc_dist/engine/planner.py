@@ -102,10 +102,10 @@ def _plans_for_actors(size: Size, resources: Resources, stated: Counts) -> Itera
 
 
 def _thread_counts(resources: Resources) -> list[int]:
-    """Those that leave no core of some node idle, and powers of two for small jobs."""
-    most = max(resources.cores)
-    sizes = {*resources.cores, 2 ** most.bit_length()}
-    return [n for n in range(1, most + 1) if any(cores % n == 0 for cores in sizes)]
+    """The threads of an actor that leave no core of some node idle, and also powers of two."""
+    max_cores = max(resources.cores)
+    sizes = {*resources.cores, 2 ** max_cores.bit_length()}
+    return [n for n in range(1, max_cores + 1) if any(cores % n == 0 for cores in sizes)]
 
 
 def _counts(stated: int | None, room: int, useful: int) -> list[int]:
@@ -121,6 +121,7 @@ def _counts(stated: int | None, room: int, useful: int) -> list[int]:
 
 
 def _bytes_of_node(size: Size, resources: Resources, plan: Plan) -> float:
+    """The peak memory of the fullest node, if the workers are spread evenly."""
     peak = memory(size, plan, resources.actors)
     return max(peak.driver, peak.worker * math.ceil(plan.workers / len(resources.cores)))
 

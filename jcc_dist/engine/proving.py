@@ -42,7 +42,7 @@ class Bounds(NamedTuple):
     cells: Array  # (cells, columns) from anywhere in each cell; empty unless asked for
 
 
-class _StoredPolicy(NamedTuple):
+class _FollowedPolicy(NamedTuple):
     """The policy that a pass follows."""
 
     arrays: BranchArrays
@@ -131,7 +131,7 @@ class Prover:
                 setting=self.setting,
                 controller=self.controller,
                 question=question,
-                policy=_StoredPolicy(branch.arrays, read, slabs, stride),
+                policy=_FollowedPolicy(branch.arrays, read, slabs, stride),
                 asked=np.unique(asked),
                 with_cells=with_cells,
             )
@@ -183,7 +183,7 @@ def _prove_policy(
     setting: Setting,
     controller: LookupPolicy,
     question: Question,
-    policy: _StoredPolicy,
+    policy: _FollowedPolicy,
     asked: Array,
     with_cells: bool,
 ) -> Bounds | None:
@@ -253,7 +253,7 @@ class _SafestChoice:
 class _StoredActions:
     """One slab's `ProofPolicy` for stored actions, with what the controller itself charges."""
 
-    def __init__(self, proof: ProofTile, policy: _StoredPolicy, slab: int) -> None:
+    def __init__(self, proof: ProofTile, policy: _FollowedPolicy, slab: int) -> None:
         self._proof = proof
         self._policy = policy
         self._slab = slab

@@ -16,6 +16,7 @@ import ray
 from jcc_dist.engine.base import T
 from jcc_dist.engine.mailbox import Mailbox
 from jcc_dist.engine.node_check import NodeCheck, Reply
+from jcc_dist.engine.ray_calls import still_running
 from jcc_dist.engine.worker import Worker
 from jcc_dist.threads import Threads
 
@@ -42,6 +43,7 @@ class WorkerActor:
         return check.answer()
 
     def run(self, turn: int, work: Callable[[Worker, int], T]) -> T:
+        """Do the work of a turn. A repeated call gets the result of the first."""
         with self._lock:
             if turn > self._turn:
                 self._mailboxes.pop(self._turn, None)
@@ -105,8 +107,6 @@ class RayTransport:
         ray.get(list(self._latest_calls.values()))
 
     def _raise_if_undelivered(self) -> None:
-        """A worker that lacks our message sends none of its own, so waiting would never end."""
-        calls = list(self._latest_calls.values())
-        if calls:
-            ended, _ = ray.wait(calls, num_returns=len(calls), timeout=0)
-            ray.get(ended)
+        """Raise if a message was lost, as its receiver would then never send the one we await."""
+        if self._latest_calls:
+            still_running(list(self._latest_calls.values()), timeout=0)

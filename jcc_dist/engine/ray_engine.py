@@ -14,9 +14,10 @@ import ray
 from ray.exceptions import RayError
 
 from jcc_dist.engine.base import Call, Progress, T, WorkersLost, retrying, silent
-from jcc_dist.engine.node_check import check_nodes, meaning_of
+from jcc_dist.engine.node_check import check_nodes
 from jcc_dist.engine.plan import Plan, Planner, Resources
 from jcc_dist.engine.ray_actor import WorkerActor
+from jcc_dist.engine.ray_calls import meaning_of, still_running
 from jcc_dist.engine.reservation import Reservation
 from jcc_dist.runs.folder import Folder
 
@@ -79,13 +80,12 @@ class RayEngine:
         return list(ray.get(calls))
 
     def _wait(self, calls: list[Any]) -> list[Any]:
-        """The calls that are still running a moment later. Raises what any other has raised."""
-        ended, running = ray.wait(calls, num_returns=len(calls), timeout=1)
-        ray.get(ended)
+        """Like `still_running`, but it notices a node that has died."""
+        running = still_running(calls)
         # An actor whose node died before it started would wait for another node for ever.
         if running and not self._reservation.is_whole():
             raise WorkersLost("its node has died")
-        return list(running)
+        return running
 
     def _start_actors(self) -> None:
         plan = self._reservation.reserve(self._planner)
@@ -101,7 +101,7 @@ class RayEngine:
 
     @contextlib.contextmanager
     def _closing_on_loss(self) -> Iterator[None]:
-        """The others wait for the lost one's values, so all go. `plan` starts new ones."""
+        """End all actors if one is lost, as the others would wait for it. `plan` starts anew."""
         try:
             yield
         except RayError as error:

@@ -20,18 +20,19 @@ def run_tasks(
     address: str,
     works: Sequence[Callable[[], T]],
     folder: Folder,
-    look: Callable[[], None],
+    on_poll: Callable[[], None],
     progress: Progress = silent,
 ) -> list[T]:
     """Run each work on one CPU, and return the results in order.
 
-    The works may write to `folder`. Meanwhile `look` is called every second.
+    The works may write to `folder`. Meanwhile `on_poll` is called every second.
     """
     share = CURRENT_SHARE.get()
     with connect(address) as borrowed:  # first, as Ray reads some settings when it is imported
         import ray
 
-        from jcc_dist.engine.node_check import check_nodes, meaning_of
+        from jcc_dist.engine.node_check import check_nodes
+        from jcc_dist.engine.ray_calls import meaning_of, still_running
         from jcc_dist.launch.cluster_resources import worker_nodes
 
         worker_nodes(progress)
@@ -46,13 +47,12 @@ def run_tasks(
                     calls += started
                     running += started
                     share.holds(len(running))
-                    ended, running = ray.wait(running, num_returns=len(running), timeout=1)
-                    ray.get(ended)
-                    look()
+                    running = still_running(running)
+                    on_poll()
                 return list(ray.get(calls))
             except ray.exceptions.RayError as error:
-                meant = meaning_of(error)
-                raise given_up(meant) if isinstance(meant, WorkersLost) else meant from error
+                failure = meaning_of(error)
+                raise given_up(failure) if isinstance(failure, WorkersLost) else failure from error
             finally:
                 # Cancelling a task just as it ends aborts the driver (Ray 2.61), so it is left to
                 # disconnecting where that will end the tasks.

@@ -17,12 +17,12 @@ from jcc_dist.launch.cluster_resources import WAITING, Demand, Node
 
 LOOK_SECONDS = 5.0  # how often a running job looks for more cores
 MOVE_SECONDS = 10.0  # rough: to end the actors and start others
-DOUBT_SECONDS = 3  # after which cores that seem free are taken to lie on other nodes than it seems
+DOUBT_SECONDS = 3  # of waiting for cores that seem free, after which their nodes are in doubt
 RELEASE_SECONDS = 3.0  # the longest wait for Ray to count our own CPUs as free again
 
 
 class Reservation:
-    """All CPUs of a plan are reserved at once, so two jobs never each hold half of their need."""
+    """Reserves all CPUs of a plan at once, so that two jobs never each hold half of their need."""
 
     plan: Plan
 

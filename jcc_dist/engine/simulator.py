@@ -34,7 +34,7 @@ class StoredPolicy(NamedTuple):
 
 
 class Simulator:
-    """The problem and the state index can be large, so each worker is sent them only once."""
+    """Runs policies on the workers. Each gets the large problem and state index only once."""
 
     def __init__(self, workers: Workers, problem: Problem, state_index: Arrays) -> None:
         self.workers = workers
@@ -49,7 +49,6 @@ class Simulator:
 
         Each block of episodes has its own seed, so it does not matter which worker gets which.
         """
-
         size = block_size(self.workers.model.states * self.workers.model.actions)
 
         def attempt() -> list[Episodes]:
@@ -59,7 +58,7 @@ class Simulator:
         return joined(self.workers.with_retries(attempt))
 
     def replay(self, policy: StoredPolicy, seed: Sequence[int], record: int) -> Episodes:
-        """Run the problem's measured sequences. They are few, so one worker does."""
+        """Run the problem's measured sequences. They are few, so one worker is enough."""
         return self.run(policy, partial(_replay, seed, record))
 
     def run(self, policy: StoredPolicy, trial: Trial[T]) -> T:
@@ -78,7 +77,7 @@ class Simulator:
         return [result for (result,) in self.workers.engine.run(calls, progress=lambda _: None)]
 
     def _send_problem(self, numbers: Sequence[int]) -> None:
-        """Send it to those of these workers that lack it, as all do once they are replaced."""
+        """Send the problem to any of these workers that lack it, as all do once replaced."""
         load = self.workers.loads
         lacking = [number for number in numbers if (load, number) not in self._sent_to]
         if lacking:

@@ -57,5 +57,5 @@ class Size:
         return min(1.0, 1 / tiles + self.reach)
 
     def share_received(self, tiles: int) -> float:
-        """The part of that which comes from other tiles."""
+        """The part of `share_read` that comes from other tiles."""
         return self.share_read(tiles) - 1 / tiles

@@ -165,7 +165,7 @@ class BranchSolver:
         return PendingSweep(sweep, cuts, self._arrays(number), stored_from)
 
     def _fingerprint(self, sweep: Sweep) -> str:
-        """What marks a checkpoint, so that none of another model or sweep is taken up."""
+        """A digest of the model and the sweep, so that no other's checkpoint is resumed."""
         model = str(self.workers.checksum)
         dtype = np.dtype(sweep.dtype).name
         columns = [sweep.axis, sweep.stride, sweep.first]

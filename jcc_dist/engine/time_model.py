@@ -25,7 +25,7 @@ MESSAGE_SECONDS = 2e-3  # to send one and receive one; benchmarks/schedule.py me
 STORED_EFFICIENCY = 0.42
 SEPARABLE_EFFICIENCY = 0.1
 SMOOTHING_SHARE = 0.5  # rough: of the separable operator's time, which follows the values read
-SUMMED = 0.13  # rough: the share of a sweep's columns that the floor and the screen leave
+SUMMED_SHARE = 0.13  # rough: of a sweep's columns, those that the floor and the screen leave
 
 # Passes without slabs, which one copy of the model does alone, in columns of a sweep. All rough.
 STORED_PRESOLVE_COLUMNS = 40  # with the safest policy's evaluation
@@ -127,7 +127,7 @@ def _sweep_step_seconds(size: Size, plan: Plan, column: float) -> float:
         smoothed = (own + halo + lanes / 2) * read_share / tile_share
         summed = SMOOTHING_SHARE * smoothed + (1 - SMOOTHING_SHARE) * (own + lanes / 2)
     elif size.budgeted and size.convex and own + halo >= MIN_BLOCKS * lanes:
-        summed = SUMMED * own + lanes
+        summed = SUMMED_SHARE * own + lanes
     else:
         summed = own + lanes / 2
     read_bytes = size.column_bytes * read_share * (own + halo)

@@ -1,11 +1,9 @@
 """A worker, which holds one tile of the model: on threads of this process, or in a Ray actor."""
 
 import time
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jcc_dist.abstraction.model import Draft, Tile
-from jcc_dist.dp.operator import Operator
 from jcc_dist.dp.presolve import Presolve
 from jcc_dist.engine.exchange import Group, GroupExchange
 from jcc_dist.engine.team import Transport
@@ -21,7 +19,6 @@ class Worker:
     # These are set, in this order, while the model is loaded.
     draft: Draft
     tile: Tile
-    operators: Sequence[Operator]
     presolved: Presolve
     simulated: Any  # the problem and the controller's state index, once the simulator has sent them
 

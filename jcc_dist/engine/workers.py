@@ -49,6 +49,7 @@ class Workers:
 
     @property
     def copies(self) -> int:
+        """How many copies of the model the workers hold."""
         return self.plan.slabs * self.plan.branches
 
     @property
@@ -79,16 +80,13 @@ class Workers:
         """The workers for one pass: a copy of the model for each slab, from `copy` on."""
         return Group(self.tiling, self.source.space, copy * len(self.tiling.rows), slabs)
 
-    def run(
-        self, passes: Sequence[tuple[Group, Pass[T]]], activity: str = "", units: float = 0
-    ) -> list[list[T]]:
+    def run(self, passes: Sequence[tuple[Group, Pass[T]]], activity: str = "") -> list[list[T]]:
         """Run passes at the same time, and return each worker's result. Call it `with_retries`.
 
-        Progress is shown if the `activity` has a name. A worker is finished when it has done so
-        many `units`, by default the steps of the horizon.
+        Progress is shown if the `activity` has a name.
         """
         calls = [(partial(_as_member, work, group), group.workers) for group, work in passes]
-        return self._call(calls, activity, units or self.model.horizon)
+        return self._call(calls, activity, units=self.model.horizon)
 
     def share_out(self, work: Callable[[int, int], T]) -> list[T]:
         """Call work(share, shares) for each share on a worker of its own. Nothing is retried."""
@@ -96,9 +94,9 @@ class Workers:
         (results,) = self._call([call])
         return results
 
-    def run_once(self, work: Pass[T], activity: str = "", units: float = 0) -> list[T]:
+    def run_once(self, work: Pass[T], activity: str = "") -> list[T]:
         """Run one pass on the first copy, and return each tile's result. Nothing is retried."""
-        (results,) = self.run([(self.group(), work)], activity, units)
+        (results,) = self.run([(self.group(), work)], activity)
         return results
 
     def on_tiles(self, work: Pass[T], activity: str = "") -> list[T]:
@@ -126,6 +124,7 @@ class Workers:
     def _call(
         self, calls: Sequence[Call[T]], activity: str = "", units: float = 1
     ) -> list[list[T]]:
+        """Make the calls, and show their progress. A worker has finished after so many `units`."""
         total = 100 * sum(len(numbers) for _, numbers in calls)
 
         def progress(done: float) -> None:
