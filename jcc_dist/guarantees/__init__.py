@@ -22,5 +22,5 @@ _KINDS: dict[str, Callable[[Demand], Guarantee]] = {
 
 
 def guarantee_for(name: str, demand: Demand, replays: bool = False) -> Guarantee:
-    """The guarantee that `problem.guarantee` names. A job that `replays` names "simulated"."""
+    """The guarantee that `problem.guarantee` names. If the job `replays`, it is `ByReplay`."""
     return ByReplay(demand) if replays else _KINDS[name](demand)

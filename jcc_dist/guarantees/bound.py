@@ -14,6 +14,8 @@ from jcc_dist.search.policy_set import PolicySet
 
 @dataclass(frozen=True)
 class ByErrorBound(OnGrid):
+    """Finds the grid's optimum for α + `error`."""
+
     layout: Layout | None = None
     error: float = 0.0  # the most by which that grid overstates safety
 

@@ -14,7 +14,7 @@ from jcc_dist.guarantees.episodes import ATTEMPTS, Attempt, episodes_for
 from jcc_dist.guarantees.evidence import Solution
 from jcc_dist.messages import rounded_down
 from jcc_dist.policy.confidence import certifiable, lower_bound, upper_bound
-from jcc_dist.search.kinds import bracketing_for
+from jcc_dist.search.kinds import bracketing_of
 from jcc_dist.search.members import CHOOSING_STREAM, Simulate, members_of
 from jcc_dist.search.mixture import Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
@@ -44,7 +44,7 @@ class Calibration:
         self.likely_limit = likely_limit
         self._rates: dict[tuple[Candidate, int], float] = {}  # by policy and number of episodes
 
-    def check_hope(self, alpha: float, confidence: float) -> None:
+    def check_plausible(self, alpha: float, confidence: float) -> None:
         """Refuse without a search if the safest policy is far from α, on the grid and off it."""
         # Far is half of α or four times its risk, whichever is nearer, but at least 0.1 below it.
         far = min(max(alpha / 2, 1 - 4 * (1 - alpha)), alpha - 0.1)
@@ -57,7 +57,7 @@ class Calibration:
         """The mixture for α, with the episodes that certify it."""
         policies = self.policies
         count = self.episodes
-        bracketing = bracketing_for(policies)(policies, self, alpha)
+        bracketing = bracketing_of(policies, self, alpha)
         certified = 0.0
         for stream, attempt in enumerate(attempts, CHOOSING_STREAM + 1):
             risk = attempt.risk(confidence)
@@ -107,14 +107,14 @@ class Calibration:
         highest = certifiable(rate, self.episodes, first.risk(confidence), first.margin)
         if highest >= alpha:  # that rate was lucky, and the fresh episodes said so
             highest = certified
-        mend = self.likely_limit(self.policies.highest, rate)
+        advice = self.likely_limit(self.policies.highest, rate)
         enough = self._episodes_to_advise(best, alpha, confidence)
         if enough:
-            mend = f"It takes more episodes to show α: set simulation.episodes to {enough}."
+            advice = f"It takes more episodes to show α: set simulation.episodes to {enough}."
         return UnreachableError(
             f"α = {alpha:.10g} cannot be certified: the highest that can is "
             f"{rounded_down(highest)}. The best policy is safe in {rate:.3%} of simulated "
-            f"episodes, and in {self.policies.highest:.3%} on the grid. {mend}",
+            f"episodes, and in {self.policies.highest:.3%} on the grid. {advice}",
             highest,
         )
 

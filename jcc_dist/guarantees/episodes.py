@@ -34,12 +34,12 @@ def check_certifiable(alpha: float, episodes: int, confidence: float, grid: bool
     highest = lower_bound(episodes, episodes, ATTEMPTS[0].risk(confidence))
     if alpha <= highest:
         return
-    mend = _mend(alpha, confidence)
+    advice = _advice(alpha, confidence)
     if grid:
-        mend += ', or use guarantee = "grid"'
+        advice += ', or use guarantee = "grid"'
     raise UnreachableError(
         f"α = {alpha:.10g} cannot be certified: {episodes:,} episodes can show at most "
-        f"{rounded_down(highest)}. {mend}.",
+        f"{rounded_down(highest)}. {advice}.",
         highest,
     )
 
@@ -50,7 +50,7 @@ def episodes_for(alpha: float, rate: float, confidence: float) -> int | None:
     return needed and int(rounded_up(needed))
 
 
-def _mend(alpha: float, confidence: float) -> str:
+def _advice(alpha: float, confidence: float) -> str:
     if alpha == 1:
         return "No simulation proves certainty: lower alpha"
     policies = {"fails half as often as α allows": 1 - 0.5 * (1 - alpha), "never fails": 1.0}

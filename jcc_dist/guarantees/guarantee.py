@@ -80,7 +80,7 @@ class Guarantee(Protocol):
         """The job's size with the guarantee's own work."""
         return size
 
-    def needs_vast_lambda(self) -> bool:
+    def needs_large_lambda(self) -> bool:
         """Whether its search is likely to end at a λ above any episode's cost."""
         return False
 

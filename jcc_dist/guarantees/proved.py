@@ -27,20 +27,20 @@ from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.proof.advice import check_not_certain, finer_cells
 from jcc_dist.proof.setting import Setting, check_covered, make_setting
 from jcc_dist.search.bracket import MAX_LAMBDA_FACTOR
-from jcc_dist.search.kinds import bracketing_for
+from jcc_dist.search.kinds import bracketing_of
 from jcc_dist.search.members import members_of
 from jcc_dist.search.mixture import ROUNDING, Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
 
 MIXING_ERROR = 1e-15  # exceeds the rounding of a weighted mean, and of the controller's draw
-REFUTED = 1e-9  # simulation contradicts a proof if its episodes would be as unlikely as this
-RARE_FAILURES = 0.99  # above this α, the search usually ends at a λ beyond every episode's cost
+REFUTATION_RISK = 1e-9  # episodes that would be as unlikely as this contradict a proof
+HIGH_ALPHA = 0.99  # above this α, the search usually ends at a λ beyond every episode's cost
 
 
 class ProvedAcceptance:
     """Acceptance as the theorem bounds it, which is a `Measure` for the search.
 
-    Making one solves the policy whose bound is highest, as the solver's first branch.
+    The constructor solves the policy whose bound is highest, as the solver's first branch.
     """
 
     def __init__(self, prover: Prover) -> None:
@@ -60,6 +60,7 @@ class ProvedAcceptance:
         return self.rate(candidate) >= aim
 
     def of_mixture(self, mixture: Mixture) -> float:
+        """The lower bound on a mixture's acceptance."""
         terms = [each.weight * self.rate(each.candidate) for each in members_of(mixture)]
         return max(0.0, math.fsum(terms) - _mixing_error(mixture))
 
@@ -95,6 +96,8 @@ class ProvedAcceptance:
 
 @dataclass(frozen=True)
 class ByProof(Guarantee):
+    """Searches with `ProvedAcceptance` as the measure, and checks the proof by simulation."""
+
     demand: Demand
     setting: Setting | None = None  # once there is a grid
     acceptance: ProvedAcceptance | None = None  # once its model is built
@@ -119,8 +122,8 @@ class ByProof(Guarantee):
         assert self.setting is not None
         return replace(size, proof_points=self.setting.points, image_bytes=self.setting.image_bytes)
 
-    def needs_vast_lambda(self) -> bool:
-        return (self.demand.alpha or 0) > RARE_FAILURES
+    def needs_large_lambda(self) -> bool:
+        return (self.demand.alpha or 0) > HIGH_ALPHA
 
     def begun(self, bench: Workbench) -> Self:
         assert self.setting is not None
@@ -132,20 +135,20 @@ class ByProof(Guarantee):
         highest = self.acceptance.rate(policies.safest)
         if highest >= _aim(alpha):
             return
-        mend = finer_cells(self.setting, alpha, highest, policies.highest)
+        advice = finer_cells(self.setting, alpha, highest, policies.highest)
         highest = max(0.0, highest - 4 * ROUNDING)  # so that its own aim is within reach
         raise UnreachableError(
             f"α = {alpha:.10g} cannot be proved: the highest that can is {proved_figure(highest)}. "
-            f"{mend}",
+            f"{advice}",
             highest,
         )
 
     def search(self, bench: Workbench, policies: PolicySet, alpha: float) -> Solution:
         assert self.acceptance is not None
         self.check_reachable(bench, policies, alpha)
-        # A policy takes a risk r to save a cost of λ·r, so the smallest risks need a vast λ.
+        # A policy takes a risk r to save a cost of λ·r, so the smallest risks need a large λ.
         factor = max(MAX_LAMBDA_FACTOR, 10 / (1 - alpha))
-        bracketing = bracketing_for(policies)(policies, self.acceptance, alpha, factor)
+        bracketing = bracketing_of(policies, self.acceptance, alpha, factor)
         answer = bracketing.answer_for(_aim(alpha))
         assert answer is not None  # the safest policy reaches the aim
         accepted = self.acceptance.of_mixture(answer.mixture)
@@ -162,14 +165,14 @@ class ByProof(Guarantee):
 
 
 def _check_against(proved: Proved, episodes: Episodes) -> None:
-    """The theorem rests on what a system claims of itself, and episodes can refute that."""
+    """Raise if the episodes contradict the proof, which rests on a system's claims of itself."""
     count = len(episodes.safe)
     safe = episodes.safe.sum()
     accepted = episodes.accepted.sum()
     if (
-        upper_bound(safe, count, REFUTED) < proved.safety_low
-        or upper_bound(accepted, count, REFUTED) < proved.accepted_low
-        or lower_bound(safe, count, REFUTED) > proved.safety_high
+        upper_bound(safe, count, REFUTATION_RISK) < proved.safety_low
+        or upper_bound(accepted, count, REFUTATION_RISK) < proved.accepted_low
+        or lower_bound(safe, count, REFUTATION_RISK) > proved.safety_high
     ):
         claims = "covariance" if proved.lipschitz is None else "covariance and lipschitz"
         raise JccError(
@@ -181,7 +184,7 @@ def _check_against(proved: Proved, episodes: Episodes) -> None:
 
 
 def _aim(alpha: float) -> float:
-    """A little above α, because a mixture drops a member whose weight is below ROUNDING."""
+    """The aim lies just above α, as a mixture drops a member whose weight is below ROUNDING."""
     return alpha + 2 * ROUNDING if alpha else 0.0
 
 

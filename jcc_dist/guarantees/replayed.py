@@ -13,20 +13,22 @@ from jcc_dist.guarantees.guarantee import Demand, Guarantee, Workbench
 from jcc_dist.guarantees.sequence import check_replay, last_to_pass
 from jcc_dist.problem.build import Problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.search.kinds import bracketing_for
+from jcc_dist.search.kinds import bracketing_of
 from jcc_dist.search.members import members_of
 from jcc_dist.search.mixture import Answer, Candidate, Mixture
 from jcc_dist.search.policy_set import PolicySet
 
-# On the model, the cheapest rung fails 1 − α more often than the safest policy does. Each rung
-# before it adds so many times less.
+# On the model, the cheapest rung's risk exceeds the safest policy's by 1 − α. From each rung to the
+# next safer one, that excess shrinks by this ratio.
 RUNG_RATIO = math.sqrt(2)
-RUNGS = 13  # so the first adds a 64th
-FAILURES_TO_PLACE = 2000  # the cheapest rung's, in the episodes that place the rungs
+RUNGS = 13  # so the safest rung's excess is (1 − α)/64
+FAILURES_TO_PLACE = 2000  # the failures at α among the episodes that place the rungs
 
 
 @dataclass(frozen=True)
 class ByReplay(Guarantee):
+    """Delivers the cheapest rung of a ladder that passes on the sequences."""
+
     demand: Demand
     simulates = True
 
@@ -54,7 +56,7 @@ class ByReplay(Guarantee):
         """For each rung's share of failures, the cheapest policy that has no more on the model."""
         episodes = math.ceil(min(self.demand.episodes, FAILURES_TO_PLACE / (1 - alpha)))
         calibration = Calibration(policies, bench.simulate, episodes)
-        bracketing = bracketing_for(policies)(policies, calibration, alpha)
+        bracketing = bracketing_of(policies, calibration, alpha)
         ladder: list[Candidate] = []
         highest = calibration.rate(policies.safest)
         for rung in range(RUNGS):

@@ -39,17 +39,17 @@ def check_replay(replay: Replay, alpha: float | None, risk: float) -> None:
         )
     if alpha is None or failures_allowed(alpha, count, risk) >= 0:
         return
-    mend = "No number of them proves certainty: lower alpha"
+    advice = "No number of them proves certainty: lower alpha"
     if alpha < 1:
         needed = math.ceil(math.log(risk) / math.log(alpha))
-        mend = (
+        advice = (
             f"It takes {needed:,} that are all safe, and several times as many for a cheap policy. "
             "Add sequences, or lower alpha or simulation.confidence"
         )
     highest = lower_bound(count, count, risk)
     raise UnreachableError(
         f"α = {alpha:.10g} cannot be certified: the {counted(count, 'sequence')} of "
-        f"simulation.replay can show at most {rounded_down(highest)}. {mend}.",
+        f"simulation.replay can show at most {rounded_down(highest)}. {advice}.",
         highest,
     )
 

@@ -13,20 +13,22 @@ from jcc_dist.search.policy_set import PolicySet
 
 @dataclass(frozen=True)
 class BySimulation(Guarantee):
+    """Chooses and certifies a mixture with a `Calibration`."""
+
     demand: Demand
     simulates = True
 
     def check_problem(self, problem: Problem) -> None:
-        alpha, episodes, confidence, _ = self.demand
-        if alpha is not None:
-            check_certifiable(alpha, episodes, confidence)
+        demand = self.demand
+        if demand.alpha is not None:
+            check_certifiable(demand.alpha, demand.episodes, demand.confidence)
 
     def check_reachable(self, bench: Workbench, policies: PolicySet, alpha: float) -> None:
         """A grid may be pessimistic, so its probability alone never rules out an α."""
         if policies.model.exact:
             check_below_highest(alpha, policies.highest, exact=True)
         else:
-            self._calibration(bench, policies).check_hope(alpha, self.demand.confidence)
+            self._calibration(bench, policies).check_plausible(alpha, self.demand.confidence)
 
     def search(self, bench: Workbench, policies: PolicySet, alpha: float) -> Solution:
         calibration = self._calibration(bench, policies)

@@ -1,1 +1,5 @@
-"""The steps of solve, train, pareto, check and resume, each in a file of that name."""
+"""The steps from a job to its stored run, and those of a study.
+
+solve.py, resume.py, check.py, pareto.py and study.py are where the commands enter. solvers/ has the
+ways to find a policy, of which learning is one.
+"""

@@ -29,7 +29,7 @@ RISK_AT_FIXED_LAMBDA = 0.1
 log = logging.getLogger(__name__)
 
 
-def guarantee_by(job: Job, demand: Demand | None = None) -> Guarantee:
+def make_guarantee(job: Job, demand: Demand | None = None) -> Guarantee:
     """The guarantee that the job states, or else its default, with the job's or another demand."""
     demand = demand or Demand(alpha_of(job), job.simulation.episodes, job.simulation.confidence)
     return guarantee_for(guarantee_name(job), demand, replays=job.simulation.replay is not None)
@@ -62,7 +62,7 @@ def resolved_settings(job: Job, problem: ContinuousProblem, chosen: Chosen | Non
         step, budget = choose_cost_step(problem, settings, grid, actions, job.problem.lam)
         settings = replace(settings, cost_step=step, highest_budget=budget)
     origin = job.grid.origin
-    if origin == "auto" and guarantee_by(job).plain_grid:
+    if origin == "auto" and make_guarantee(job).plain_grid:
         origin = "point"
     spread = choose_spread(problem, grid, actions, origin)
     return replace(settings, spread=tuple(spread.tolist()))

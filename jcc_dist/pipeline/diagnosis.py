@@ -52,8 +52,8 @@ def _warnings(session: Session, mixture: Mixture, episodes: Episodes) -> Iterato
     minds_cost = bool(objective.keys)
     grid = mixture.statistics()
     on_grid = grid["safety"] or 0.0
-    safety = on_grid, _safety_beyond_chance(episodes, on_grid)
-    cost = grid["cost_safe"], _reliable_cost(episodes) if minds_cost else None
+    safety = (on_grid, _safety_beyond_chance(episodes, on_grid))
+    cost = (grid["cost_safe"], _reliable_cost(episodes) if minds_cost else None)
     far_apart = list(advice.far_apart(prepared.resolution, safety, cost))
     yield from far_apart
     # The loss is estimated from small changes to the grid, which say nothing if it is far off.

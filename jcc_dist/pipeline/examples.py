@@ -8,7 +8,7 @@ from jcc_dist.new_files import write_new_files
 
 
 def _folder() -> Path:
-    """Inside the package in a wheel, and beside it in a checkout."""
+    """The examples' folder is inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).parents[1]
     return package / "examples" if (package / "examples").is_dir() else package.parent / "jobs"
 

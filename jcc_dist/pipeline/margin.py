@@ -25,16 +25,16 @@ from jcc_dist.search.policy_set import PolicySet
 
 WIDTHS = (2, 4, 8, 16)  # of that box, in cells, in the order in which they are tried
 MAX_SHARE = 0.2  # of the longest axis: a wider box would blur the whole world
-NOTABLE = 0.1  # a change in the number of failures by this share of them
+NOTABLE_CHANGE = 0.1  # in the number of failures, as a share of them
 FAILURES_TO_TELL = 2000  # among so many, that share is over four standard errors
-CHANCE = 1e-3  # that luck alone makes the grid look optimistic
+FALSE_ALARM_RISK = 1e-3  # that luck alone makes the grid look optimistic
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """A model's safest policy, on its grid and in simulation."""
+class _Safety:
+    """The safety of a model's safest policy, on its grid and in simulation."""
 
     on_grid: float
     safe: int
@@ -46,8 +46,8 @@ class _Trial:
 
     def needs_margin(self, aim: float) -> bool:
         """Whether it misses the aim, and fails notably more often than the grid predicts."""
-        least_risk = 1 - upper_bound(self.safe, self.episodes, CHANCE)
-        return 1 - self.risk < aim and least_risk > (1 + NOTABLE) * (1 - self.on_grid)
+        least_risk = 1 - upper_bound(self.safe, self.episodes, FALSE_ALARM_RISK)
+        return 1 - self.risk < aim and least_risk > (1 + NOTABLE_CHANGE) * (1 - self.on_grid)
 
 
 def with_margin(session: Session) -> tuple[Session, PolicySet]:
@@ -63,26 +63,26 @@ def with_margin(session: Session) -> tuple[Session, PolicySet]:
         return session, policies
 
     best = prepared
-    best_trial = trial = _try(session, policies, episodes)
+    best_safety = safety = _measure(session, policies, episodes)
     for width in WIDTHS:
-        wider = _widened(session, prepared, width) if trial.needs_margin(aim) else None
+        wider = _widened(session, prepared, width) if safety.needs_margin(aim) else None
         if wider is None:
             break
         log.info(
             "The safest policy is safe in %.3f%% of simulated episodes, but in %.3f%% on the grid. "
             "Solving again, with moves that start anywhere within %d cells.",
-            100 * (1 - trial.risk),
-            100 * trial.on_grid,
+            100 * (1 - safety.risk),
+            100 * safety.on_grid,
             width,
         )
         session = session.with_model(wider)
         policies = session.policy_set()
-        trial = _try(session, policies, episodes)
-        if trial.risk > (1 + NOTABLE) * best_trial.risk:
+        safety = _measure(session, policies, episodes)
+        if safety.risk > (1 + NOTABLE_CHANGE) * best_safety.risk:
             break  # the margin has begun to close gaps
-        if trial.risk <= (1 - NOTABLE) * best_trial.risk or 1 - trial.risk >= aim:
+        if safety.risk <= (1 - NOTABLE_CHANGE) * best_safety.risk or 1 - safety.risk >= aim:
             best = wider
-            best_trial = trial
+            best_safety = safety
 
     if session.prepared is not best:
         session = session.with_model(best)
@@ -91,7 +91,7 @@ def with_margin(session: Session) -> tuple[Session, PolicySet]:
 
 
 def _may_add_margin(prepared: PreparedGrid) -> bool:
-    """Only simulation can judge a margin. A resumed run keeps the one that it has."""
+    """Whether to try a margin. Only simulation can judge it, and a resumed run keeps its own."""
     job = prepared.job
     simulated = prepared.guarantee.simulates and lambda_of(job) is None
     settled = prepared.source.settings.margin > 0 or job.grid.origin == "point"
@@ -108,16 +108,16 @@ def _aim(job: Job) -> float:
 
 def _episodes_to_tell(session: Session, policies: PolicySet, aim: float) -> int:
     """How many episodes tell whether a margin is needed; 0 if a few show that it is not."""
-    most = session.job.simulation.episodes
-    few = max(1, most // QUICK_SHARE)
-    if aim < 1 and lower_bound(_try(session, policies, few).safe, few, CHANCE) >= aim:
+    max_episodes = session.job.simulation.episodes
+    few = max(1, max_episodes // QUICK_SHARE)
+    if aim < 1 and lower_bound(_measure(session, policies, few).safe, few, FALSE_ALARM_RISK) >= aim:
         return 0
-    return round(FAILURES_TO_TELL / max(1 - policies.highest, FAILURES_TO_TELL / most))
+    return round(FAILURES_TO_TELL / max(1 - policies.highest, FAILURES_TO_TELL / max_episodes))
 
 
-def _try(session: Session, policies: PolicySet, episodes: int) -> _Trial:
+def _measure(session: Session, policies: PolicySet, episodes: int) -> _Safety:
     simulated = session.simulate(policies.alone(policies.safest), episodes, CHOOSING_STREAM)
-    return _Trial(policies.highest, simulated.fewest(simulated.safe), episodes)
+    return _Safety(policies.highest, simulated.fewest(simulated.safe), episodes)
 
 
 def _widened(session: Session, prepared: PreparedGrid, width: int) -> PreparedGrid | None:

@@ -14,7 +14,7 @@ from jcc_dist.errors import InputError
 from jcc_dist.job.job import Job, objective_of
 from jcc_dist.job.load import with_changes
 from jcc_dist.objectives import CLASSIC, SAFE_OPTIMAL, Objective
-from jcc_dist.pipeline.defaults import guarantee_by
+from jcc_dist.pipeline.defaults import make_guarantee
 from jcc_dist.pipeline.diagnosis import warn_of_grid
 from jcc_dist.pipeline.planning import JobPlanner
 from jcc_dist.pipeline.prepare import prepare
@@ -90,7 +90,7 @@ def _for_fronts(job: Job) -> Job:
         # With a tail among the objectives, every policy's episodes report theirs.
         "problem.objective": (SAFE_OPTIMAL if own.tail is None else own).name,
         "problem.alpha": HIGH_ALPHA,
-        "problem.guarantee": "grid" if guarantee_by(job).plain_grid else None,
+        "problem.guarantee": "grid" if make_guarantee(job).plain_grid else None,
         "simulation": None,
     }
     return with_changes(job, changes)

@@ -37,13 +37,13 @@ SWEEPS_FOR_TAIL = 10  # rough: the example jobs take 2 to 12 after the first
 class JobPlanner(Planner):
     """Plans a job on a uniform grid or a table, by its estimated size.
 
-    The estimate begins as an upper bound, and is refined only while that could change the plan.
+    The estimate begins as an upper bound, and is improved only while that could change the plan.
     """
 
     def __init__(self, prepared: Prepared, stated: Counts) -> None:
         self._prepared = prepared
         self._stated = stated
-        self._refinements = [_with_probed_kernel, _with_likely_columns]
+        self._improvements = [_with_probed_kernel, _with_likely_columns]
         self._is_checked = False
         with naming_source(file_of(prepared.job)):
             self._size = _largest_size(prepared)
@@ -51,14 +51,13 @@ class JobPlanner(Planner):
     def plan_for(self, resources: Resources) -> Plan:
         prepared = self._prepared
         with naming_source(file_of(prepared.job)):
-            while self._refinements and self._is_in_doubt(resources):
-                self._refine()
+            while self._improvements and self._is_in_doubt(resources):
+                self._improve()
             plan = planner.checked_plan(self._size, resources, self._stated)
             # A large grid's cells are classified only once the job is known to fit.
-            if isinstance(prepared, PreparedGrid) and not (
-                prepared.source.small or self._is_checked
-            ):
-                prepared.abstraction.check()
+            if isinstance(prepared, PreparedGrid) and not self._is_checked:
+                if not prepared.source.small:
+                    prepared.abstraction.check()
                 self._is_checked = True
         return plan
 
@@ -70,27 +69,26 @@ class JobPlanner(Planner):
             return 1
         while True:
             wanted = planner.cores_wanted(self._size, resources, self._stated)
-            if wanted <= sum(resources.cores) or not self._refinements:
+            if wanted <= sum(resources.cores) or not self._improvements:
                 return wanted
-            self._refine()
+            self._improve()
 
     def best_size(self) -> Size:
         """The best estimate of the job's size."""
-        while self._refinements:
-            self._refine()
+        while self._improvements:
+            self._improve()
         return self._size
 
-    def _refine(self) -> None:
-        self._size = self._refinements.pop(0)(self._prepared, self._size)
+    def _improve(self) -> None:
+        self._size = self._improvements.pop(0)(self._prepared, self._size)
 
     def _is_in_doubt(self, resources: Resources) -> bool:
         """Whether the best plan seems not to fit, or a smaller job might take fewer cores."""
         best, *others = planner.ranked_plans(self._size, resources, self._stated)
         if resources.actors and any(other.cores < best.cores for other in others):
             return True
-        return not fits(
-            self._size, resources, planner.best_plan(self._size, resources, self._stated)
-        )
+        plan = planner.best_plan(self._size, resources, self._stated)
+        return not fits(self._size, resources, plan)
 
 
 def plan_job(prepared: Prepared, resources: Resources, stated: Counts) -> Plan:
@@ -105,6 +103,7 @@ def safest_of(source: Abstraction) -> tuple[Model, Evaluation]:
 
 
 def _largest_size(prepared: Prepared) -> Size:
+    """An upper bound on the job's size, which is quick to find."""
     job = prepared.job
     source = prepared.abstraction
     objective = objective_of(job)
@@ -130,7 +129,7 @@ def _max_columns(prepared: Prepared, size: Size) -> int:
     dearest_episode = size.halo * size.horizon + prepared.largest_terminal() / cost_step
     lam = lambda_of(prepared.job)
     if lam is None:
-        lam = np.inf if prepared.guarantee.needs_vast_lambda() else prepared.highest_budget
+        lam = np.inf if prepared.guarantee.needs_large_lambda() else prepared.highest_budget
     return round(min(dearest_episode, abs(lam) / cost_step)) + 2
 
 
@@ -148,7 +147,7 @@ def _with_likely_columns(prepared: Prepared, size: Size) -> Size:
     if (
         alpha is None
         or not (size.budgeted or source.exact)
-        or prepared.guarantee.needs_vast_lambda()
+        or prepared.guarantee.needs_large_lambda()
     ):
         return size
     try:

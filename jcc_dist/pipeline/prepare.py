@@ -17,7 +17,13 @@ from jcc_dist.guarantees import Guarantee
 from jcc_dist.job.job import Job, file_of
 from jcc_dist.messages import naming_source
 from jcc_dist.numeric import Array
-from jcc_dist.pipeline.defaults import Chosen, announce, chosen_of, guarantee_by, resolved_settings
+from jcc_dist.pipeline.defaults import (
+    Chosen,
+    announce,
+    chosen_of,
+    make_guarantee,
+    resolved_settings,
+)
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.probe import probe_actions
 from jcc_dist.problem.continuous.problem import ContinuousProblem
@@ -79,7 +85,7 @@ class PreparedGrid:
 
     @property
     def source(self) -> Layout:
-        """What says which real states a state of the model stands for."""
+        """The map between the real states and those of the model."""
         return self.abstraction.layout
 
     @property
@@ -136,7 +142,7 @@ Prepared = PreparedTable | PreparedGrid
 def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
     """Check a job, and choose what it leaves out. A resumed run passes what it chose before."""
     problem = build_problem(job)
-    guarantee = guarantee_by(job)
+    guarantee = make_guarantee(job)
     with naming_source(file_of(job)):
         guarantee.check_problem(problem)
         if isinstance(problem, TableProblem):
@@ -148,7 +154,7 @@ def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
 def prepare_grid(
     job: Job, guarantee: Guarantee, problem: ContinuousProblem, chosen: Chosen | None
 ) -> PreparedGrid:
-    """The same for a continuous problem that is built, and that the guarantee has checked."""
+    """`prepare` for a continuous problem that is built, and that the guarantee has checked."""
     settings = guarantee.adjusted(resolved_settings(job, problem, chosen))
     layout = make_layout(problem, settings)
     points = random_points(problem, layout.grid, PROBED_POINTS, np.random.default_rng(0))

@@ -19,7 +19,7 @@ def parameters_of(job: Job, learned: bool = False) -> dict[str, Any]:
     for name in ("name", "grid", "storage") if learned else ("name", "rl"):
         del sections[name]
     sections["problem"]["guarantee"] = guarantee_of(job)
-    plain = str, int, float, list, dict
+    plain = (str, int, float, list, dict)
     return {
         f"{section}.{key}": value if isinstance(value, plain) else type(value).__name__
         for section, keys in sections.items()

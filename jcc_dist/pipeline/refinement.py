@@ -6,7 +6,7 @@ from jcc_dist.abstraction.actions import make_actions
 from jcc_dist.errors import InputError
 from jcc_dist.guarantees import Demand
 from jcc_dist.job.job import Job, lambda_of, objective_of
-from jcc_dist.pipeline.defaults import grid_settings, guarantee_by
+from jcc_dist.pipeline.defaults import grid_settings, make_guarantee
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.continuous.system import input_ranges
 from jcc_dist.refine.certificate import first_aim
@@ -20,7 +20,7 @@ def asks_for_refinement(job: Job) -> bool:
     """Whether the job's keys ask for it. Its system may still turn out to need none."""
     if job.grid.refine != "auto":
         return job.grid.refine
-    return job.system.table is None and job.grid.cell is None and guarantee_by(job).simulates
+    return job.system.table is None and job.grid.cell is None and make_guarantee(job).simulates
 
 
 def is_refinable(job: Job, problem: ContinuousProblem) -> bool:

@@ -37,7 +37,7 @@ def finish(folder: Folder, ray: str | None, progress: Progress) -> None:
         stored_job(folder) as job,
         solver.prepare(job, options, earlier=header) as work,
     ):
-        # The first attempt's stand, as it read the user's own files and chose the grid.
+        # Keep the first attempt's warnings, as only it read the user's files and chose the grid.
         early[:] = header.setdefault("early_warnings", early)
         folder.write_json(HEADER, {**header, **work.header, "format": FORMAT})
         work.do(folder)

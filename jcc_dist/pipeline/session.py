@@ -37,9 +37,10 @@ class Seconds(NamedTuple):
 
 
 class Session:
-    """Making one starts the workers, and has them build and presolve the model.
+    """Searches and simulates on one model. It is the `Workbench` of the job's guarantee.
 
-    Branches are stored in `folder`. `breadth` is how many values of λ a round of the search solves.
+    The constructor starts the workers, and has them build and presolve the model. Branches are
+    stored in `folder`. `breadth` is how many values of λ a round of the search solves.
     """
 
     def __init__(

@@ -21,7 +21,7 @@ def solve_job(
     progress: Progress = silent,
     learns: bool = False,
 ) -> Run:
-    """Nothing is written to `out` until the job has passed the solver's checks."""
+    """Solve a job, or learn its policy. Nothing is written until it has passed its checks."""
     solver = solver_for(job, learns)
     folder = new_folder(job.name, out)
     check_empty(folder)

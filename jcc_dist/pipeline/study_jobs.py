@@ -71,7 +71,7 @@ def _in_turn(members: Sequence[Member], progress: Progress) -> Iterator[Failure]
 
 
 def _side_by_side(members: Sequence[Member], address: str, progress: Progress) -> Iterator[Failure]:
-    """As many drivers run as this machine has cores, since each takes one while it simulates."""
+    """Run each job's driver, as many at a time as there are cores: each takes one to simulate."""
     waiting = list(members)
     running: dict[Member, subprocess.Popen[bytes]] = {}
     with ExitStack() as stack:

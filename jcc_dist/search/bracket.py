@@ -16,12 +16,12 @@ from jcc_dist.search.rounds import WIDE_RATIO, Rule, lambdas_between, search
 MAX_LAMBDA_FACTOR = 100
 INFEASIBLE_LAMBDA_FACTOR = 8  # the same, if the safest policy itself misses the aim
 MAX_LADDER = 4  # values of λ that one round tries above all others
-# A branch may have so many times the budgets of the first sweep, or in any case so many budgets.
+# A branch may have this many times the first sweep's budgets, or MIN_BUDGET_LIMIT if more.
 MAX_BUDGET_GROWTH = 16
-ALWAYS_AFFORDABLE = 20_000
+MIN_BUDGET_LIMIT = 20_000
 NARROW_GAP = 2e-3  # relative to the value: with this gap, a bracket is narrow enough
 MAX_ROUNDS = 3  # that narrow a bracket
-LAST_RESORTS = 8  # policies of the first sweep that are tried before giving up
+FALLBACK_POLICIES = 8  # of the first sweep, which are tried before giving up
 
 
 class Measure(Protocol):
@@ -35,14 +35,13 @@ class Measure(Protocol):
 
 
 class Bracketing(Rule):
-    """Making one solves the first sweep. It can then be searched for several aims."""
+    """A `Rule` that bisects the solved policies for the two between which the aim lies.
+
+    The constructor solves the first sweep. One object can then be searched for several aims.
+    """
 
     def __init__(
-        self,
-        policies: PolicySet,
-        measure: Measure,
-        alpha: float,
-        max_lambda_factor: float = MAX_LAMBDA_FACTOR,
+        self, policies: PolicySet, measure: Measure, alpha: float, max_lambda_factor: float
     ) -> None:
         self.policies = policies
         self.measure = measure
@@ -141,7 +140,7 @@ class Bracketing(Rule):
             lambdas = self._higher_lambdas()
             if not lambdas:
                 # Off the grid, acceptance need not rise with λ.
-                others = self._swept[:: 1 + len(self._swept) // LAST_RESORTS]
+                others = self._swept[:: 1 + len(self._swept) // FALLBACK_POLICIES]
                 return next(filter(self._reaches, [*others, policies.safest]), None)
             tops = policies.branch(lambdas)
         return top
@@ -151,6 +150,7 @@ class Bracketing(Rule):
         policies = self.policies
         feasible = self._reaches(policies.safest)
         factor = self.max_lambda_factor if feasible else INFEASIBLE_LAMBDA_FACTOR
+        # Where λ may become very large, longer steps get there in few rounds.
         growth = 8.0 if factor > 10 * MAX_LAMBDA_FACTOR else 2.0
         count = min(MAX_LADDER, policies.breadth)
         ladder = [self._raised(growth**i) for i in range(1, count + 1)]
@@ -158,8 +158,9 @@ class Bracketing(Rule):
         return [lam for lam in ladder if lam <= highest and self._affordable(lam)]
 
     def _affordable(self, lam: float) -> bool:
+        """Whether a branch for this λ would have few enough budgets."""
         if not self.policies.objective.budgeted:
             return True
         model = self.policies.model
         budgets = min(lam, model.largest_budget) / model.cost_step
-        return budgets <= max(MAX_BUDGET_GROWTH * len(self._swept), ALWAYS_AFFORDABLE)
+        return budgets <= max(MAX_BUDGET_GROWTH * len(self._swept), MIN_BUDGET_LIMIT)

@@ -1,7 +1,7 @@
 """The one place that chooses between the search on λ alone, and that for a tail in tail/."""
 
 from jcc_dist.objectives import Objective
-from jcc_dist.search.bracket import Bracketing
+from jcc_dist.search.bracket import MAX_LAMBDA_FACTOR, Bracketing, Measure
 from jcc_dist.search.mixture import Answer
 from jcc_dist.search.policy_set import PolicySet
 from jcc_dist.search.rounds import search
@@ -16,9 +16,15 @@ def policy_set_for(objective: Objective) -> type[PolicySet]:
     return PolicySet if objective.tail is None else TailPolicySet
 
 
-def bracketing_for(policies: PolicySet) -> type[Bracketing]:
-    """The kind of rule that mixes these policies so that a measure of them reaches an aim."""
-    return TailBracketing if isinstance(policies, TailPolicySet) else Bracketing
+def bracketing_of(
+    policies: PolicySet,
+    measure: Measure,
+    alpha: float,
+    max_lambda_factor: float = MAX_LAMBDA_FACTOR,
+) -> Bracketing:
+    """Solve the first sweep for α, and return the rule that mixes policies by this measure."""
+    kind = TailBracketing if isinstance(policies, TailPolicySet) else Bracketing
+    return kind(policies, measure, alpha, max_lambda_factor)
 
 
 def optimum_of(policies: PolicySet, alpha: float) -> Answer:

@@ -27,6 +27,7 @@ Simulate = Callable[[Members, int, int], Episodes]  # for a number of episodes, 
 
 
 def members_of(mixture: Mixture) -> Members:
+    """The mixture's points, without their evaluations."""
     return [
         Component(point.candidate, point.limit, weight)
         for point, weight in zip(mixture.points, mixture.weights, strict=True)

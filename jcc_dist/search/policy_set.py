@@ -13,7 +13,7 @@ from jcc_dist.engine.plan import BREADTH
 from jcc_dist.engine.solver import Branch, BranchSolver
 from jcc_dist.numeric import Array
 from jcc_dist.objectives import Objective
-from jcc_dist.objectives.evaluation import Acceptance
+from jcc_dist.objectives.evaluation import Acceptance, Evaluation
 from jcc_dist.search.members import Component
 from jcc_dist.search.mixture import Answer, Candidate, Mixture, Point, best_mixture
 
@@ -28,7 +28,7 @@ Observer = Callable[[dict[str, Any], Sequence[Branch]], None]
 def likely_top(model: Model, alpha: float, highest: float, budget: float) -> float:
     """A λ whose policy usually accepts α, from the safest policy's probability and mean cost.
 
-    That cost is `budget`, and the result is also counted from the baseline.
+    These are `highest` and `budget`. That cost and the result are counted from the baseline.
     """
     margin = 0.4 if alpha < 0.8 * highest else 1.0
     # Where earnings and costs cancel, the true cost says little of how much episodes differ.
@@ -37,11 +37,12 @@ def likely_top(model: Model, alpha: float, highest: float, budget: float) -> flo
 
 
 class PolicySet:
-    """Making one solves the safest policy, whose cost sets the scale of λ.
+    """Solves and evaluates policies for a search, and keeps them in the order of their λ.
 
-    `safest_ties` says whether equally good actions are decided by safety, or else by cost.
-    The first sweep holds no budget above `highest_budget`. Under a budget, `breadth` values of λ
-    are solved in each later round. Every λ and value is counted from `baseline`, but an answer's.
+    The constructor solves the safest policy, whose cost sets the scale of λ. `safest_ties` says
+    whether equally good actions are decided by safety, or else by cost. The first sweep holds no
+    budget above `highest_budget`. Under a budget, `breadth` values of λ are solved in each later
+    round. Every λ and value is counted from `baseline`, except in an `Answer`.
     """
 
     def __init__(
@@ -113,9 +114,7 @@ class PolicySet:
         new = [each for each in dict.fromkeys(candidates) if each not in self.points]
         evaluations = self.solver.evaluate([(each.branch, each.column) for each in new])
         for candidate, evaluation in zip(new, evaluations, strict=True):
-            near = tolerance(self.model, candidate.lam)
-            acceptances = self.objective.acceptances(candidate.lam, near, evaluation)
-            self.points[candidate] = [Point(candidate, evaluation, *each) for each in acceptances]
+            self.points[candidate] = self._points_of(candidate, evaluation)
 
     def point(self, candidate: Candidate) -> Point:
         """A policy with the episodes that it accepts by itself."""
@@ -123,7 +122,7 @@ class PolicySet:
         return self.points[candidate][0]
 
     def alone(self, candidate: Candidate) -> list[Component]:
-        """The same point as a mixture to simulate, without evaluating it."""
+        """One policy as a mixture to simulate. It accepts as `point` does, but is not evaluated."""
         limit = candidate.lam if self.objective.budgeted else math.inf
         if limit < math.inf:
             limit -= tolerance(self.model, limit)
@@ -215,6 +214,12 @@ class PolicySet:
             block = slice(first, first + START_BLOCK)
             duals -= start.weights[block] @ values[start.states[block, None], columns]
         return np.asarray(duals)
+
+    def _points_of(self, candidate: Candidate, evaluation: Evaluation) -> list[Point]:
+        """A point for each way in which the objective can accept a policy's episodes."""
+        near = tolerance(self.model, candidate.lam)
+        acceptances = self.objective.acceptances(candidate.lam, near, evaluation)
+        return [Point(candidate, evaluation, *each) for each in acceptances]
 
     def _dtype(self, lam: float) -> Any:
         """The type of a sweep's values. A large λ leaves float32 too few digits for the costs."""

@@ -18,6 +18,8 @@ WIDE_RATIO = 1.5  # of two values of λ, above which those between are spaced by
 
 
 class Rule(Protocol):
+    """What makes one mixture better than another, and which values of λ to solve next."""
+
     def answer(self, new: Sequence[Candidate]) -> Answer | None:
         """The best mixture now that the `new` policies are solved; None if none is good enough."""
 

@@ -15,14 +15,14 @@ from jcc_dist.search.mixture import Answer, Candidate
 from jcc_dist.search.policy_set import PolicySet
 from jcc_dist.search.rounds import Rule, lambdas_between
 
-MAX_ROUNDS = 100
+MAX_ROUNDS = 100  # a safeguard: the search usually ends after a few
 GROWTH = 8  # how far above the crossing to look, while no solved λ lies above it
 
 log = logging.getLogger(__name__)
 
 
 class Tangents(Rule):
-    """Making one solves the first sweep."""
+    """A `Rule` that solves λ where two tangents cross. The constructor solves the first sweep."""
 
     def __init__(self, policies: PolicySet, alpha: float) -> None:
         self.policies = policies

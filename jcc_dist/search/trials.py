@@ -50,6 +50,7 @@ class Trials(NamedTuple):
         )
 
     def only(self, member: int) -> "Trials":
+        """The trials of one of the policies."""
         rows = slice(member, member + 1)
         return Trials(self.safe[rows], self.cost[rows], self.spent[rows], self.scenarios)
 
@@ -62,6 +63,7 @@ class Trials(NamedTuple):
         return self.means(marked).min(axis=1)
 
     def accepted(self, limit: float) -> Array:
+        """Whether each episode is safe and has spent at most `limit`, (policies, episodes)."""
         return self.safe & (self.spent <= limit)
 
 

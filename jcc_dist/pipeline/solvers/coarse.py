@@ -25,7 +25,7 @@ _CHARGES = ("charges", "charge_row", "pairs")
 
 
 class Coarse(NamedTuple):
-    """Without a uniform grid, every member has its default."""
+    """The result of the search on the uniform grid. Without one, every member has its default."""
 
     route: Route | None = None  # if any of its episodes succeeds
     fallback: Arrays = {}  # noqa: RUF012, as nothing changes it
@@ -53,11 +53,12 @@ def coarse_of(
         route=_route(session, guide, refinement),
         fallback=fallback,
         episodes=session.simulate(members, count, CHOOSING_STREAM),
-        results=grid.stored(session, policies, solution),
+        results=grid.store(session, policies, solution),
     )
 
 
 def _route(session: Session, members: Members, refinement: Refinement) -> Route | None:
+    """The paths of a mixture's episodes, for refinement to start from; None if all fail."""
     mixture, tables = policy_of(members)
     policy = LookupPolicy(
         session.state_index | mixture, lambda table, k: tables[table].lazy_actions[k]

@@ -29,7 +29,7 @@ from jcc_dist.tracking.tracker import Tracker
 
 
 class GridSolver(Solver):
-    """A resumed run searches again, and finds its branches stored as far as they got."""
+    """Solves on one finite model. A resumed run searches again, and finds its branches stored."""
 
     name = "grid"
 
@@ -96,18 +96,18 @@ def header_of(
 def solve(session: Session, began: float) -> None:
     """Search, and complete the run. `began` is its start by `time.monotonic`."""
     job = session.job
-    session, policies = settled(session)
+    session, policies = settle_margin(session)
     session.check_reachable(policies)
     with Tracker(session.folder, job.name, parameters_of(job) | sizes_of(session)) as tracker:
         solution = search(session, policies, tracker)
         proved = session.guarantee.proved(solution.answer.mixture, solution.episodes)
         warn_of_result(session, solution.answer.mixture, solution.episodes)
         seconds = session.seconds()
-        results = stored(session, policies, solution, proved)
+        results = store(session, policies, solution, proved)
         conclude(session.folder, job, tracker, results, seconds._asdict(), began)
 
 
-def settled(session: Session) -> tuple[Session, PolicySet]:
+def settle_margin(session: Session) -> tuple[Session, PolicySet]:
     """The session to search in, with any margin that it needs, which the run then records."""
     session, policies = with_margin(session)
     folder = session.folder
@@ -133,7 +133,7 @@ def search(session: Session, policies: PolicySet, tracker: Tracker) -> Solution:
     return session.search(policies)
 
 
-def stored(
+def store(
     session: Session, policies: PolicySet, solution: Solution, proved: Proved | None = None
 ) -> dict[str, Any]:
     """Store a solution, and return what the summary says of it."""

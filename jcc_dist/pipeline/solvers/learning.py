@@ -12,7 +12,7 @@ from jcc_dist.errors import InputError, UnreachableError, install_command
 from jcc_dist.guarantees.episodes import check_certifiable
 from jcc_dist.job.job import Job, alpha_of, file_of, guarantee_of
 from jcc_dist.messages import naming_source, rounded_down
-from jcc_dist.pipeline.defaults import guarantee_by
+from jcc_dist.pipeline.defaults import make_guarantee
 from jcc_dist.pipeline.record import parameters_of
 from jcc_dist.pipeline.session import Seconds
 from jcc_dist.pipeline.solvers.solver import Header, Options, Solver, Work
@@ -32,7 +32,7 @@ CERTIFYING_STREAM = 3  # of random numbers: training uses those below it
 
 
 class LearningSolver(Solver):
-    """The libraries of the rl extra are imported only once a job is known to need them."""
+    """Learns by soft actor-critic. The rl extra is imported only once a job needs it."""
 
     name = "learned"
 
@@ -76,7 +76,7 @@ def learnable(job: Job) -> ContinuousProblem:
                 "key and afterwards run `jcc simulate RUN --set simulation.replay=FILE`."
             )
         problem = check_learnable(problem)
-        if guarantee_of(job) and not guarantee_by(job).simulates:
+        if guarantee_of(job) and not make_guarantee(job).simulates:
             raise InputError(
                 'a learned policy is certified by simulation: set guarantee = "simulated".'
             )

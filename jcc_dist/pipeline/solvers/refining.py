@@ -20,7 +20,7 @@ from jcc_dist.errors import InputError, UnreachableError
 from jcc_dist.guarantees.episodes import episodes_for
 from jcc_dist.job.job import Job, alpha_of, file_of
 from jcc_dist.messages import naming_source, rounded_down
-from jcc_dist.pipeline.defaults import guarantee_by
+from jcc_dist.pipeline.defaults import Chosen, make_guarantee
 from jcc_dist.pipeline.diagnosis import warn_of_grid
 from jcc_dist.pipeline.planning import JobPlanner
 from jcc_dist.pipeline.prepare import PreparedGrid, prepare_grid
@@ -49,7 +49,7 @@ log = logging.getLogger(__name__)
 
 
 class RefiningSolver(Solver):
-    """A resumed run does all again, and finds the sweeps of both kinds of grid stored."""
+    """Solves on both kinds of grid. A resumed run starts again, and finds their sweeps stored."""
 
     name = "refined"
 
@@ -83,11 +83,11 @@ class RefiningSolver(Solver):
 BY_REFINING = RefiningSolver()
 
 
-def prepare_both(job: Job, chosen: Header | None) -> tuple[PreparedGrid | None, Refinement | None]:
+def prepare_both(job: Job, chosen: Chosen | None) -> tuple[PreparedGrid | None, Refinement | None]:
     """The job's uniform grid, if it has a quick one, and its refinement, if that can help."""
     problem = build_problem(job)
     assert isinstance(problem, ContinuousProblem), "a table is never refined"
-    guarantee = guarantee_by(job)
+    guarantee = make_guarantee(job)
     with naming_source(file_of(job)):
         guarantee.check_problem(problem)
         can_refine = is_refinable(job, problem)
@@ -104,7 +104,7 @@ def prepare_both(job: Job, chosen: Header | None) -> tuple[PreparedGrid | None, 
         warn_of_grid(prepared)
         return prepared, None
     of_uniform, of_refined = shared(guarantee.demand, replays=problem.replay is not None)
-    prepared = replace(prepared, guarantee=guarantee_by(job, of_uniform))
+    prepared = replace(prepared, guarantee=make_guarantee(job, of_uniform))
     with naming_source(file_of(job)):
         prepared.guarantee.check_problem(problem)  # its share of the risk may need more sequences
     return prepared, refinement_of(job, problem, of_refined)
@@ -125,7 +125,7 @@ class _Refining:
         job = self.job
         sizes: dict[str, int] = {}
         if session:
-            session, policies = grid.settled(session)
+            session, policies = grid.settle_margin(session)
             sizes = grid.sizes_of(session)
         with Tracker(self.folder, job.name, parameters_of(job) | sizes) as tracker:
             coarse = Coarse()
@@ -197,13 +197,13 @@ class _Refining:
                 "the unsafe set, and that the inputs' ranges and the horizon suffice to reach it. "
                 f"Or search further with {effort}."
             )
-        mend = f"Lower alpha, or search further with {effort}."
+        advice = f"Lower alpha, or search further with {effort}."
         safest = max(highest, candidates.safest if candidates else 0.0)
         count = self.job.simulation.episodes
         if enough := episodes_for(alpha, safest, self.job.simulation.confidence):
-            mend = f"It may pass with simulation.episodes = {max(2 * enough, 2 * count)}."
+            advice = f"It may pass with simulation.episodes = {max(2 * enough, 2 * count)}."
         return UnreachableError(
             f"α = {alpha:.10g} cannot be certified: the highest that can is "
-            f"{rounded_down(highest)}, on the uniform grid or on refined ones. {mend}",
+            f"{rounded_down(highest)}, on the uniform grid or on refined ones. {advice}",
             highest,
         )

@@ -27,7 +27,7 @@ def learn_seeds(
     progress: Progress,
     tracker: Tracker,
 ) -> list[tuple[Learned, Curve]]:
-    """One seed learns in this process unless Ray is asked for; several are Ray tasks."""
+    """Learn with each seed as a Ray task. A lone seed learns here, unless there is an address."""
     keys = job.rl
     settings = Settings.of(job)
     reached = dict.fromkeys(range(keys.seed, keys.seed + keys.seeds), 0)  # updates, by seed

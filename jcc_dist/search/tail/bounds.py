@@ -20,7 +20,7 @@ from jcc_dist.search.tail.sweeps import Swept
 from jcc_dist.search.tail.thresholds import Thresholds
 
 
-class Bounds:
+class TailBounds:
     """The bounds for one α, at every threshold up to `ceiling` at least."""
 
     def __init__(

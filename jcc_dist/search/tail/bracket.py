@@ -36,11 +36,11 @@ class TailBracketing(Bracketing):
             tail_optimum(policies, level, NARROW_GAP)
 
     def _share(self, low: Candidate, high: Candidate) -> float:
-        """Mixing in a smaller budget would lose safety, and not lower the highest cost."""
+        """A tail of 0 takes `high` alone, as mixing in `low` would not lower the highest cost."""
         return super()._share(low, high) if self.policies.tail else 1.0
 
     def _raised(self, factor: float) -> float:
-        """It is the cap that grows, unless the tail is 0 and there is none."""
+        """The λ whose cap is this factor above the highest. A tail of 0 raises λ itself."""
         policies = self.policies
         threshold = policies.threshold if policies.tail else 0.0
         cap = max(policies.candidates[-1].lam - threshold, policies.thresholds.step)

@@ -101,5 +101,6 @@ class TailCosts:
         return high
 
     def _mixed(self, mixture: Mixture, index: int) -> Beyond:
-        each = np.array([self.beyond(point, index) for point in mixture.points])
-        return Beyond(*(each * np.c_[list(mixture.weights)]).sum(axis=0).tolist())
+        """What a mixture accepts beyond a threshold."""
+        members = np.array([self.beyond(point, index) for point in mixture.points])
+        return Beyond(*(members * np.c_[list(mixture.weights)]).sum(axis=0).tolist())

@@ -38,7 +38,7 @@ def _least_whole(policies: TailPolicySet, alpha: float, top: float) -> int | Non
 
 
 def _first_to_suffice(policies: TailPolicySet, alpha: float, indices: Sequence[int]) -> int:
-    """Its position among these ascending indices, or their number if none does."""
+    """The position of the first of these ascending indices that suffices, or else their number."""
     return bisect_left(indices, True, key=lambda index: _suffices(policies, alpha, index))
 
 

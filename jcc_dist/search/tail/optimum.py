@@ -35,7 +35,7 @@ def tail_optimum(policies: TailPolicySet, alpha: float, tolerance: float) -> Ans
 class _Search:
     """The best mixture so far, with its tail's mean cost and the index of its threshold.
 
-    Making one finds the least budget that suffices. No tail costs more, and a tail of 0 no less.
+    It starts from the least budget that suffices. No tail costs more, and a tail of 0 no less.
     """
 
     def __init__(self, policies: TailPolicySet, alpha: float, tolerance: float) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jcc_dist.dp.evaluate import tolerance
 from jcc_dist.dp.sweep import Sweep
 from jcc_dist.engine.plan import BREADTH
 from jcc_dist.engine.solver import BranchSolver
@@ -14,7 +13,7 @@ from jcc_dist.objectives import Objective
 from jcc_dist.objectives.cvar import CappedBudget
 from jcc_dist.search.mixture import Candidate, Mixture, Point
 from jcc_dist.search.policy_set import PolicySet
-from jcc_dist.search.tail.bounds import Bounds
+from jcc_dist.search.tail.bounds import TailBounds
 from jcc_dist.search.tail.costs import Tail, TailCosts
 from jcc_dist.search.tail.sweeps import Swept
 from jcc_dist.search.tail.thresholds import Thresholds
@@ -46,7 +45,7 @@ class TailPolicySet(PolicySet):
         self._costs = TailCosts(solver, self.thresholds)
         self._solved: list[Swept] = []
         self._within: dict[int, Candidate] = {}  # the policies of the cap 0, by their index
-        self._swept_below = 0  # the first index of a whole step from which on they have gaps
+        self._swept_below = 0  # all whole steps below this index are among them
         self._risk = 1.0  # the least 1 − α that has been asked for
         super().__init__(solver, objective, safest_ties, highest_budget, breadth)
 
@@ -102,10 +101,7 @@ class TailPolicySet(PolicySet):
         at_focus = [self.focus] if self.focus and self.tail else []
         self._costs.evaluate(new, at_focus)
         for candidate in new:
-            evaluation = self._costs.evaluations[candidate]
-            near = tolerance(self.model, candidate.lam)
-            acceptances = self.objective.acceptances(candidate.lam, near, evaluation)
-            points = [Point(candidate, evaluation, *each) for each in acceptances]
+            points = self._points_of(candidate, self._costs.evaluations[candidate])
             self.points[candidate] = list(map(self._with_excess, points)) if at_focus else points
 
     def tail_of(self, mixture: Mixture) -> Tail:
@@ -115,9 +111,9 @@ class TailPolicySet(PolicySet):
     def value_of(self, mixture: Mixture) -> float:
         return self.tail_of(mixture).mean
 
-    def bounds(self, alpha: float, ceiling: float) -> Bounds:
+    def bounds(self, alpha: float, ceiling: float) -> TailBounds:
         """What all sweeps so far show of accepting α, at least up to the threshold `ceiling`."""
-        return Bounds(self._solved, self.thresholds, alpha, ceiling)
+        return TailBounds(self._solved, self.thresholds, alpha, ceiling)
 
     def gap(self, mixture: Mixture) -> float:
         if not mixture.accepted:
@@ -149,8 +145,8 @@ class TailPolicySet(PolicySet):
         self.solver.check_fits(min(top, len(indices) * thresholds.step + thresholds.dearest))
         # Below the lowest start lie the budgets that can be left of it, down to an overspent one.
         lowest = top - (len(indices) - 1) * thresholds.step
-        most_spent = int(self.model.largest_shift.sum()) // thresholds.stride
-        below = min(math.floor(lowest / thresholds.step) + 1, most_spent)
+        max_spent = int(self.model.largest_shift.sum()) // thresholds.stride
+        below = min(math.floor(lowest / thresholds.step) + 1, max_spent)
         budgets = top - thresholds.step * np.arange(below + len(indices))[::-1]
         objective = CappedBudget(cap, self.scale)
         return Sweep(

@@ -68,12 +68,12 @@ class Thresholds:
         return int(steps) * self.per_step + int(np.searchsorted(self.residues, rest))
 
     def whole_from(self, cost: float) -> int:
-        """The same among the whole numbers of steps."""
+        """`index_from`, among the thresholds that are whole numbers of steps."""
         return math.ceil(self.index_from(cost) / self.per_step) * self.per_step
 
 
 def _residues(costs: Array, step: float) -> Array:
-    """0, and what else the costs leave after their whole steps. Rounding makes no two differ."""
+    """0 and the costs' remainders modulo `step`. Two that differ only by rounding count as one."""
     residues = np.unique(np.r_[0, (costs - step * np.floor(costs / step + SLACK)).clip(0)])
     return residues[np.diff(residues, prepend=-step) > SLACK * step]
 
