@@ -14,7 +14,8 @@ from jcc_dist.engine.planner import best_plan, cores_wanted
 from jcc_dist.pipeline.check import Cluster, check_job
 from jcc_dist.pipeline.planning import JobPlanner, plan_job
 from jcc_dist.pipeline.prepare import prepare
-from tests.support import CASES, changed, coarse, example
+from tests.support import CASES, changed, coarse, example, session_of
+from tests.systems import Walk, walk_job
 
 AUTO = Counts()
 
@@ -95,6 +96,19 @@ def test_a_job_that_cannot_fit_is_told_how_many_nodes_it_needs():
         plan_job(prepared, Resources((2,), (2e9,), 2e9), AUTO)
     nodes = int(re.search(wanted, str(refusal.value))[1])
     assert 1 < plan_job(prepared, cluster(*[2] * nodes, memory=2e9), AUTO).workers <= nodes
+
+
+@pytest.mark.parametrize(("matrix_free", "copies"), [(False, 3.5), (True, 2.5)])
+def test_a_budget_axis_is_refused_where_the_planner_would_refuse_it(
+    matrix_free, copies, monkeypatch
+):
+    job = walk_job(Walk(covariance=0.09), {"bounds": [[-9, 9]]}, {"cell": 0.05}, goal="stay-safe")
+    with session_of(job, matrix_free=matrix_free) as session:
+        model = session.model
+        monkeypatch.setattr("jcc_dist.machine.memory", lambda: 1000 * copies * 4 * model.states)
+        session.solver.check_fits(950 * model.cost_step)
+        with pytest.raises(jcc.InputError, match="budget axis has 1,000 cost steps"):
+            session.solver.check_fits(1000 * model.cost_step)
 
 
 def test_check_plans_for_a_stated_cluster():
