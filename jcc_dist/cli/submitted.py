@@ -15,12 +15,12 @@ from typing import Any
 from jcc_dist.cli import display, process
 from jcc_dist.engine.share import CURRENT_SHARE, Share
 from jcc_dist.errors import InputError, JccError, UnreachableError, joint_error
-from jcc_dist.head.desk import Desk, job_folder, kept_settings
+from jcc_dist.head.desk import Desk, job_folder
 from jcc_dist.head.report import Report
 from jcc_dist.launch import mlflow_uri
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.names import FRONT_FILES, JOB, RESULT
-from jcc_dist.runs.submission import Submission, submissions_in_home
+from jcc_dist.runs.names import FRONT, FRONT_FILES, HEADER, JOB, RESULT
+from jcc_dist.runs.submission import Submission, kept_settings, submissions_in_home
 from jcc_dist.tracking.journal import Journal
 from jcc_dist.tracking.process import early_uploader
 
@@ -28,7 +28,7 @@ Progress = Callable[[str, int, int], None]
 _REPORT_INTERVAL = 1.0  # seconds between two reports of one activity
 
 
-class _Liaison(Share):
+class _QueueShare(Share):
     """Tells the queue how the job is doing, and hears from it how many cores the job may hold."""
 
     def __init__(self, folder: Folder, job: Submission) -> None:
@@ -52,20 +52,22 @@ class _Liaison(Share):
             self.tell(activity=activity, progress=round(done / total, 3) if total > 1 else None)
 
     def tell(self, **facts: Any) -> None:
+        """Change these fields of the report, and write it."""
         with self._lock, suppress(OSError):  # the solve meets a full disk too, and reports it
             vars(self._report).update(facts)
             self._reported = time.monotonic()
             self._report.write(self._folder)
 
 
-def _work(job_id: str, job: Submission, ray: str, liaison: _Liaison) -> None:
+def _work(job_id: str, job: Submission, ray: str, share: _QueueShare) -> None:
+    """Do what the job's command asks for, on the Ray cluster at the address `ray`."""
     folder = job_folder(job_id)
     result = job.result_of(folder)
     with display.progress() as show:
 
         def progress(activity: str, done: int, total: int) -> None:
             show(activity, done, total)
-            liaison.progress(activity, done, total)
+            share.progress(activity, done, total)
 
         if job.has_run:
             _solve(job, folder, result, ray, progress)
@@ -83,6 +85,8 @@ def _solve(job: Submission, folder: Folder, run: Folder, ray: str, progress: Pro
     from jcc_dist.pipeline.resume import resume_run
     from jcc_dist.runs.claim import move_refused
 
+    if run.exists(HEADER) and not job.owns_run(folder):
+        raise InputError(f"{run.url} now holds another run. Submit the job with another --out.")
     try:
         resume_run(run.url, ray, progress)
     except (InputError, UnreachableError):
@@ -105,9 +109,15 @@ def _trace_fronts(
     from jcc_dist.pipeline.pareto import pareto_job
 
     if job.attempts > 1:
+        _remove_earlier_attempt(folder, out)
+    return pareto_job(load_job(f"{folder.url}/{JOB}"), ray, Counts(**job.counts), out.url, progress)
+
+
+def _remove_earlier_attempt(folder: Folder, out: Folder) -> None:
+    """Make room for a front. A whole one outside the job's `folder` may be another's, and stays."""
+    if out == folder / FRONT or not all(map(out.exists, FRONT_FILES)):
         for name in FRONT_FILES:
             out.remove(name)
-    return pareto_job(load_job(f"{folder.url}/{JOB}"), ray, Counts(**job.counts), out.url, progress)
 
 
 def _conclude_study(study_id: str, folder: Folder) -> Any:
@@ -130,21 +140,21 @@ def main(job_id: str) -> int:
         display.say(f"There is no job {job_id} in {os.environ['JCC_HOME']}.")
         return 1
     mlflow_uri.adopt(kept_settings(job_id))
-    liaison = _Liaison(job_folder(job_id), job)
-    CURRENT_SHARE.set(liaison)
+    share = _QueueShare(job_folder(job_id), job)
+    CURRENT_SHARE.set(share)
     try:
-        _work(job_id, job, desk.ray_address, liaison)
+        _work(job_id, job, desk.ray_address, share)
     except KeyboardInterrupt:
-        liaison.tell(error="Its driver was told to stop.", exit_status=1)
+        share.tell(error="Its driver was told to stop.", exit_status=1)
         return 1
     except JccError as error:
-        liaison.tell(error=str(error), exit_status=error.exit_status)
+        share.tell(error=str(error), exit_status=error.exit_status)
         return error.exit_status
     except Exception as error:
         traceback.print_exc()
-        liaison.tell(error=f"{type(error).__name__}: {error}.", exit_status=1)
+        share.tell(error=f"{type(error).__name__}: {error}.", exit_status=1)
         return 1
-    liaison.tell(exit_status=0)
+    share.tell(exit_status=0)
     return 0
 
 

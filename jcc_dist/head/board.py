@@ -20,7 +20,7 @@ from jcc_dist.runs.catalog import read_summary, row_for, runs_elsewhere
 from jcc_dist.runs.folder import Folder, home
 from jcc_dist.runs.lock import is_held
 from jcc_dist.runs.names import HEADER, LOG, RESULT
-from jcc_dist.runs.submission import Submission, is_id, is_run_of
+from jcc_dist.runs.submission import Submission, is_id
 from jcc_dist.service import protocol
 from jcc_dist.service.status import JobStatus
 
@@ -74,8 +74,9 @@ class Board:
             self._is_outdated = True
         for name in names:
             entry = self._entries.setdefault(name, Entry())
-            is_lively = entry.dates is None or (entry.submission and entry.submission.is_unfinished)
-            if (whole or is_lively) and (entry.dates != _dates(name, entry) or _is_unsure(entry)):
+            is_unfinished = entry.submission and entry.submission.is_unfinished
+            is_due = whole or is_unfinished or entry.dates is None
+            if is_due and (entry.dates != _dates(name, entry) or _rests_on_lock(entry)):
                 self.reread(name, measure=whole)
         if whole:
             self._refresh_elsewhere()
@@ -88,14 +89,13 @@ class Board:
         dates = _dates(name, entry)
         submission = Submission.of_job(job)
         result = submission.result_of(job) if submission else job
-        # A folder that --out named may have been cleared, and given to another job.
-        is_own = result == job or not result.local or is_run_of(name, result)
 
         row = entry.row
         if measure or not (row and row["status"] == "running" and is_held(result)):
-            has_row = is_own and result.local and result.exists(HEADER)
+            has_row = result.local and result.exists(HEADER)
+            has_row = has_row and (submission is None or submission.owns_run(job))
             row = {"id": name, **row_for(result)} if has_row else None
-        status = _status(name, submission, result, is_own) if submission else None
+        status = _status(name, submission, result) if submission else None
         self._is_outdated |= (row, status) != (entry.row, entry.status)
 
         is_settled = max(dates) < time.time() - _SETTLE_SECONDS
@@ -124,7 +124,7 @@ class Board:
             self._active = active
 
     def _refresh_elsewhere(self) -> None:
-        """Runs that were solved on the head into other folders are listed, but not served."""
+        """List the runs that were solved on the head into other folders. They are not served."""
         served = {entry.row["run"] for entry in self._entries.values() if entry.row}
         others = [folder for folder in runs_elsewhere() if folder.url not in served]
         rows = [{"id": None, **row_for(folder)} for folder in others]
@@ -139,7 +139,7 @@ def _order(name: str, entry: Entry) -> tuple[float, str]:
     return entry.submission.submitted if entry.submission else 0.0, name
 
 
-def _is_unsure(entry: Entry) -> bool:
+def _rests_on_lock(entry: Entry) -> bool:
     """Whether the run's status rests on a lock, which leaves no trace when its holder dies."""
     return entry.submission is None and bool(entry.row and entry.row["status"] == "running")
 
@@ -154,20 +154,22 @@ def _dates(name: str, entry: Entry) -> tuple[float, ...]:
 
 
 def _link(link: Path, target: Path | None) -> None:
+    """Make the link lead to the target, or remove it if that is None."""
     if (link.readlink() if link.is_symlink() else None) != target:
         link.unlink(missing_ok=True)
         if target:
             link.symlink_to(target)
 
 
-def _status(name: str, submission: Submission, result: Folder, is_own: bool) -> JobStatus:
+def _status(name: str, submission: Submission, result: Folder) -> JobStatus:
+    """A job's status, without its progress."""
     job = Folder.at(home() / name)
     summary = None
     if not submission.is_unfinished:
         with suppress(Exception):  # it has none, or its store cannot be read just now
             if not submission.has_run:
                 summary = job.read_json(RESULT)
-            elif is_own:
+            elif submission.owns_run(job):
                 summary = read_summary(result)
     seconds = None
     if submission.started and submission.ended:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from jcc_dist.runs.folder import Folder, checksum
+from jcc_dist.runs.folder import Folder, checksum, is_draft
 from jcc_dist.runs.names import JOURNAL, LOCK, VALUE_CHUNK, WORK
 from jcc_dist.service import protocol
 
@@ -35,7 +35,7 @@ def listed(
 ) -> Iterator[dict[str, Any]]:
     """Describe those of these files that exist. `prefix` goes before their names in the copy."""
     for name in names:
-        if name.endswith(".partial") or not result.exists(name):
+        if is_draft(name) or not result.exists(name):
             continue
         path = result.local and result.local / name
         if path and (path.is_symlink() or not path.is_file()):

@@ -1,6 +1,5 @@
 """The files through which the queue, its errands and its jobs' drivers work together."""
 
-import json
 import os
 import time
 from collections.abc import Iterator
@@ -91,28 +90,3 @@ def note_in_log(job_id: str, text: str) -> None:
     """Add a line of the queue's own to a job's log."""
     with (home() / job_id / LOG).open("a", encoding="utf-8", errors="replace") as log:
         log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {text}\n")
-
-
-def keep_settings(job_id: str, settings: dict[str, str]) -> None:
-    """Keep the submitter's MLflow variables for the driver. They may be secret."""
-    if settings:
-        file = _settings_file(job_id)
-        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        file.write_text(json.dumps(settings))
-
-
-def kept_settings(job_id: str) -> dict[str, str]:
-    """What `keep_settings` was given."""
-    try:
-        return dict(json.loads(_settings_file(job_id).read_text()))
-    except (OSError, ValueError):
-        return {}
-
-
-def forget_settings(job_id: str) -> None:
-    """Delete them, once the job can have no more use for them."""
-    _settings_file(job_id).unlink(missing_ok=True)
-
-
-def _settings_file(job_id: str) -> Path:
-    return home() / ".cluster" / "settings" / job_id

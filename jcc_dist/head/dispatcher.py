@@ -45,7 +45,7 @@ logger = logging.getLogger(__name__)
 
 
 class Dispatcher:
-    """Call `tick` again and again. `count_cores` tells how many CPUs the cluster has."""
+    """The queue, which works in calls of `tick`. `count_cores` gives the cluster's CPUs."""
 
     def __init__(
         self, desk: Desk, board: Board, api: RayApi, count_cores: Callable[[], float]
@@ -69,6 +69,7 @@ class Dispatcher:
             self._board.publish(activities=self._start_jobs())
 
     def _look_after(self, job_id: str, job: Submission) -> None:
+        """Bring a job's state up to date, and adopt it if its own queue has died."""
         if not job.is_unfinished:
             status = self._board.status(job_id)
             if job.has_run and job.exit_status == 1 and status and status.summary:
@@ -160,7 +161,7 @@ class Dispatcher:
                 job.write(job_folder(job_id))
 
     def _start(self, job_id: str, job: Submission) -> None:
-        """Record the start first, so that a crash in between never leaves two drivers."""
+        """Start a job's driver. That is recorded first, so that a crash never leaves two."""
         folder = job_folder(job_id)
         job.status = "RUNNING"
         job.attempts += 1
@@ -188,13 +189,14 @@ class Dispatcher:
 
 
 def _claim(job_id: str, job: Submission) -> Claim:
-    """A job without `cpus` needs one core for each stated worker, and then holds what it takes."""
+    """The job's claim. Without `cpus`, that is a core for each stated worker, or all it holds."""
     least = math.prod(count or 1 for count in job.counts.values())
     held = Report.read(job_folder(job_id)).cores if job.status == "RUNNING" else 0
     return Claim(job_id, job.cpus or max(least, held), _seconds_left(job))
 
 
 def _seconds_left(job: Submission) -> float | None:
+    """The time until the job's limit, or None if it has none."""
     if job.time_limit is None or job.started is None:
         return job.time_limit
     return max(job.started + job.time_limit - time.time(), 0)

@@ -5,10 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jcc_dist.head.desk import forget_settings, job_folder, note_in_log, save
+from jcc_dist.head.desk import job_folder, note_in_log, save
 from jcc_dist.head.report import Report
 from jcc_dist.runs.names import LOG, PROGRESS
-from jcc_dist.runs.submission import State, Submission
+from jcc_dist.runs.submission import State, Submission, forget_settings
 from jcc_dist.service.durations import duration_text
 
 CANCELLED = "It was cancelled."

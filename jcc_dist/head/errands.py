@@ -14,12 +14,12 @@ from typing import Any
 from jcc_dist.errors import InputError, JccError, UnreachableError
 from jcc_dist.head import ending
 from jcc_dist.head.contents import listed, run_files
-from jcc_dist.head.desk import Desk, forget_settings, job_folder, note_in_log, save
+from jcc_dist.head.desk import Desk, job_folder, note_in_log, save
 from jcc_dist.head.uploads import note_state
 from jcc_dist.runs.catalog import check_complete, read_header
 from jcc_dist.runs.folder import Folder, home
 from jcc_dist.runs.names import FRONT_FILES, HEADER, RESULT, STUDY_FIGURE, STUDY_TABLE, SUMMARY
-from jcc_dist.runs.submission import Submission, is_id, is_run_of, submissions_in_home
+from jcc_dist.runs.submission import Submission, is_id, submissions_in_home
 from jcc_dist.service import protocol
 from jcc_dist.service.removal import remove_runs
 from jcc_dist.tracking.tracker import catch_up
@@ -53,7 +53,8 @@ def resume(desk: Desk, ids: list[str]) -> None:
                 if ending.has_timed_out(job):
                     job.time_limit = None  # or a step that is longer than that would never end
                 _line_up_again(desk, job_id, job)
-                studies |= {job.study} if job.study else set()
+                if job.study:
+                    studies.add(job.study)
         for study_id in studies:
             if study := Submission.of_job(job_folder(study_id)):
                 _line_up_again(desk, study_id, study)
@@ -63,10 +64,7 @@ def remove(desk: Desk, ids: list[str]) -> list[str]:
     """Delete these jobs with their runs and records. Returns the folders that were emptied."""
     ids = _with_members(ids)
     with desk.changing():
-        removed = remove_runs([_own_folder(job_id) for job_id in ids])
-        for job_id in ids:
-            forget_settings(job_id)
-    return removed
+        return remove_runs([_own_folder(job_id) for job_id in ids])
 
 
 def summary(desk: Desk, job_id: str) -> dict[str, Any]:
@@ -88,11 +86,12 @@ def contents(desk: Desk, job_id: str, values: bool) -> dict[str, Any]:
     names = [STUDY_TABLE, STUDY_FIGURE] if job.command == "study" else list(FRONT_FILES)
     files = list(listed(job_id, result, names, desk.staged))
     runs = []
-    for member_id in _with_members([job_id])[:-1]:
+    for member_id in _members_of([job_id]):
         _, run = _result_of(member_id)
         if run.exists(SUMMARY):
-            runs.append(f"{member_id}/")
-            files += listed(member_id, run, run_files(run, values), desk.staged, prefix=runs[-1])
+            prefix = f"{member_id}/"
+            runs.append(prefix)
+            files += listed(member_id, run, run_files(run, values), desk.staged, prefix)
     return {"files": files, "runs": runs}
 
 
@@ -108,10 +107,14 @@ def _own_folder(job_id: str) -> Folder:
     return job_folder(job_id)
 
 
+def _members_of(ids: list[str]) -> list[str]:
+    """The ids of the jobs of any study among these."""
+    return [job_id for job_id, job in submissions_in_home().items() if job.study in ids]
+
+
 def _with_members(ids: list[str]) -> list[str]:
     """The ids, after those of the jobs of any study among them."""
-    members = [job_id for job_id, job in submissions_in_home().items() if job.study in ids]
-    return list(dict.fromkeys([*members, *ids]))
+    return list(dict.fromkeys([*_members_of(ids), *ids]))
 
 
 def _result_of(job_id: str) -> tuple[Submission | None, Folder]:
@@ -119,12 +122,13 @@ def _result_of(job_id: str) -> tuple[Submission | None, Folder]:
     folder = _own_folder(job_id)
     job = Submission.of_job(folder)
     result = job.result_of(folder) if job else folder
-    if job and job.has_run and result != folder and not is_run_of(job_id, result):
-        return job, folder  # which has no run either
+    if job and job.has_run and not job.owns_run(folder):
+        return job, folder  # --out no longer holds this job's run, so it must not be used
     return job, result
 
 
 def _finished_result(job_id: str) -> tuple[Submission | None, Folder]:
+    """What `_result_of` returns. Raises JccError unless the result is complete."""
     job, result = _result_of(job_id)
     if job and job.is_unfinished:
         raise JccError(f"{job_id} is not complete ({job.status.lower()}). Wait for it.")

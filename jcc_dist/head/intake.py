@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from jcc_dist.errors import JccError
-from jcc_dist.head.desk import Desk, job_folder, keep_settings, note_in_log, save
+from jcc_dist.head.desk import Desk, job_folder, note_in_log, save
 from jcc_dist.job.job import Job
 from jcc_dist.job.load import load_job
 from jcc_dist.launch import mlflow_uri
@@ -19,9 +19,9 @@ from jcc_dist.pipeline.record import parameters_of
 from jcc_dist.pipeline.solvers import solver_for
 from jcc_dist.runs.claim import check_empty, clear
 from jcc_dist.runs.folder import Folder, home
-from jcc_dist.runs.names import FRONT, JOB, STUDY
+from jcc_dist.runs.names import FRONT, JOB, STUDY, STUDY_NAMES
 from jcc_dist.runs.study import Member, begin_study
-from jcc_dist.runs.submission import Submission, is_id
+from jcc_dist.runs.submission import Submission, is_id, keep_settings
 from jcc_dist.runs.writing import creating
 from jcc_dist.service import protocol
 from jcc_dist.service.protocol import Batch, Order
@@ -38,12 +38,17 @@ def accept(desk: Desk, batch: Batch) -> None:
     with ExitStack() as stack:
         jobs = {order.id: stack.enter_context(_checked(order, batch)) for order in batch.orders}
         results = {order.id: _result_folder(order, batch, out) for order in batch.orders}
-        for result in [*results.values(), *([out] if out and out.exists(STUDY) else [])]:
+        for result in results.values():
             check_empty(result)
+        # A study's folder may hold other things, but none that the study would overwrite.
+        if batch.study and out and any(map(out.exists, STUDY_NAMES)):
+            check_empty(out)
         with ExitStack() as undo:
             for job_id in ids:
                 undo.callback(Folder.at(home()).remove, job_id)
             labels = _begin_study(batch, out, results)
+            if batch.study and out:
+                undo.callback(out.remove, STUDY)
             for order in batch.orders:
                 _create(order, batch, jobs[order.id], results[order.id], labels)
                 if results[order.id] != job_folder(order.id) and batch.command != "pareto":
@@ -88,7 +93,10 @@ def _checked(order: Order, batch: Batch) -> Iterator[Job]:
 
 
 def _unpack(order: Order, folder: Folder) -> None:
-    """Ray has unpacked the first archive into the working folder, and others into `sys.path`."""
+    """Write a job's files into the folder, under their own names.
+
+    Ray has unpacked the errand's first archive into the working folder, and others into `sys.path`.
+    """
     for name, key in order.files.items():
         if ".." in Path(name).parts or Path(name).is_absolute():
             raise JccError(f"The job's file {name} is not inside its bundle.")
@@ -106,7 +114,7 @@ def _in_users_names(message: str, scratch: str, order: Order) -> str:
 
 
 def _begin_study(batch: Batch, out: Folder | None, results: dict[str, Folder]) -> dict[str, Any]:
-    """Returns what the study adds to the headers of its runs."""
+    """Write any study.json, and return what the study adds to the headers of its runs."""
     if not batch.study:
         return {}
     members = [Member(results[order.id].url, order.values) for order in batch.orders]
@@ -131,6 +139,7 @@ def _create(order: Order, batch: Batch, job: Job, result: Folder, labels: dict[s
 
 
 def _line_up(desk: Desk, batch: Batch, out: Folder | None, results: dict[str, Folder]) -> None:
+    """Put the jobs at the end of the queue, and after them any study, which draws up its table."""
     common = Submission(batch.command, batch.owner, submitted=time.time())
     submissions = {
         order.id: replace(

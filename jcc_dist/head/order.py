@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 LOOK_AHEAD = 100  # waiting jobs that are considered, as by default in Slurm
-_INSTANT = 1e-3  # seconds
+_INSTANT = 1e-3  # seconds for which a job is booked that may end at any moment
 
 
 class Claim(NamedTuple):

@@ -21,7 +21,7 @@ class Uploads:
 
     def note(self, job_id: str, job: Submission) -> None:
         """Bring the job's record into line with its state."""
-        if job.status != "SUCCEEDED":  # or its driver has sent all
+        if job.status != "SUCCEEDED":  # if it has succeeded, its driver has sent everything
             note_state(job_id, job)
             self._is_due.set()
 
@@ -33,9 +33,12 @@ class Uploads:
 
 def note_state(job_id: str, job: Submission) -> None:
     """Write a job's state into its journal, which the next `catch_up` sends."""
-    run = job.result_of(job_folder(job_id))
+    folder = job_folder(job_id)
+    run = job.result_of(folder)
     try:
         if not job.has_run or job.status == "SUCCEEDED" or (run.local and is_held(run)):
+            return
+        if not job.owns_run(folder):
             return
         if job.status == "PENDING":
             record_waiting(run, name=None, parameters={})

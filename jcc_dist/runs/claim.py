@@ -5,17 +5,15 @@ claim: the names and checksums of those inputs. With it, the next attempt can te
 which it removes, from a user's files, which are never removed.
 """
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from jcc_dist.errors import InputError
-from jcc_dist.runs.folder import Folder, checksum
+from jcc_dist.runs.folder import Folder, checksum, is_draft
 from jcc_dist.runs.lock import exclusive
 from jcc_dist.runs.names import HEADER, LOCK, LOG, SUBMISSION, SUMMARY, WORK
 
 _CLAIM = f"{WORK}/claim.json"
-_DRAFT = re.compile(r"(.*/)?\.[0-9a-f]{32}\.partial")  # a file that Folder.write did not finish
 
 
 def check_empty(folder: Folder) -> list[str]:
@@ -27,7 +25,7 @@ def check_empty(folder: Folder) -> list[str]:
             claimed = dict(folder.read_json(_CLAIM))
 
     def is_leftover(name: str) -> bool:
-        if _DRAFT.fullmatch(name):
+        if is_draft(name):
             return True
         if claimed is None:
             return False

@@ -40,6 +40,11 @@ def checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def is_draft(name: str) -> bool:
+    """Whether this is the temporary name under which we or Zarr write a file until it is whole."""
+    return re.search(r"\.[0-9a-f]{32}\.partial$", name) is not None
+
+
 def is_there(path: Path) -> bool:
     """Whether a file exists, even if another machine has only just written it.
 
@@ -159,9 +164,11 @@ class Folder:
             draft.unlink(missing_ok=True)
 
     def read_json(self, name: str) -> Any:
+        """The value in a JSON file. Raises FileNotFoundError, or ValueError if it is not JSON."""
         return json.loads(self.read(name))
 
     def write_json(self, name: str, value: Any) -> None:
+        """Create or replace a JSON file."""
         self.write(name, as_json(value))
 
     def remove(self, name: str) -> None:
@@ -174,7 +181,7 @@ class Folder:
     def copy_to(self, other: "Folder") -> None:
         """Copy all files within one file system, as hard links if possible, and flush them."""
         other.check_writable()
-        names = [name for name in self.files() if not name.endswith(".partial")]
+        names = [name for name in self.files() if not is_draft(name)]
         if self.local is None or other.local is None:
             fs, root = self.filesystem()
             _, other_root = other.filesystem()

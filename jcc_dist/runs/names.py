@@ -18,9 +18,8 @@ REFINED_GRIDS = "refined.zarr"
 JOURNAL = "tracking.json"  # the records for MLflow; only the driver writes it
 RECEIPT = "tracking-receipt.json"  # the run's id in MLflow; only the uploader writes it
 WITHOUT_VALUES = "without-values.txt"  # marks a copy that lacks the files of VALUE_CHUNK on purpose
-VALUE_CHUNK = re.compile(
-    r"[^/]*\.zarr/value/c/.*"
-)  # most of a run's size; no controller reads them
+# The chunks of values make up most of a run's size, and no controller reads them.
+VALUE_CHUNK = re.compile(r"[^/]*\.zarr/value/c/.*")
 STUDY = "study.json"  # makes the folder a study, and lists its runs
 STUDY_TABLE = "study.csv"
 STUDY_FIGURE = "study.png"
@@ -36,10 +35,10 @@ RESULT = "result.json"  # in place of a summary, the table of a Pareto front or 
 FRONT = "front"  # the folder of a Pareto front, unless --out names another
 FRONT_FILES = ("pareto.parquet", "pareto.png")
 
-# All that jcc-dist writes at the top of a run, a front or a study.
-OWN_NAMES = {
+# All that jcc-dist writes at the top of a run's folder, and of a study's beside its runs.
+RUN_NAMES = {
     *(JOB, "inputs", HEADER, SUMMARY, FAILURE, MANIFEST, CONTROLLER, "figures", WORK),
     *(*SOLUTIONS, REFINED, REFINED_GRIDS, JOURNAL, RECEIPT, WITHOUT_VALUES, FETCHING),
     *(f"{table}.parquet" for table in ("history", "refinement", "slabs", "trajectories")),
-    *(SUBMISSION, LOG, *FRONT_FILES, STUDY, STUDY_TABLE, STUDY_FIGURE),
 }
+STUDY_NAMES = {STUDY, STUDY_TABLE, STUDY_FIGURE, JOURNAL, RECEIPT}

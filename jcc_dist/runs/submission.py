@@ -4,6 +4,7 @@ Each job has a folder in the head's JCC_HOME, named by its id, which holds that 
 log. The job's run is that same folder, unless the submitter has named another with --out.
 """
 
+import json
 import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -54,7 +55,7 @@ class Submission:
 
     @classmethod
     def of_job(cls, folder: Folder) -> "Submission | None":
-        """The same if this is the job's own folder, and None for the copy in a run elsewhere."""
+        """The submission in a job's own folder. It is None for the copy in a run elsewhere."""
         submission = cls.read(folder)
         return None if submission and submission.out == folder.url else submission
 
@@ -81,6 +82,11 @@ class Submission:
         """The folder of the result, given the job's own. A fetched copy is both."""
         return Folder(self.out) if self.out and not job.exists(HEADER) else job
 
+    def owns_run(self, job: Folder) -> bool:
+        """Whether the run in `result_of` is this job's. An --out may be cleared and used again."""
+        run = self.result_of(job)
+        return run == job or is_run_of(Path(job.url).name, run)
+
 
 def submissions_in_home() -> dict[str, Submission]:
     """The jobs in this machine's JCC_HOME, by id, in the order of their submission."""
@@ -102,3 +108,28 @@ def is_run_of(job_id: str, run: Folder) -> bool:
 def is_id(text: str) -> bool:
     """Whether the text could be a job's id. No id is a path that leads out of its folder."""
     return re.fullmatch(r"\w[\w.-]{0,199}", text) is not None
+
+
+def keep_settings(job_id: str, settings: dict[str, str]) -> None:
+    """Keep the submitter's MLflow variables for the driver, apart, as they may be secret."""
+    if settings:
+        file = _settings_file(job_id)
+        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        file.write_text(json.dumps(settings))
+
+
+def kept_settings(job_id: str) -> dict[str, str]:
+    """The variables that `keep_settings` was given for this job."""
+    try:
+        return dict(json.loads(_settings_file(job_id).read_text()))
+    except (OSError, ValueError):
+        return {}
+
+
+def forget_settings(job_id: str) -> None:
+    """Delete a job's variables, once it has succeeded or been removed."""
+    _settings_file(job_id).unlink(missing_ok=True)
+
+
+def _settings_file(job_id: str) -> Path:
+    return home() / ".cluster" / "settings" / job_id

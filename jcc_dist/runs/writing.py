@@ -23,7 +23,7 @@ from jcc_dist.processes import user_name
 from jcc_dist.runs.bundle import bundle
 from jcc_dist.runs.catalog import remember
 from jcc_dist.runs.claim import claiming, clear
-from jcc_dist.runs.folder import Folder, as_json, checksum, home, new_name
+from jcc_dist.runs.folder import Folder, as_json, checksum, home, is_draft, new_name
 from jcc_dist.runs.lock import exclusive
 from jcc_dist.runs.names import (
     CONTROLLER,
@@ -159,7 +159,7 @@ def complete(folder: Folder, summary: Mapping[str, Any]) -> None:
     manifest = {
         name: checksum(folder.read(name))
         for name in sorted(folder.files())
-        if _IN_MANIFEST.fullmatch(name) and not name.endswith(".partial")
+        if _IN_MANIFEST.fullmatch(name) and not is_draft(name)
     }
     summary_file = as_json(summary)
     manifest[SUMMARY] = checksum(summary_file)

@@ -1,4 +1,7 @@
-"""Deletes runs with their records in MLflow. Outside JCC_HOME, users' own files are spared."""
+"""Deletes runs with their records in MLflow.
+
+A run or a job in JCC_HOME is deleted whole. In any other folder, users' own files are spared.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -7,11 +10,26 @@ from pathlib import Path
 
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.runs.catalog import read_header
-from jcc_dist.runs.folder import DamagedError, Folder, home
+from jcc_dist.runs.folder import DamagedError, Folder, home, is_draft
 from jcc_dist.runs.lock import exclusive, is_held
-from jcc_dist.runs.names import FRONT_FILES, HEADER, LOCK, OWN_NAMES, STUDY, SUBMISSION
+from jcc_dist.runs.names import (
+    FRONT_FILES,
+    HEADER,
+    LOCK,
+    LOG,
+    RUN_NAMES,
+    STUDY,
+    STUDY_NAMES,
+    SUBMISSION,
+)
 from jcc_dist.runs.study import read_study
-from jcc_dist.runs.submission import Submission, is_id, is_run_of, submissions_in_home
+from jcc_dist.runs.submission import (
+    Submission,
+    forget_settings,
+    is_id,
+    is_run_of,
+    submissions_in_home,
+)
 from jcc_dist.tracking.tracker import delete_records
 
 logger = logging.getLogger(__name__)
@@ -28,7 +46,7 @@ def find_removable(where: str) -> Folder:
 
 
 def look_for_removable(where: str) -> Folder | None:
-    """The same, or None."""
+    """The run, job or study that `find_removable` would return, or None."""
     places = [Folder.at(where)] + ([Folder.at(home() / where)] if is_id(where) else [])
     for folder in places:
         if where.strip() and _is_ours(folder):
@@ -45,7 +63,7 @@ def folders_of(named: Sequence[Folder]) -> list[Folder]:
     """
     jobs = submissions_in_home()
     # A folder that --out named may have been cleared and used again. It is then the later job's.
-    latest = {job.out: job_id for job_id, job in jobs.items() if job.out and not _has_run(job_id)}
+    latest = {job.out: name for name, job in jobs.items() if job.out and not _is_own_run(name)}
     found: dict[Folder, None] = {}
 
     def add(folder: Folder) -> None:
@@ -61,10 +79,8 @@ def folders_of(named: Sequence[Folder]) -> list[Folder]:
             if job.study and folder.local == home() / job.study:
                 add(Folder.at(home() / job_id))
         for member in read_study(folder).members if folder.exists(STUDY) else ():
-            if (
-                member.run_url.startswith(f"{folder.url}/")
-                and not Path(member.run_url).is_symlink()
-            ):
+            is_inside = member.run_url.startswith(f"{folder.url}/")
+            if is_inside and not Path(member.run_url).is_symlink():
                 add(Folder.at(member.run_url))
 
     for folder in named:
@@ -81,13 +97,15 @@ def remove_runs(named: Sequence[Folder]) -> list[str]:
     folders = sorted(folders_of(named), key=lambda folder: -len(folder.url))  # inner ones first
     with ExitStack() as locks:
         for folder in folders:
-            if folder.exists(HEADER):
+            if folder.exists(HEADER) or folder.exists(STUDY):
                 locks.enter_context(exclusive(folder))
         delete_records(folders)
         for folder in folders:
             _delete_own_files(folder)
     for folder in folders:
         if folder.local:
+            if folder.local.parent == home():
+                forget_settings(folder.local.name)
             with suppress(OSError):
                 folder.local.rmdir()
             if folder.local.exists():
@@ -98,24 +116,39 @@ def remove_runs(named: Sequence[Folder]) -> list[str]:
 
 
 def _is_ours(folder: Folder) -> bool:
-    """Whether it is a run, a job's folder, a study or a front. Others write run.json too."""
-    if folder.exists(HEADER):
-        with suppress(DamagedError, InputError):
-            return "solver" in read_header(folder)
-    if Submission.read(folder) or all(folder.exists(name) for name in FRONT_FILES):
-        return True
+    """Whether it is a run, a job's folder, a study or a front."""
+    return bool(_own_names(folder))
+
+
+def _own_names(folder: Folder) -> set[str]:
+    """The names that jcc-dist writes at the top of a folder of this kind. Others are a user's."""
+    if Submission.read(folder):
+        return RUN_NAMES | {SUBMISSION, LOG}
+    with suppress(DamagedError, InputError):  # other programs write files of these names too
+        if folder.exists(HEADER) and "solver" in read_header(folder):
+            return RUN_NAMES
     with suppress(JccError, OSError):
-        return folder.exists(STUDY) and bool(read_study(folder))
-    return False
+        read_study(folder)
+        return STUDY_NAMES
+    return set(FRONT_FILES) if all(map(folder.exists, FRONT_FILES)) else set()
 
 
-def _has_run(job_id: str) -> bool:
+def _is_own_run(job_id: str) -> bool:
     """Whether the job's own folder is a run, as a fetched copy is, whatever its --out was."""
     return (home() / job_id / HEADER).exists()
 
 
 def _holds_result(job_id: str, job: Submission, out: Folder) -> bool:
-    return is_run_of(job_id, out) if job.has_run else not out.exists(HEADER)
+    """Whether the folder that --out named holds this job's result, and not a later one."""
+    if job.has_run:
+        return is_run_of(job_id, out)
+    if out.exists(HEADER):
+        return False
+    if job.command == "pareto":
+        return job.status == "SUCCEEDED" and not out.exists(STUDY)
+    with suppress(JccError, OSError):
+        return read_study(out).started <= job.submitted  # it is begun before it is queued
+    return False
 
 
 def _check_idle(folder: Folder) -> None:
@@ -128,13 +161,18 @@ def _check_idle(folder: Folder) -> None:
 
 
 def _delete_own_files(folder: Folder) -> None:
-    """The files that make it a run go last, so that a removal that is cut short can be repeated."""
+    """Delete what jcc-dist has written, or all that a run or a job in JCC_HOME holds.
+
+    The files that make it a run go last, so that a removal that is cut short can be repeated.
+    """
     if folder.local:
         names = {path.name for path in folder.local.iterdir()}
     else:
         names = {name.partition("/")[0] for name in folder.files()}
-    if not (folder.local and folder.local.parent == home()):
-        names = {name for name in names if name in OWN_NAMES or name.endswith(".partial")}
+    own = _own_names(folder)
+    is_run_or_job = own >= RUN_NAMES
+    if not (is_run_or_job and folder.local and folder.local.parent == home()):
+        names = {name for name in names if name in own or is_draft(name)}
     for name in sorted(names - {LOCK}, key=lambda name: name in (HEADER, SUBMISSION, STUDY)):
         if folder.local and Path(folder.url, name).is_symlink():
             Path(folder.url, name).unlink()

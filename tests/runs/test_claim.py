@@ -12,7 +12,7 @@ from jcc_dist.errors import InputError
 from jcc_dist.runs.arrays import BranchArrays
 from jcc_dist.runs.claim import check_empty, claiming
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.writing import creating
+from jcc_dist.runs.writing import complete, creating
 from tests.support import ROOT, example
 
 
@@ -58,6 +58,14 @@ def test_a_users_own_work_folder_is_not_taken_for_ours(tmp_path):
     Folder.at(tmp_path).write("work/thesis.tex", b"")
     with pytest.raises(InputError, match="not empty"):
         check_empty(Folder.at(tmp_path))
+
+
+def test_the_manifest_leaves_out_drafts_but_no_input(tmp_path):
+    folder = Folder.at(tmp_path)
+    for name in ("inputs/data.partial", f"solution.zarr/zarr.{'0' * 32}.partial"):
+        folder.write(name, b"")
+    complete(folder, {})
+    assert list(folder.read_json("manifest.json")) == ["inputs/data.partial", "summary.json"]
 
 
 INTERRUPTED = """

@@ -1,15 +1,18 @@
 """`jcc remove` deletes runs, and nothing else."""
 
 import shutil
+import time
 
 import pytest
 
+from jcc_dist.cli.submitted import _remove_earlier_attempt
 from jcc_dist.errors import InputError, JccError
 from jcc_dist.runs.catalog import list_runs
 from jcc_dist.runs.folder import Folder, home
 from jcc_dist.runs.lock import exclusive
+from jcc_dist.runs.names import FRONT_FILES
 from jcc_dist.runs.study import Member, begin_study
-from jcc_dist.runs.submission import Submission
+from jcc_dist.runs.submission import Submission, keep_settings, kept_settings
 from jcc_dist.service.removal import find_removable, remove_runs
 from tests.support import ROOT
 
@@ -86,3 +89,68 @@ def test_a_study_takes_only_the_runs_inside_it(tmp_path):
     begin_study(Folder.at(study), "a study", members)
     assert set(remove(study)) == {str(study), str(inside)}
     assert (outside / "run.json").exists()
+
+
+def with_users_files(path):
+    """Add files with names that a run has too, and return those names."""
+    for name in ("job.toml", "log.txt", "figures/mine.png", "thesis.partial"):
+        Folder.at(path).write(name, b"mine")
+    return {"job.toml", "log.txt", "figures", "thesis.partial"}
+
+
+@pytest.mark.parametrize("in_home", [False, True])
+@pytest.mark.parametrize("kind", ["study", "front"])
+def test_a_study_or_a_front_takes_nothing_else_from_its_folder(tmp_path, kind, in_home):
+    project = (home() if in_home else tmp_path) / "project"
+    mine = with_users_files(project)
+    stored(project / "another-run")
+    if kind == "study":
+        begin_study(Folder.at(project), "a study", [Member(str(stored(project / "1")), "")])
+    for name in FRONT_FILES if kind == "front" else ["study.csv"]:
+        (project / name).touch()
+    remove(project)
+    assert {path.name for path in project.iterdir()} == mine | {"another-run"}
+
+
+def test_a_log_is_the_users_unless_the_run_was_submitted(tmp_path):
+    for name in ("solved", "submitted"):
+        (stored(tmp_path / name) / "log.txt").touch()
+    job = Submission("solve", "ann", submitted=0, status="SUCCEEDED")
+    job.write(Folder.at(tmp_path / "submitted"))
+    remove(tmp_path / "solved", tmp_path / "submitted")
+    assert Folder.at(tmp_path).files() == ["solved/log.txt"]
+
+
+@pytest.mark.parametrize("command", ["study", "pareto"])
+def test_a_job_leaves_a_later_study_in_its_folder(tmp_path, command):
+    out = Folder.at(tmp_path)
+    job = Submission(command, "ann", time.time() - 60, out=out.url, status="SUCCEEDED")
+    job.write(Folder.at(home() / "earlier"))
+    begin_study(out, "a study", [])
+    assert remove("earlier") == [str(home() / "earlier")]
+
+    job = Submission("study", "ann", time.time(), out=out.url, status="SUCCEEDED")
+    job.write(Folder.at(home() / "later"))
+    assert set(remove("later")) == {str(home() / "later"), out.url}
+
+
+def test_a_front_that_has_failed_neither_removes_nor_replaces_anothers(tmp_path):
+    out = Folder.at(tmp_path)
+    own = Folder.at(home() / "failed")
+    Submission("pareto", "ann", submitted=0, out=out.url, status="FAILED").write(own)
+    for name in FRONT_FILES:
+        out.write(name, b"another's")
+    _remove_earlier_attempt(own, out)
+    remove("failed")
+    assert out.files() == list(FRONT_FILES)
+
+    out.remove("pareto.png")  # as an attempt leaves it that is killed while it draws
+    _remove_earlier_attempt(own, out)
+    assert out.files() == []
+
+
+def test_a_jobs_secrets_go_with_it():
+    Submission("solve", "ann", submitted=0, status="FAILED").write(Folder.at(home() / "job"))
+    keep_settings("job", {"MLFLOW_TRACKING_TOKEN": "secret"})
+    remove("job")
+    assert kept_settings("job") == {}
