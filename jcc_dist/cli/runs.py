@@ -104,7 +104,7 @@ def _is_for_this_machine(name: str) -> bool:
 
 @early_uploader()
 def _resume_here(names: Sequence[str], ray: str | None, as_json: bool) -> None:
-    """Of several runs, one that fails holds up no other."""
+    """Finish a study or some runs from this machine. A run that fails holds up no other."""
     from jcc_dist.cli.study import end_with_study
     from jcc_dist.pipeline.resume import resume_run
     from jcc_dist.pipeline.study import resume_study
@@ -160,13 +160,16 @@ def runs(address: RunsAddress = None, as_json: Json = False) -> None:
 
 
 def _cells_of(row: dict[str, Any]) -> list[Any]:
+    """A run's row in the table of `jcc runs`."""
     from jcc_dist.runs.folder import home
 
     path = Path(row["run"])
     name = path.name if path.parent == home() else display.relative_path(row["run"])
     summary = row["summary"] or {}
     simulated = summary.get("simulated", {})
-    figures = [summary.get("alpha"), simulated.get("safety"), simulated.get("cost_safe")]
+    # Four decimals, as for the other figures, would show an α of 0.99999 as 1.
+    alpha = None if summary.get("alpha") is None else f"{summary['alpha']:.10g}"
+    figures = [alpha, simulated.get("safety"), simulated.get("cost_safe")]
     warnings = len(summary.get("warnings", ())) or None
     state = [row.get("id") or name, row["status"], summary.get("objective")]
     return [*state, *figures, warnings, decimal(row["bytes"])]
@@ -186,14 +189,14 @@ def remove(
     if found:
         places = found.remote.places(with_runs=True)
         ids = [*(job.id for job in found.remote.members(found.ids)), *found.ids]
-        doomed = [
+        to_delete = [
             f"{places[job_id]} at {found.remote.head.api.url}" for job_id in dict.fromkeys(ids)
         ]
     else:
         folders = [removal.find_removable(name) for name in names]
-        doomed = [folder.url for folder in removal.folders_of(folders)]
+        to_delete = [folder.url for folder in removal.folders_of(folders)]
     if not yes:
-        _confirm(doomed)
+        _confirm(to_delete)
     if found:
         removed = found.remote.head.errand("remove", ids=found.ids)
     else:
@@ -204,9 +207,9 @@ def remove(
         display.say(f"Removed {counted(len(removed), 'folder')}.")
 
 
-def _confirm(doomed: Sequence[str]) -> None:
+def _confirm(to_delete: Sequence[str]) -> None:
     """Raise JccError unless the user agrees to delete these."""
-    for place in doomed:
+    for place in to_delete:
         display.say(f"  {place}", stderr=True)
     try:
         if typer.confirm("Delete these for good, with their records in MLflow?", err=True):

@@ -35,7 +35,7 @@ def draw(
     _, safest = max(on_grid)
     left.axhline(safest, color=TARGET, linewidth=0.6, label="safest on the grid")
     if alpha is not None:
-        left.axhline(alpha, color=INK, linestyle=":", label=f"α = {alpha:g}")
+        left.axhline(alpha, color=INK, linestyle=":", label=f"α = {alpha:.10g}")
     if lam is not None:
         left.axvline(lam, color=INK, linestyle="--", label=f"λ = {lam:.4g}")
     left.set(xlabel="λ", ylabel="accepted probability")
@@ -65,7 +65,7 @@ def draw_learning(curves: Rows, alpha: float | None) -> Figure:
         ax.set(xlabel="updates", ylabel=label)
         ax.xaxis.set_major_locator(MaxNLocator(4))
     if alpha is not None:
-        panels[0].axhline(alpha, color=INK, linestyle=":", label=f"α = {alpha:g}")
+        panels[0].axhline(alpha, color=INK, linestyle=":", label=f"α = {alpha:.10g}")
     panels[0].legend(frameon=False, fontsize=8)
     return figure
 
@@ -76,7 +76,7 @@ def draw_rounds(rounds: Rows, alpha: float | None, uniform: Episodes | None) -> 
     for place, route in enumerate(dict.fromkeys(row["route"] for row in rounds)):
         rows = [row for row in rounds if row["route"] == route]
         look = {"color": GREY, "label": "other routes" if place == 1 else None, "zorder": 1}
-        if not place:
+        if place == 0:
             look = {"color": SAFE, "label": "the best route", "marker": "o", "markersize": 4}
         left.plot([row["cost_safe"] for row in rows], **look)
         right.plot([row["safety"] for row in rows], **look)
@@ -84,7 +84,7 @@ def draw_rounds(rounds: Rows, alpha: float | None, uniform: Episodes | None) -> 
         cost = uniform.cost[uniform.safe].mean()
         left.axhline(cost, color=TARGET, linestyle="--", label=f"uniform grid: {cost:.4g}")
     if alpha is not None:
-        right.axhline(alpha, color=INK, linestyle=":", label=f"α = {alpha:g}")
+        right.axhline(alpha, color=INK, linestyle=":", label=f"α = {alpha:.10g}")
     for ax, label in ((left, "cost of safe episodes"), (right, "safety")):
         ax.set(xlabel="round", ylabel=label)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -24,7 +24,10 @@ _PANELS = {
     "cost_tail": "mean cost of the tail",
 }
 _LOG_RATIO = 50  # of the largest value to the least, from which the axis is logarithmic
+# So that a figure stays legible.
 _MAX_TICKS = 25
+_MAX_LABEL_LENGTH = 100
+
 _RING = {"marker": "o", "markersize": 15, "markerfacecolor": "none", "color": UNSAFE}
 _CROSS = {"marker": "x", "markersize": 7, "color": UNSAFE}
 _DASH = {"marker": "_", "markersize": 14, "color": INK}
@@ -43,7 +46,7 @@ def draw(title: str, jobs: Sequence[Job]) -> Figure:
     """A panel for safety and one for each cost. Jobs with a warning or no result are marked."""
     simulated = [(job["summary"] or {}).get("simulated", {}) for job in jobs]
     has_tail = any(figures.get("cost_tail") is not None for figures in simulated)
-    keys = list(_PANELS)[: 2 + has_tail]
+    keys = [key for key in _PANELS if has_tail or key != "cost_tail"]
     layout = _layout(jobs)
     figure, panels = new_figure(4.6 * len(keys), 3.8, columns=len(keys))
     legend: dict[str, Any] = {}
@@ -52,20 +55,26 @@ def draw(title: str, jobs: Sequence[Job]) -> Figure:
         for (label, members), look in zip(layout.series.items(), LOOKS, strict=False):
             points = [(layout.places[i], simulated[i]) for i in members if values[i] is not None]
             line = _plot_series(ax, points, key, look, joined=layout.ticks is None)
-            legend |= {label: line} if label else {}
+            if label:
+                legend[label] = line
         legend |= _mark(ax, jobs, layout.places, values, shows_alpha=key == "safety")
         _label_axis(ax, layout)
         ax.set_ylabel(_PANELS[key])
-    panels[0].set_title(f"{literal(title.rpartition(', ')[0] or title, 90)}, simulated", loc="left")
+    undated = title.rpartition(", ")[0] or title
+    panels[0].set_title(f"{literal(undated, 90)}, simulated", loc="left")
     if legend:
         place = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "frameon": False, "fontsize": 9}
-        panels[-1].legend(legend.values(), legend.keys(), **place)
-        figure.set_figwidth(figure.get_figwidth() + 0.07 * max(map(len, legend)) + 0.6)
+        labels = [literal(label, _MAX_LABEL_LENGTH) for label in legend]
+        panels[-1].legend(legend.values(), labels, **place)
+        figure.set_figwidth(figure.get_figwidth() + 0.07 * max(map(len, labels)) + 0.6)
     return figure
 
 
 def _layout(jobs: Sequence[Job]) -> _Layout:
-    """With more series than looks, each job gets a place of its own."""
+    """Place the jobs along the key with the most values, in a series for each set of the others.
+
+    With more series than looks, each job gets a place of its own.
+    """
     rows = [{"job": str(job["name"]), **job["values"]} for job in jobs]
     keys = list(dict.fromkeys(key for job in jobs for key in job["values"]))
     if not keys or len({job["name"] for job in jobs} - {None}) > 1:
@@ -73,7 +82,7 @@ def _layout(jobs: Sequence[Job]) -> _Layout:
     main = max(keys, key=lambda key: len({row.get(key) for row in rows}))
     series: dict[str, list[int]] = {}
     for index, row in enumerate(rows):
-        others = [literal(f"{key}={row.get(key)}", 40) for key in keys if key != main]
+        others = [f"{key}={row.get(key)}" for key in keys if key != main]
         series.setdefault(", ".join(others), []).append(index)
     if len(series) > len(LOOKS):
         labels = [", ".join(str(row.get(key)) for key in keys) for row in rows]

@@ -16,9 +16,12 @@ from jcc_dist.problem.continuous.system import input_labels, state_labels
 from jcc_dist.report import INK, SAFE, TARGET, literal, new_figure
 from jcc_dist.report.maps import MAX_INPUTS, POINTS, cut_of
 
+# So that a figure stays legible.
 COLUMNS = 3
 SHOWN_STEPS = 4
-DEVIATIONS = 4  # that a slice shows each way
+MAX_DOTS = 200  # episodes that are marked in a slice
+
+DEVIATIONS = 4  # standard deviations that a slice shows each way
 BANDS = ((1, 99, 0.15), (25, 75, 0.35))  # two percentiles, and the opacity between them
 
 
@@ -95,7 +98,7 @@ def _draw_slices(
         else:
             image = ax.pcolormesh(*lines, values.reshape(POINTS, POINTS), cmap="cividis")
             ax.figure.colorbar(image, shrink=0.8)
-            ax.plot(*visit.x[:200, :2].T, "o", color="white", markersize=2, mec=INK, mew=0.3)
+            ax.plot(*visit.x[:MAX_DOTS, :2].T, "o", color="white", markersize=2, mec=INK, mew=0.3)
             ax.set(
                 xlabel=states[0], ylabel=states[1], xlim=lines[0, [0, -1]], ylim=lines[1, [0, -1]]
             )

@@ -6,13 +6,17 @@ import sys
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from typer.testing import CliRunner
 
 import jcc_dist as jcc
+from jcc_dist.cli import app
+from jcc_dist.cli.runs import _cells_of
 from jcc_dist.pipeline.examples import examples, write_example
 from jcc_dist.problem.build import build_problem
 from tests.support import ROOT, jcc_json, run_jcc
 
-COURIER, SLIT = ROOT / "jobs/courier.toml", ROOT / "jobs/slit.toml"
+COURIER = ROOT / "jobs/courier.toml"
+SLIT = ROOT / "jobs/slit.toml"
 # From the exact stored kernel, and for the last from a separately written solver.
 HIGHEST = {
     "carpark": 0.9013,
@@ -53,6 +57,11 @@ def test_debug_shows_the_traceback():
     assert "Traceback" in run_jcc("show", "nowhere", "--debug").stderr
 
 
+def test_the_list_of_runs_does_not_round_alpha_up():
+    row = {"run": "a", "status": "complete", "summary": {"alpha": 0.99999}, "bytes": 0}
+    assert "0.99999" in _cells_of(row)
+
+
 def test_help_imports_nothing_heavy():
     heavy = {"numpy", "numba", "ray", "mlflow", "zarr", "jax"}
     script = f"import sys, jcc_dist.cli; print({heavy} & set(sys.modules))"
@@ -84,21 +93,20 @@ def test_a_gallery_example_is_whole_and_says_that_it_is_synthetic(tmp_path, name
 
 
 @pytest.mark.parametrize("name", sorted(set(examples()) - LONG))
-def test_every_example_solves_from_init(untracked, tmp_path, name):
-    assert f"solve {name}.toml" in run_jcc("init", name, cwd=tmp_path).stdout
+def test_every_example_solves_from_init(untracked, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    assert f"solve {name}.toml" in CliRunner().invoke(app, ["init", name]).stdout
     summary = jcc.solve(tmp_path / f"{name}.toml").summary
-    holds = (
-        summary["grid"]["safety"] + 1e-12
-        if summary["guarantee"] == "grid"
-        else summary["simulated"]["safety_low"]
-    )
     if name in HIGHEST:
         assert summary["value"] == pytest.approx(HIGHEST[name], abs=0.002)
+    elif summary["proved"]:
+        assert summary["proved"]["accepted_low"] >= summary["alpha"]
+    elif summary["guarantee"] == "grid":
+        assert summary["grid"]["safety"] + 1e-12 >= summary["alpha"]
     else:
-        assert (summary["proved"]["accepted_low"] if summary["proved"] else holds) >= summary[
-            "alpha"
-        ]
-    assert run_jcc("init", name, cwd=tmp_path).returncode == 2  # and never overwrites
+        assert summary["simulated"]["safety_low"] >= summary["alpha"]
+    with pytest.raises(jcc.InputError):  # nothing is overwritten
+        write_example(name, tmp_path)
 
 
 def test_check_estimates_and_accepts_a_job_without_a_uniform_grid(tmp_path):

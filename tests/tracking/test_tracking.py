@@ -19,7 +19,7 @@ from jcc_dist.launch.mlflow_uri import chosen_uri, database_file, without_creden
 from jcc_dist.runs.catalog import tracked_id
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.writing import complete
-from jcc_dist.tracking import leftovers, outbox
+from jcc_dist.tracking import leftovers, outbox, tags
 from jcc_dist.tracking.delivery import Uploader
 from jcc_dist.tracking.journal import Journal
 from jcc_dist.tracking.process import UPLOADER, early_uploader
@@ -340,6 +340,14 @@ def test_an_uploader_that_cannot_start_is_reported_and_its_run_is_sent_later(
     assert ("missing-python" if fault == "no interpreter" else "too long") in caplog.text
     (ticket,) = (tmp_path / ".outbox").iterdir()
     assert ticket.read_text() == str(tmp_path / "run")
+
+
+def test_a_name_in_a_warning_is_not_read_as_markdown():
+    warning = "The table has both *a_b* and <i>[c](d)."
+    assert tags.of_warnings([warning]) == {
+        tags.WARNINGS: warning,
+        tags.DESCRIPTION: r"**Warning:** The table has both \*a\_b\* and &lt;i&gt;\[c\](d).",
+    }
 
 
 def test_uris(monkeypatch, tmp_path):
