@@ -29,8 +29,10 @@ def load_remote_run(uri: str) -> Run:
     if not match:
         raise InputError(f"{uri} must be runs:/ID, with the id that MLflow shows for the run.")
     folder = downloaded(match[1])
-    with suppress(JccError):  # it is not there, or it is damaged
-        return load_run(folder)
+    if folder.exists():
+        with suppress(JccError):
+            return load_run(folder)
+        shutil.rmtree(folder, ignore_errors=True)  # it is damaged
     store = mlflow_uri.current_uri()
     where = f"{uri} cannot be loaded from MLflow at {mlflow_uri.without_credentials(store)}"
     database = mlflow_uri.database_file(store)
@@ -38,7 +40,6 @@ def load_remote_run(uri: str) -> Run:
         raise InputError(f"{where}: there is no such file. Set MLFLOW_TRACKING_URI to its server.")
     if reason := mlflow_uri.why_unreachable(store):
         raise JccError(f"{where}: {reason}. Check MLFLOW_TRACKING_URI, and that the server is up.")
-    shutil.rmtree(folder, ignore_errors=True)
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
         draft = Path(scratch, "run")
@@ -54,6 +55,7 @@ def load_remote_run(uri: str) -> Run:
 
 
 def _download(store: str, run_id: str, draft: Path, where: str) -> None:
+    """Have download.py fill the folder `draft`. `where` begins the message of any error."""
     settings = {**_FEW_RETRIES, **os.environ, **QUIET_MLFLOW, "MLFLOW_TRACKING_URI": store}
     done = subprocess.run(
         python_command("jcc_dist.tracking.download", run_id, str(draft)),
