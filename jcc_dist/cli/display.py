@@ -19,7 +19,7 @@ from rich.console import Console
 from rich.table import Table
 
 from jcc_dist.messages import tail_label
-from jcc_dist.runs.wording import headline, proof_notes, safety_interval, scenario_rows
+from jcc_dist.runs.wording import headline, result_notes, safety_interval, scenario_rows
 
 _LOG_INTERVAL = 20  # seconds between two lines of progress in a log
 _MAX_FOLDED_ROWS = 100  # Rich fits a table to the terminal, at a millisecond or two for each row
@@ -67,6 +67,7 @@ def print_table(
 
 
 def _print_unfolded(rows: Sequence[Sequence[Any]], text_columns: int) -> None:
+    """Print a long table in the same layout, without Rich."""
     texts = [[_cell_text(value).replace("\n", " ") for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
     for row in texts:
@@ -145,11 +146,8 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
     print_statistics(
         {"grid": None if refined else summary["grid"], "simulated": summary["simulated"]}
     )
-    if refined:
-        say("  The policy is refined. It is a local optimum, and may not be the best.")
-    if proved := summary.get("proved"):
-        for note in proof_notes(proved):
-            say(f"  {note}")
+    for note in result_notes(summary):
+        say(f"  {note}")
     forms = {"lambda": "λ {:.5g}", "value": "value {:.6g}", "gap": "gap {:.2g}"}
     keys = [] if refined else [key for key in forms if summary[key] is not None]
     figures = [forms[key].format(summary[key]) for key in keys]
@@ -194,7 +192,7 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
     current = ""
     columns = (
         bars.SpinnerColumn(),
-        bars.TextColumn("{task.description}"),
+        bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.TimeElapsedColumn(),
         bars.TextColumn("{task.fields[left]}"),

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from jcc_dist.cli import display
+from jcc_dist.cli.solving import print_fronts
 from jcc_dist.cli.study import print_study
 
 if TYPE_CHECKING:
@@ -20,13 +21,12 @@ def wait_and_print(remote: "Remote", jobs: Sequence["JobStatus"], as_json: bool)
     """Wait for the jobs, print their results, and raise the errors of any that have failed."""
     from jcc_dist.service.status import failure_of
 
-    studies = {job.study for job in jobs}
-    study = studies.pop() if len(studies) == 1 and len(jobs) > 1 else None
+    study = _common_study(jobs) if len(jobs) > 1 else None
     for name in [study] if study else [job.id for job in jobs]:
         display.say(f"Waiting for {name}. Ctrl-C leaves it running.", stderr=True)
     ids = [job.id for job in jobs]
     if len(jobs) == 1:
-        jobs = remote.wait(ids, show=_pass_on)
+        jobs = remote.wait(ids, show=_print_log)
         if jobs[0].summary:
             print_result(jobs[0].command, jobs[0].summary, as_json)
     else:
@@ -42,8 +42,6 @@ def wait_and_print(remote: "Remote", jobs: Sequence["JobStatus"], as_json: bool)
 
 def print_result(command: str, result: dict[str, Any], as_json: bool = False) -> None:
     """Print what the command would have printed, had it been given on this machine."""
-    from jcc_dist.cli.solving import print_fronts
-
     if command == "study":
         print_study(result, as_json)
     elif command == "pareto":
@@ -75,8 +73,6 @@ def print_job(job: "JobStatus", as_json: bool) -> None:
 
 def print_jobs(jobs: Sequence["JobStatus"], as_json: bool) -> None:
     """Print a row for each job, and name the study if they are all of one."""
-    studies = {job.study for job in jobs}
-    study = studies.pop() if len(studies) == 1 else None
     if as_json:
         display.print_json({"jobs": [vars(job) for job in jobs]})
         return
@@ -88,10 +84,17 @@ def print_jobs(jobs: Sequence["JobStatus"], as_json: bool) -> None:
         warnings = len(summary.get("warnings", ())) or None
         rows.append([job.id, _state(job), job.owner, _changes(job), _time(job), *figures, warnings])
     headings = ["id", "status", "owner", "changes", "time", "safety", "cost safe", "warnings"]
-    shown = len(headings) - (not any(row[-1] for row in rows))
-    display.print_table(headings[:shown], [row[:shown] for row in rows], text_columns=4)
-    if study:
+    if not any(row[-1] for row in rows):  # no job has warnings
+        headings.pop()
+    display.print_table(headings, [row[: len(headings)] for row in rows], text_columns=4)
+    if study := _common_study(jobs):
         display.say(f"\nTheir study is {study}")
+
+
+def _common_study(jobs: Sequence["JobStatus"]) -> str | None:
+    """The id of the study to which all these jobs belong, if there is one."""
+    studies = {job.study for job in jobs}
+    return studies.pop() if len(studies) == 1 else None
 
 
 def _state(job: "JobStatus") -> str:
@@ -112,7 +115,8 @@ def _time(job: "JobStatus") -> str | None:
     return duration_text(job.seconds) + limit
 
 
-def _pass_on(log: str) -> None:
+def _print_log(log: str) -> None:
+    """Print new lines of a job's log, except those that the waiting command says itself."""
     for line in log.splitlines():
         if line.strip() and not _REPEATED.match(line):
             display.say(line, stderr=True)

@@ -54,7 +54,9 @@ def submit(
     with display.progress() as progress:
         jobs = variants(files, changes or (), each or ())
         counts = Counts(slabs=slabs, branches=branches, tiles=tiles)
-        terms = Terms(train, pareto, cpus, time_limit, out, counts)
+        terms = Terms(
+            train=train, pareto=pareto, cpus=cpus, time_limit=time_limit, out=out, counts=counts
+        )
         progress("Submitting", 0, 1)
         remote = Remote(address)
         sent = remote.submit(jobs, terms, as_study=len(jobs) > 1)
@@ -146,7 +148,7 @@ def fetch(
     with display.progress() as progress:
         remote = Remote(address)
         (job_id,) = remote.find([job_id], with_runs=True)
-        folder = fetching.fetch(remote, job_id, out, everything, progress)
+        folder = fetching.fetch(remote, job_id, out, values=everything, progress=progress)
     size = size_of(Folder.at(folder))
     if as_json:
         display.print_json({"id": job_id, "run": str(folder), "bytes": size})

@@ -6,6 +6,7 @@ from typing import Any
 
 from jcc_dist.cli import display
 from jcc_dist.errors import joint_error
+from jcc_dist.runs.wording import rounded_down, rounded_up
 
 Jobs = Sequence[Mapping[str, Any]]
 _FIGURES = {"safety": "safety", "cost_safe": "cost, safe", "cost_tail": "cost, tail"}
@@ -27,7 +28,8 @@ def print_study(result: Mapping[str, Any], as_json: bool, with_errors: bool = Tr
         for text in texts:
             remarks.setdefault(text, []).append(str(number))
     for text, numbers in remarks.items():
-        display.say(f"\n  Job{'s' * (len(numbers) > 1)} {', '.join(numbers)}. {text}")
+        noun = "Jobs" if len(numbers) > 1 else "Job"
+        display.say(f"\n  {noun} {', '.join(numbers)}. {text}")
     display.say(f"\nTable:  {display.relative_path(result['table'])}")
     display.say(f"Figure: {display.relative_path(result['figure'])}")
     uri = result["mlflow_tracking_uri"]
@@ -52,7 +54,7 @@ def _label(job: Mapping[str, Any]) -> str:
 
 
 def _print_table(jobs: Jobs) -> None:
-    """Columns that are empty for every job are left out."""
+    """Print a row for each job. Columns that are empty for every job are left out."""
     columns: dict[str, list[Any]] = {"": list(range(1, len(jobs) + 1))}
     if len({job["name"] for job in jobs} - {None}) > 1:
         columns["job"] = [job["name"] for job in jobs]
@@ -82,10 +84,8 @@ def _interval(figures: Mapping[str, Any], key: str) -> str | None:
     high = figures.get(f"{key}_high")
     if low is None or high is None:
         return None
-    size = max(abs(low), abs(high)) or 1
-    digits = max(0, 3 - math.floor(math.log10(size)))
-    digits = 4 if key == "safety" else digits
-    scale = 10**digits
-    low = math.floor(round(low * scale, 9)) / scale
-    high = math.ceil(round(high * scale, 9)) / scale
-    return f"{low:.{digits}f} to {high:.{digits}f}"
+    digits = 4
+    if key != "safety":  # a cost gets four significant digits
+        size = max(abs(low), abs(high)) or 1
+        digits = max(0, 3 - math.floor(math.log10(size)))
+    return f"{rounded_down(low, digits):.{digits}f} to {rounded_up(high, digits):.{digits}f}"

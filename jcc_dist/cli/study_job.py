@@ -17,12 +17,13 @@ _MAX_MESSAGE_LENGTH = 10_000  # fits into a pipe, which is read only once this p
 
 
 def _stop_with_study() -> None:
+    """Wait until the study closes our input, and then stop as on Ctrl-C."""
     os.read(sys.stdin.fileno(), 1)
     os.kill(os.getpid(), signal.SIGTERM)
 
 
 def _label_warnings(label: str) -> None:
-    """Say which job each is about, as all jobs share one terminal."""
+    """Begin each logged message with the job's label, as all jobs share one terminal."""
 
     def labelled(record: logging.LogRecord) -> bool:
         record.msg = f"{label}: {record.getMessage()}"
@@ -36,7 +37,7 @@ def _label_warnings(label: str) -> None:
 @early_uploader()
 def main(url: str, address: str, label: str) -> int:
     """Finish the run, and return the exit status."""
-    result = os.dup(sys.stdout.fileno())
+    to_study = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # for what the user's model prints
     process.set_up()
     _label_warnings(label)
@@ -51,7 +52,7 @@ def main(url: str, address: str, label: str) -> int:
         from jcc_dist.pipeline.study_jobs import explained
 
         failure = explained(error)
-        os.write(result, str(failure)[:_MAX_MESSAGE_LENGTH].encode(errors="replace"))
+        os.write(to_study, str(failure)[:_MAX_MESSAGE_LENGTH].encode(errors="replace"))
         return failure.exit_status
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it is ending anyway

@@ -45,6 +45,7 @@ class Demand:
             self._cpus += count
 
     def withdraw(self) -> None:
+        """Lower the demand to nothing."""
         while self.groups:
             remove_placement_group(self.groups.pop())
         self._cpus = 0
@@ -59,7 +60,7 @@ def worker_nodes(
     progress: Callable[[str, int, int], None],
     cpus_lacking: Callable[[Sequence[Node]], int] = lambda nodes: 0 if nodes else 1,
 ) -> list[Node]:
-    """The nodes that have CPUs, once they will do.
+    """The nodes that have CPUs, once there are enough.
 
     Until then `cpus_lacking` says how many CPUs the autoscaler is asked for, and afterwards 0.
     """
@@ -108,7 +109,7 @@ def nodes_now(own_groups: Sequence[Any] = ()) -> list[Node]:
                 unplaced -= 1
 
     def memory(name: str) -> float:
-        """A cluster of one node is this machine, whose limits we know better than Ray does."""
+        """The node's bytes. A lone node is this machine, whose limits we know better than Ray."""
         return machine.memory() if len(alive) == 1 else memory_of(alive[name])
 
     return sorted(Node(cores[name], memory(name), max(free[name], 0)) for name in cores)

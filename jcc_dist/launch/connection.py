@@ -136,7 +136,7 @@ def jobs_url(address: str) -> str:
 
 
 def _dashboard_url(address: str) -> str:
-    """Ray's JobSubmissionClient finds it in the same way, but then calls it with no time limit."""
+    """The dashboard's URL. Ray's JobSubmissionClient would also call it, with no time limit."""
     import ray
 
     try:
@@ -148,7 +148,7 @@ def _dashboard_url(address: str) -> str:
 
 
 def _users_token_variables() -> loopback.Variables:
-    """Earlier versions of Ray ignore a token that the user has named, unless the mode is set."""
+    """The mode for a token that the user has named, which earlier versions of Ray need too."""
     has_token = os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH")
     return {"RAY_AUTH_MODE": os.environ.get("RAY_AUTH_MODE", "token")} if has_token else {}
 

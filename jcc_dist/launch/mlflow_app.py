@@ -38,7 +38,7 @@ def create_app() -> App:
 
 
 def _serve_in_thread(app: App, host: str, port: int) -> None:
-    """`mlflow server` listens on one address only, unless that stands for all of the machine's."""
+    """Serve a second address. `mlflow server` listens on one, or on all of the machine's."""
     import uvicorn
 
     listener = socket.create_server((host, port))  # here, so that a failure ends the server

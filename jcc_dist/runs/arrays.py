@@ -51,8 +51,8 @@ class BranchArrays:
     def create(
         self,
         sizes: Mapping[str, int],
-        dtype: Any,
-        kind: Any,
+        value_dtype: Any,
+        policy_dtype: Any,
         edges: tuple[int, int],
         attributes: Any,
         all_values: bool = True,
@@ -60,15 +60,14 @@ class BranchArrays:
     ) -> None:
         """Create both arrays empty, replacing whatever the folder holds.
 
-        `sizes` gives the name and length of each axis. `dtype` is the type of the values, and
-        `kind` the integer type of the actions. `edges` is a number of rows and one of columns:
-        writers may meet at their multiples, and 0 rows means that the rows are not divided.
+        `sizes` gives the name and length of each axis. `edges` is a number of rows and one of
+        columns: writers may meet at their multiples, and 0 rows means that rows are not divided.
         Without `all_values`, only the values of step 0 are kept. A chunk has at least `min_steps`.
         """
         self.folder.check_writable()
         names = tuple(sizes)
         shape = tuple(sizes.values())
-        chunks = _chunk_shape(shape, _row_axis_of(names), np.dtype(dtype).itemsize, *edges)
+        chunks = _chunk_shape(shape, _row_axis_of(names), np.dtype(value_dtype).itemsize, *edges)
         chunks = (max(chunks[0], min_steps), *chunks[1:])
         all_steps = {"shape": shape, "chunks": chunks, "dimension_names": names}
         first_step = {
@@ -84,8 +83,8 @@ class BranchArrays:
                 name, dtype=dtype, fill_value=fill_value, compressors=codecs, **layout
             )
 
-        add("value", dtype, fill_value=np.nan, layout=all_steps if all_values else first_step)
-        add("policy", kind, fill_value=np.iinfo(kind).max, layout=all_steps)
+        add("value", value_dtype, fill_value=np.nan, layout=all_steps if all_values else first_step)
+        add("policy", policy_dtype, fill_value=np.iinfo(policy_dtype).max, layout=all_steps)
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -270,7 +269,10 @@ class BranchArrays:
         return tuple(where)
 
     def _bands(self, array: Any, k: int, share: int, shares: int) -> Iterator[tuple[slice, ...]]:
-        """Selections of a bounded size. All shares' cover the chunks that begin at step `k`."""
+        """This share's bands of rows, within the chunks that begin at step `k`.
+
+        A band is small enough to be read in one piece. The shares take the bands in turn.
+        """
         if k >= array.shape[0]:
             return
         steps = array.chunks[0]
@@ -297,6 +299,7 @@ class BranchArrays:
             raise self._damaged(f"{name}/zarr.json".lstrip("/"), error) from error
 
     def _read(self, array: Any, where: tuple[slice, ...]) -> Array:
+        """The selected entries. Raises a DamagedError that names any chunk that is at fault."""
         try:
             return np.asarray(array[where])
         except _READ_ERRORS:

@@ -24,7 +24,7 @@ def find_run(where: str | Path) -> Folder:
 
 
 def look_for_run(where: str | Path) -> Folder | None:
-    """The same, or None. The id of a job in this JCC_HOME names its run, wherever that is."""
+    """The run at this path, URL or name, or None. A job's id names its run, wherever that is."""
     for folder in (Folder.at(where), Folder.at(home() / where)):
         if folder.exists(HEADER):
             return folder
@@ -44,16 +44,6 @@ def read_record(folder: Folder, name: str) -> dict[str, Any]:
     if not isinstance(record, dict):
         raise DamagedError.of(folder / name, missing=False)
     return record
-
-
-def read_checked(folder: Folder, name: str, manifest: dict[str, Any]) -> bytes:
-    """A file's content. Raises DamagedError unless it has the checksum in the manifest."""
-    if not folder.exists(name):
-        raise DamagedError.of(folder / name, missing=True)
-    content = folder.read(name)
-    if checksum(content) != manifest.get(name):
-        raise DamagedError.of(folder / name, missing=False)
-    return content
 
 
 def read_header(folder: Folder) -> dict[str, Any]:
@@ -95,7 +85,12 @@ def check_complete(folder: Folder) -> None:
 def stored_summary(folder: Folder) -> dict[str, Any]:
     """The summary as it was written. Raises DamagedError if it is missing or has changed."""
     manifest = read_record(folder, MANIFEST)
-    return dict(json.loads(read_checked(folder, SUMMARY, manifest)))
+    if not folder.exists(SUMMARY):
+        raise DamagedError.of(folder / SUMMARY, missing=True)
+    content = folder.read(SUMMARY)
+    if checksum(content) != manifest.get(SUMMARY):
+        raise DamagedError.of(folder / SUMMARY, missing=False)
+    return dict(json.loads(content))
 
 
 def read_summary(folder: Folder) -> dict[str, Any]:

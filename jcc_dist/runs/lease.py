@@ -160,7 +160,10 @@ class Lease:
                 _interrupt(holder)
 
     def _is_still_ours(self) -> bool:
-        """A renewal is also refused if an earlier one arrived though its answer did not."""
+        """Whether the lease still names us, though a renewal was refused.
+
+        That happens if an earlier renewal arrived, and its answer with the new version did not.
+        """
         current = self._read()
         if current and self._signature.items() <= json.loads(current.signature).items():
             self._version = current.version

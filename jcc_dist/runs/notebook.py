@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 
 from jcc_dist.runs.folder import Folder
-from jcc_dist.runs.wording import headline, proof_notes, safety_interval, scenario_rows
+from jcc_dist.runs.wording import headline, result_notes, safety_interval, scenario_rows
 
 FIGURE = "figures/trajectories.png"
 _COSTS = {
@@ -42,14 +42,11 @@ def run_html(folder: Folder, summary: Mapping[str, Any]) -> str:
     """The run's results as a piece of HTML that needs no other file. All text is escaped."""
     replay = summary["simulated"].get("replay") or {}
     doubts = [f"The bounds are conditional. {doubt}" for doubt in replay.get("doubts", [])]
-    notes = proof_notes(summary["proved"]) if summary.get("proved") else []
-    if summary.get("refined"):
-        notes.append("The policy is refined. It is a local optimum, and may not be the best.")
     return jinja2.Template(_TEMPLATE, autoescape=True, trim_blocks=True).render(
         headline=headline(summary),
         warnings=[*summary.get("warnings", []), *doubts],
         rows=[*_statistics(summary), ("run", folder.url.rstrip("/").rpartition("/")[2])],
-        notes=notes,
+        notes=result_notes(summary),
         figure=_encoded_figure(folder),
     )
 

@@ -94,7 +94,7 @@ class Run:
         return self._simulate(changes, episodes, seed)
 
     def _simulate(self, changes: dict[str, Any], episodes: int | None, seed: int) -> dict[str, Any]:
-        """The same with any changes to the job's keys, as `jcc simulate --set` makes them."""
+        """Simulate with any changes to the job's keys, as `jcc simulate --set` makes them."""
         from jcc_dist.policy.confidence import statistics
         from jcc_dist.runs.simulation import simulate_changed
 

@@ -72,6 +72,7 @@ def _with_doubt_if_used(episodes: Episodes, original: Job, changed: Job) -> Epis
 
 
 def _changed(job: Job, changes: Mapping[str, Any]) -> Job:
+    """The job with the changes. Raises InputError for a key that has gone into the controller."""
     for key in changes:
         if not any(f"{key}.".startswith(f"{allowed}.") for allowed in CHANGEABLE):
             raise InputError(

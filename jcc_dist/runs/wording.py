@@ -23,8 +23,9 @@ def headline(summary: Mapping[str, Any]) -> str:
 
 def safety_interval(simulated: Mapping[str, Any]) -> str:
     """The confidence bounds on safety, rounded outwards so that the shown interval holds too."""
-    high = math.ceil(simulated["safety_high"] * 1e4) / 1e4
-    return f"between {_rounded_down(simulated['safety_low']):.4f} and {high:.4f}"
+    low = rounded_down(simulated["safety_low"])
+    high = rounded_up(simulated["safety_high"])
+    return f"between {low:.4f} and {high:.4f}"
 
 
 def scenario_rows(scenarios: Sequence[Mapping[str, Any]]) -> list[list[Any]]:
@@ -40,12 +41,22 @@ def scenario_rows(scenarios: Sequence[Mapping[str, Any]]) -> list[list[Any]]:
             for key, value in each["parameters"].items()
             if key not in stated or value != stated[key]
         ]
-        low = _rounded_down(each["safety_low"])
+        low = rounded_down(each["safety_low"])
         rows.append([", ".join(changes) or "as stated", each["safety"], low, each["cost_safe"]])
     return rows
 
 
-def proof_notes(proved: Mapping[str, Any]) -> list[str]:
+def result_notes(summary: Mapping[str, Any]) -> list[str]:
+    """Sentences on what a refinement or a proof means for the result."""
+    notes = []
+    if summary.get("refined"):
+        notes.append("The policy is refined. It is a local optimum, and may not be the best.")
+    if summary.get("proved"):
+        notes += _proof_notes(summary["proved"])
+    return notes
+
+
+def _proof_notes(proved: Mapping[str, Any]) -> list[str]:
     """Sentences that give the proved bounds, and what the proof took on trust."""
     low = proved_figure(proved["safety_low"])
     high = proved_figure(proved["safety_high"], upper=True)
@@ -59,5 +70,13 @@ def proof_notes(proved: Mapping[str, Any]) -> list[str]:
     return notes
 
 
-def _rounded_down(bound: float) -> float:
-    return math.floor(round(bound * 1e4, 9)) / 1e4
+def rounded_down(bound: float, digits: int = 4) -> float:
+    """A lower bound with so many decimals. A mere error of floating point does not lower it."""
+    scale = 10.0**digits
+    return math.floor(round(bound * scale, 9)) / scale
+
+
+def rounded_up(bound: float, digits: int = 4) -> float:
+    """An upper bound with so many decimals. A mere error of floating point does not raise it."""
+    scale = 10.0**digits
+    return math.ceil(round(bound * scale, 9)) / scale

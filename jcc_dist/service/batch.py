@@ -21,7 +21,7 @@ from jcc_dist.service.durations import seconds_of
 from jcc_dist.service.protocol import Batch, Order
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Terms:
     """How jobs are to be run: the options of `jcc submit`, as the user gave them."""
 

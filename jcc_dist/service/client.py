@@ -7,6 +7,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jcc_dist.errors import InputError
 from jcc_dist.messages import check_argument
 from jcc_dist.runs.names import HEADER
 from jcc_dist.service.remote import Remote
@@ -52,7 +53,6 @@ class Client:
         the flags of `jcc submit`. `time_limit` is a text such as "2h", or a number of seconds.
         """
         from jcc_dist.engine.plan import Counts
-        from jcc_dist.errors import InputError
         from jcc_dist.job.load import as_job
         from jcc_dist.job.variants import variants_of
         from jcc_dist.service.batch import Terms
@@ -60,7 +60,9 @@ class Client:
         if each and pareto:
             raise InputError("A study has no fronts. Submit each job with pareto=True by itself.")
         counts = Counts(slabs=slabs, branches=branches, tiles=tiles)
-        terms = Terms(train, pareto, cpus, time_limit, out, counts)
+        terms = Terms(
+            train=train, pareto=pareto, cpus=cpus, time_limit=time_limit, out=out, counts=counts
+        )
         first, *_ = self._remote.submit(variants_of(as_job(job), each), terms, as_study=bool(each))
         return Handle(self._remote, first.study or first.id)
 
@@ -128,7 +130,7 @@ class Handle:
         from jcc_dist.service.fetch import fetch
 
         check_argument("out", out, str | os.PathLike | None, "a folder")
-        folder = fetch(self._remote, self.id, out, all, progress=lambda *_: None)
+        folder = fetch(self._remote, self.id, out, values=all, progress=lambda *_: None)
         return load_run(folder) if (folder / HEADER).exists() else folder
 
     def _status(self) -> JobStatus:

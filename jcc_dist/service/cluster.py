@@ -23,7 +23,7 @@ from jcc_dist.launch.supervisor import Server
 from jcc_dist.runs.file_lock import lock_file
 from jcc_dist.runs.folder import home
 from jcc_dist.runs.submission import Submission, submissions_in_home
-from jcc_dist.service.head import Head, patiently
+from jcc_dist.service.head import Head, with_retries
 from jcc_dist.tracking.tracker import catch_up
 
 _LOCK_TIMEOUT = 180  # seconds: longer than another command waits for its servers to start
@@ -106,7 +106,7 @@ def _stop(cluster: LocalCluster) -> None:
 
 def _start_queue(address: str | None) -> None:
     if address:
-        patiently(Head(address).start_queue)
+        with_retries(Head(address).start_queue)
 
 
 @contextmanager
@@ -133,14 +133,20 @@ def _start_head(
     records are bound for them.
     """
     host = _own_address(host)
-    jobs_port = free_port(_port_of(previous and previous.address) or JOBS_PORT, host)
-    was_head = previous and previous.address and f"//{previous.ray_address}"
-    ray_port = free_port(_port_of(was_head) or RAY_PORT, host)
+    jobs_port = JOBS_PORT
+    ray_port = RAY_PORT
+    mlflow_port = MLFLOW_PORT
+    if previous and previous.address:  # it was a head too
+        jobs_port = urlsplit(previous.address).port or jobs_port
+        ray_port = urlsplit(f"//{previous.ray_address}").port or ray_port
+        mlflow_port = urlsplit(previous.tracking_uri or "").port or mlflow_port
+    jobs_port = free_port(jobs_port, host)
+    ray_port = free_port(ray_port, host)
+    mlflow_port = free_port(mlflow_port)
     options += [*head_options(ray_port), f"--node-ip-address={host}"]
     options += ["--include-dashboard=true", f"--dashboard-host={host}"]
     options += [f"--dashboard-port={jobs_port}"]
-    port = free_port(_port_of(previous and previous.tracking_uri) or MLFLOW_PORT)
-    tracking_uri = None if is_deferred(embedded_uri()) else f"http://{host}:{port}"
+    tracking_uri = None if is_deferred(embedded_uri()) else f"http://{host}:{mlflow_port}"
     token = users_token()
     kept_token = None if token else generated_token_file()
     settings: dict[str, str | None] = {"JCC_HOME": str(home())}
@@ -154,7 +160,7 @@ def _start_head(
         undo.callback(node.stop)
         servers: dict[str, Server] = {"ray": node}
         if tracking_uri:
-            mlflow = MlflowServer(embedded_uri(), port, host, token_file)
+            mlflow = MlflowServer(embedded_uri(), mlflow_port, host, token_file)
             servers["mlflow"] = mlflow
             undo.callback(mlflow.stop)
             mlflow.wait_until_up()
@@ -172,10 +178,6 @@ def _start_head(
     for server in servers.values():
         server.release()
     return cluster
-
-
-def _port_of(url: object) -> int | None:
-    return urlsplit(url).port if isinstance(url, str) else None
 
 
 def _restart_mlflow_if_dead(cluster: LocalCluster) -> LocalCluster:

@@ -18,7 +18,7 @@ from jcc_dist.errors import InputError, JccError, is_full_disk
 from jcc_dist.runs.catalog import remember
 from jcc_dist.runs.folder import Folder, checksum, home
 from jcc_dist.runs.names import FETCHING, HEADER, WITHOUT_VALUES
-from jcc_dist.service.head import patiently
+from jcc_dist.service.head import with_retries
 from jcc_dist.service.remote import Remote
 
 if TYPE_CHECKING:
@@ -41,7 +41,10 @@ def fetch(
     progress: Progress,
     is_kept: bool = True,
 ) -> Path:
-    """Copy a job's result into `out`, or else into JCC_HOME. Returns the folder of the copy."""
+    """Copy a job's result into `out`, or else into JCC_HOME. Returns the folder of the copy.
+
+    `values` says whether to copy the value arrays, and `is_kept` whether `jcc runs` is to list it.
+    """
     folder = Folder.at(home() / job_id if out is None else out).local
     if folder is None:
         raise InputError(f"A fetch writes to this machine. Give --out a folder, and not {out}.")
@@ -54,9 +57,9 @@ def fetch(
     except OSError as error:
         advice = "Free some space, and fetch again" if is_full_disk(error) else "Give another --out"
         raise JccError(f"{folder} cannot be written: {error.strerror}. {advice}.") from error
-    runs = [folder / _safe_name(f"{prefix}{HEADER}") for prefix in contents["runs"]]
+    headers = [folder / _safe_name(f"{prefix}{HEADER}") for prefix in contents["runs"]]
     progress("Checking", 0, 1)
-    for header in runs:
+    for header in headers:
         _complete(header, values)
         if is_kept:
             remember(Folder.at(header.parent))
@@ -70,7 +73,8 @@ def borrowed(remote: Remote, job_id: str, progress: Progress) -> Iterator["Run"]
     from jcc_dist.runs.run import load_run
 
     with TemporaryDirectory(prefix="jcc-") as scratch:
-        copy = fetch(remote, job_id, Path(scratch, job_id), False, progress, is_kept=False)
+        out = Path(scratch, job_id)
+        copy = fetch(remote, job_id, out, values=False, progress=progress, is_kept=False)
         if not (copy / HEADER).exists():
             raise InputError(f"{job_id} has no single controller. Name one job that has a run.")
         yield load_run(copy)
@@ -112,6 +116,7 @@ class _Transfer:
         self._given_up = Event()
 
     def copy(self, files: dict[str, Listed]) -> None:
+        """Copy the files, several at a time. An error or Ctrl-C stops the other threads too."""
         self._total = sum(piece["bytes"] for file in files.values() for piece in file["pieces"])
         threads = ThreadPoolExecutor(STREAMS)
         try:
@@ -121,6 +126,7 @@ class _Transfer:
             threads.shutdown(cancel_futures=True)
 
     def _copy_file(self, name: str, file: Listed) -> None:
+        """Download those of the file's pieces that an earlier fetch has not left in its draft."""
         path = self._folder / name
         if not path.resolve().is_relative_to(self._folder.resolve()):
             raise InputError(f"{path} is a link that leads out of {self._folder}. Remove it.")
@@ -143,7 +149,7 @@ class _Transfer:
     def _download(self, name: str, piece: Listed) -> bytes:
         for _ in range(_TRIES):
             with suppress(FileNotFoundError):
-                content = patiently(partial(self._read, piece["path"]))
+                content = with_retries(partial(self._read, piece["path"]))
                 if checksum(content) == piece["checksum"]:
                     return content
         raise JccError(f"{name} has changed on the cluster, or arrives damaged. Fetch it again.")

@@ -21,6 +21,7 @@ MAX_UPLOAD_BYTES = 100 * 2**20  # Ray's limit on one archive
 OUTAGE_TIMEOUT = 120.0  # without an answer, after which waiting for anything gives up
 _START_TIMEOUT = 180.0  # for the queue, on a busy head with many runs
 _POLL = 0.15
+_LONGEST_POLL = 5.0
 
 logger = logging.getLogger(__name__)
 
@@ -101,7 +102,7 @@ class Head:
         return reply["result"]
 
     def _has_board(self, queue: dict[str, Any]) -> bool:
-        """Now and then Ray answers with no content, in place of its error for a missing file."""
+        """Whether the board can be read. For a missing file, Ray may answer with no content."""
         with suppress(FileNotFoundError):
             path = f"{protocol.BOARD}/{protocol.ACTIVE}"
             return bool(self.api.log_file(queue["driver_node_id"], path))
@@ -118,11 +119,11 @@ class Head:
     def _reply_of(self, job: str) -> dict[str, Any]:
         """Wait for an errand's reply, which comes before its end."""
         for _ in polling(_POLL):
-            described = patiently(lambda: self.api.job(job))
+            described = with_retries(lambda: self.api.job(job))
             if described is None:
                 raise JccError("The cluster's head has restarted. See jcc status, and try again.")
             if described["status"] != "PENDING":
-                log = patiently(lambda: self.api.log(job))
+                log = with_retries(lambda: self.api.log(job))
                 _, found, reply = log.rpartition(f"\n{protocol.REPLY_PREFIX}")
                 line, is_whole, _ = reply.partition("\n")
                 if found and is_whole:
@@ -132,7 +133,7 @@ class Head:
         raise self._crash_of(job, "The cluster's head failed")
 
     def _crash_of(self, job: str, what: str) -> JccError:
-        """The error for a program of ours that has ended without a word."""
+        """The error for a program of ours that has ended without a reply."""
         log = self.api.log(job).strip()
         if re.search(r"No module named '?jcc_dist|python: not found|Unknown option: -P", log):
             return JccError(
@@ -144,7 +145,7 @@ class Head:
         return JccError(f"{what}: {last_line[:500]}")
 
 
-def patiently(ask: Callable[[], T]) -> T:
+def with_retries(ask: Callable[[], T]) -> T:
     """Ask until the cluster answers, for as long as a head may take to restart."""
     deadline = time.monotonic() + OUTAGE_TIMEOUT
     while True:
@@ -156,12 +157,12 @@ def patiently(ask: Callable[[], T]) -> T:
             time.sleep(0.5)
 
 
-def polling(first: float, longest: float = 5.0) -> Iterator[None]:
+def polling(first: float) -> Iterator[None]:
     """Yield again and again, with pauses that grow by a second for each minute that has passed."""
     started = time.monotonic()
     while True:
         yield
-        time.sleep(min(first + (time.monotonic() - started) / 60, longest))
+        time.sleep(min(first + (time.monotonic() - started) / 60, _LONGEST_POLL))
 
 
 def _archives(files: Mapping[str, bytes]) -> Iterator[bytes]:

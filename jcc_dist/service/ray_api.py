@@ -60,7 +60,7 @@ class RayApi:
         self._headers = {} if local else _users_headers()
         if local and local.address:
             self.url = local.address
-            self._token = Path(local.token_file).read_text()
+            self._token = Path(local.token_file).read_text().strip()
         else:
             self.url = _jobs_api_url(address)
             self._token = users_token() or ""

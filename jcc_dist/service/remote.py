@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jcc_dist.errors import InputError
 from jcc_dist.runs.names import LOG
 from jcc_dist.service import protocol
-from jcc_dist.service.head import Head, patiently, polling
+from jcc_dist.service.head import Head, polling, with_retries
 from jcc_dist.service.status import JobStatus
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _MAX_CANDIDATES = 5  # that the error for an ambiguous part of an id names
 
 
 class Remote:
-    """Methods take whole ids. `find` makes them from what users type."""
+    """The cluster at an address. Methods take whole ids, which `find` gets from what users type."""
 
     def __init__(self, address: str | None) -> None:
         self.head = Head(address)
@@ -92,11 +92,11 @@ class Remote:
         shown = ""
         log_bytes = 0
         for _ in polling(0.3):
-            jobs = patiently(lambda: self.statuses_of(ids))
+            jobs = with_retries(lambda: self.statuses_of(ids))
             have_ended = all(job.ended for job in jobs)
             if show and (have_ended or jobs[0].log_bytes != log_bytes):
                 log_bytes = jobs[0].log_bytes
-                log = patiently(lambda: self.log(ids[0]))
+                log = with_retries(lambda: self.log(ids[0]))
                 lines = log if have_ended else log[: log.rfind("\n") + 1]
                 show(lines[len(shown) :])
                 shown = lines
@@ -125,6 +125,7 @@ class Remote:
         self.head.errand("resume", ids=list(ids))
 
     def _one_of(self, places: dict[str, str], text: str, exact: bool) -> str:
+        """The id that the text names. Of several jobs with one folder, it names the latest."""
         if text in places:
             return text
         found = [job_id for job_id, run in places.items() if run == text.rstrip("/")][-1:]

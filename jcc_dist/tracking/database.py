@@ -122,7 +122,7 @@ def _create_atomically(file: Path) -> None:
 
 
 def _skip_disk_flushes(connection: Any, _: Any) -> None:
-    """Each of MLflow's hundreds of changes to the schema would otherwise wait for the disk."""
+    """Keep each of MLflow's hundreds of changes to the schema from waiting for the disk."""
     connection.executescript("PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY")
 
 

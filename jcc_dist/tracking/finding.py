@@ -65,7 +65,7 @@ def find_or_create_run(
 def find_or_create_parent(
     client: MlflowClient, experiment_id: str, journal: Journal, labels: dict[str, str]
 ) -> Run:
-    """The same for a study's record, which the uploaders of all its jobs may want at once."""
+    """A study's record. The uploaders of its jobs may all want it at once, so they take turns."""
     with _taking_turns(journal.key):
         return find_or_create_run(client, experiment_id, journal, labels)
 

@@ -41,7 +41,7 @@ def deliver_one(folder: Folder, timeout: float = 0) -> None:
 
 
 def _deliver(folder: Folder, has_changed: bool) -> bool:
-    """Whether nothing is left to send."""
+    """Send a run whose ticket is held. Returns whether nothing is left to send."""
     journal = Journal.read(folder)
     if journal is None:  # the run has been deleted
         return True

@@ -149,14 +149,14 @@ class Records:
         self._status = journal.status
 
     def _log_parameters(self, parameters: Mapping[str, str]) -> None:
-        """Log those that the run does not have yet. MLflow refuses a second value."""
+        """Log the parameters that the run does not have yet. MLflow refuses a second value."""
         values = {_valid_key(key): text[:_MAX_PARAMETER_LENGTH] for key, text in parameters.items()}
         new = [Param(key, values[key]) for key in values if key not in self._run.data.params]
         if new:
             self._client.log_batch(self.run_id, params=new)
 
     def _set_tags(self, wanted: Mapping[str, str]) -> None:
-        """Set those that do not have these values yet."""
+        """Set the tags that do not have these values yet."""
         values = {key: tags.shortened(text) for key, text in wanted.items()}
         new = [RunTag(key, text) for key, text in values.items() if self._tags.get(key) != text]
         if new:
@@ -181,7 +181,7 @@ def _metric_points(journal: Journal) -> Iterator[Metric]:
 
 
 def _summary_points(journal: Journal) -> Iterator[Metric]:
-    """MLflow shows a metric's highest step as its value, so the summary's come after all others."""
+    """The summary's metrics, after all steps, as MLflow shows a metric's last step as its value."""
     for key, value in journal.summary.items():
         steps = [int(step) for step, entry in journal.steps.items() if key in entry["metrics"]]
         yield _metric(key, value, journal.ended or journal.started, max(steps, default=-1) + 1)
@@ -192,5 +192,5 @@ def _metric(key: str, value: float, seconds: float, step: int) -> Metric:
 
 
 def _valid_key(text: str) -> str:
-    """Keys may hold users' names, and MLflow takes only what could be a file's name."""
+    """The key as MLflow takes it, which is as a file's name. It may hold users' names."""
     return re.sub(r"[^\w. -]|^\.|\.(?=\.)", "_", text)[:MAX_NAME_LENGTH]

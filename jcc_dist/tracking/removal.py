@@ -32,8 +32,8 @@ def delete_record(order: Mapping[str, Any]) -> Iterator[str]:
     experiment = find_experiment(client, order["experiment"], order["experiment_id"])
     if experiment is None:
         return
-    number = experiment.experiment_id
-    for run in runs_tagged(client, number, tags.KEY, order["key"], deleted_too=True):
+    experiment_id = experiment.experiment_id
+    for run in runs_tagged(client, experiment_id, tags.KEY, order["key"], deleted_too=True):
         original = run.data.tags.get(tags.RUN) or run.data.tags.get(tags.STUDY, order["folder"])
         # A database on this machine records this machine's runs, so one that is gone was moved.
         was_moved = database is not None and "://" not in original and not Path(original).exists()
@@ -45,7 +45,7 @@ def delete_record(order: Mapping[str, Any]) -> Iterator[str]:
         if run.info.run_id.isalnum():
             shutil.rmtree(downloaded(run.info.run_id), ignore_errors=True)
         # Earlier releases recorded branches as child runs. A study's jobs have keys of their own.
-        children = runs_tagged(client, number, tags.PARENT, run.info.run_id)
+        children = runs_tagged(client, experiment_id, tags.PARENT, run.info.run_id)
         branches = [child for child in children if tags.KEY not in child.data.tags]
         for each in [*branches, run]:
             if each.info.lifecycle_stage != "deleted":
@@ -66,7 +66,7 @@ def _delete_models(client: MlflowClient, uri: str, run: Run) -> Iterator[str]:
 
 
 def _delete_files(uri: str, location: str) -> None:
-    """MLflow itself only marks a record as deleted, and leaves its files until `mlflow gc`."""
+    """Delete a record's artifacts, which MLflow itself would leave until `mlflow gc`."""
     get_artifact_repository(location, tracking_uri=uri).delete_artifacts()
     folder = local_folder(location)
     if folder:

@@ -1,6 +1,7 @@
 """The journal of a study, whose record in MLflow is the parent of its jobs' records."""
 
 from dataclasses import replace
+from typing import Any
 
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.study import read_study
@@ -21,4 +22,5 @@ def study_journal(folder: Folder) -> Journal:
         journal.started = study.started
     journals = (Journal.read(Folder(member.run_url)) for member in study.members)
     first = next(filter(None, journals), journal)
-    return replace(replace(journal, **first.address()), key=study.key)
+    address: dict[str, Any] = first.address() | {"key": study.key}
+    return replace(journal, **address)

@@ -103,7 +103,7 @@ def _serve_driver() -> None:
 
 
 def _read_messages(messages: Messages) -> None:
-    """If the driver ends without a run, exit at once, even in the middle of loading MLflow."""
+    """Queue the driver's messages. If it ends without a run, exit at once, even while loading."""
     has_run = False
     with suppress(ValueError), os.fdopen(_STDIN, "rb", closefd=False) as lines:
         while message := json.loads(lines.readline()):  # which fails on a line that was cut off
