@@ -13,8 +13,7 @@ from jcc_dist.abstraction.kernels.stencils import UNIT
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.errors import InputError, UnreachableError
 from jcc_dist.messages import rounded_down
-from jcc_dist.problem.continuous.matrices import semidefinite
-from jcc_dist.problem.continuous.system import System
+from jcc_dist.problem.continuous.system import System, covariance_of, is_continuous_in_time
 
 OTHERWISE = 'or use guarantee = "simulated"'
 
@@ -30,7 +29,7 @@ def density_lipschitz(system: System, axes: int) -> float | None:
     lipschitz = system.lipschitz
     if lipschitz is None and system.shift_invariant:
         lipschitz = 1.0
-    variances = np.linalg.eigvalsh(semidefinite("covariance", system.covariance, axes))
+    variances = np.linalg.eigvalsh(covariance_of(system, axes))
     if lipschitz is None or variances[0] <= 1e-14 * variances[-1]:
         return None
     peak = 1 / math.sqrt(np.prod(2 * math.pi * variances))
@@ -42,6 +41,11 @@ def error_bound(layout: Layout) -> float:
     problem = layout.problem
     cells = layout.cells
     grid = layout.grid
+    if is_continuous_in_time(problem.system):
+        raise InputError(
+            'guarantee = "bound" does not apply. The theorem needs noise that is added to the next '
+            f"state, and not to a derivative: define step, {OTHERWISE}."
+        )
     h_x = density_lipschitz(problem.system, len(grid.shape))
     exact = GaussianBuilder.applies(layout)
     whole = cells.whole.all()

@@ -7,6 +7,7 @@ from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import expm
 
 import jcc_dist as jcc
+from jcc_dist.pipeline.prepare import prepare
 from jcc_dist.problem.build import build_problem
 from jcc_dist.problem.continuous.builtin import Linear
 from tests.support import changed, solved
@@ -114,6 +115,11 @@ def test_a_step_wins_over_a_derivative_wherever_it_is_inherited_from():
 )
 def test_a_faulty_derivative_is_refused(refusal, members, message):
     assert message in refusal(build_problem, well(**{"period": 0.5} | members))
+
+
+def test_the_error_bound_names_a_derivative_as_what_it_cannot_cover(refusal):
+    job = changed(job_of(Oscillator()), problem__guarantee="bound")
+    assert "and not to a derivative: define step" in refusal(prepare, job)
 
 
 def test_an_adaptive_solver_inside_step_is_let_pass_with_a_warning(caplog):
