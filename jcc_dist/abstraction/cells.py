@@ -51,13 +51,13 @@ class Scenery(NamedTuple):
 
     @classmethod
     def lasting(cls, problem: ContinuousProblem) -> "Scenery":
-        """Only the shapes that are the same at every step."""
+        """The scenery with only the shapes that are the same at every step."""
         task = None if problem.world.regions_change else problem.task
         return cls(problem, problem.world.still, task, k=0)
 
     @classmethod
     def at(cls, problem: ContinuousProblem, k: int) -> "Scenery":
-        """All shapes, as they are at step k."""
+        """The scenery with all shapes, as they are at step k."""
         return cls(problem, problem.world.at(k).snapshot, problem.task, k)
 
     def goes_on(self, x: Array, events: Array) -> Array:
@@ -197,7 +197,8 @@ def _represent_by_start(
     point = problem.start
     events = scenery.world.event_at(point[None])
     if scenery.goes_on(point[None], events)[0]:
-        # Not on an axis where moves start all over the cell: every return there would drift.
+        # On an axis where moves start all over the cell, the cell keeps its own point. Otherwise
+        # every episode that returns to the cell would drift toward the start.
         recentred = np.where(spread > 0, chosen.point[row], point)
         _, on_the_way = scenery.world.travel(point[None], recentred[None])
         if on_the_way[0] == FREE:

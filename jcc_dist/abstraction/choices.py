@@ -46,14 +46,15 @@ def make_choices(
         shift = frozen(rounded(cost, step))
         rank = np.empty(len(cost), np.int32)
         rank[np.lexsort((cost, state))] = np.arange(len(cost)) - first[state]
-        choices.append(Choices(first, action, stencil, cost, shift, frozen(rank)))
+        choices.append(Choices(first, action, stencil, cost=cost, shift=shift, rank=frozen(rank)))
     return choices
 
 
 @compiled
 def _undominated(first: Array, stencil: Array, costs: Array, holder: Array) -> Array:
-    """False for a pair that has the stencil of another pair of its state, and never costs less.
+    """Whether each pair is kept.
 
+    A pair is dropped if it has the stencil of another pair of its state, and never costs less.
     This leaves one of each set of duplicate actions, and one of the surely fatal ones.
     `costs` is (steps, pairs). `holder` is scratch: the last pair that was kept with each stencil.
     """

@@ -15,8 +15,8 @@ from jcc_dist.abstraction.kernels.stencils import Pool, selected
 from jcc_dist.abstraction.space import Space
 from jcc_dist.numeric import Array
 
-RUN_CELLS = 16
-# In a sweep, and in units of one entry's work. benchmarks/tiles.py shows how even the tiles become.
+RUN_CELLS = 16  # the consecutive cells that go to one worker
+# The work of a sweep, in units of one entry's. benchmarks/tiles.py shows how even the tiles become.
 PAIR_WORK = 100  # to plan a pair and to draw its chords, however short its stencil is
 DISTINCT_ENTRY_WORK = 2  # an entry that no other cell shares comes from further than the caches
 
@@ -56,7 +56,10 @@ class KernelDraft:
 
 
 def dealt_cells(cells: Array, number: int, workers: int) -> Array:
-    """The share of worker `number`. Each turn of runs begins with another worker."""
+    """The cells that worker `number` builds.
+
+    Runs of cells are dealt out in turn, and each round begins with another worker.
+    """
     turn, place = np.divmod(np.arange(len(cells)) // RUN_CELLS, workers)
     return cells[(place + turn) % workers == number]
 
@@ -72,7 +75,7 @@ def joined_kernel(parts: Sequence[Stencils], k: int, cells: Array, actions: int)
 
 
 def _work_of_cells(part: KernelPart, actions: int) -> Array:
-    """Of each cell's actions, those with the same stencil count once, as only one is kept."""
+    """A sweep's work in each cell. Actions that share a stencil count once, as one is kept."""
     stencil = np.sort(part.stencil.reshape(-1, actions), axis=1)
     is_kept = np.diff(stencil, axis=1, prepend=-1) != 0
     entries = np.diff(part.kernel.first)

@@ -4,20 +4,17 @@ A step's transitions have four parts: its dynamics, the shapes that its moves ca
 that says which status each outcome leads to, and its costs. Steps that agree in a part share it.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from itertools import groupby
 from operator import attrgetter
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jcc_dist.abstraction.choices import make_choices
 from jcc_dist.abstraction.costs import Pairs, stage_costs
-from jcc_dist.abstraction.kernels import cache
-from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart, build_kernel
+from jcc_dist.abstraction.kernels.builder import KernelPart
 from jcc_dist.abstraction.kernels.lattice import Lattice
 from jcc_dist.abstraction.kernels.product import product
 from jcc_dist.abstraction.kernels.separable import SeparableTransitions, separable_parts
@@ -28,8 +25,6 @@ from jcc_dist.abstraction.timeline import by_dynamics
 from jcc_dist.numeric import Array, alike_in, frozen
 from jcc_dist.problem.continuous.timing import by_scenery
 from jcc_dist.threads import Threads
-
-WORTH_CACHING = 0.25  # seconds: a kernel that is built faster than this is not kept on disk
 
 
 class TileSources(NamedTuple):
@@ -63,7 +58,13 @@ def distinct_steps(
     first_alike = alike_in(moves, leads, cost_schedule)
     firsts = np.unique(first_alike)
     steps = [
-        DistinctStep(k, dynamics[k], moves[k], leads[k], cost_tables[cost_schedule[k]])
+        DistinctStep(
+            k=k,
+            dynamics=dynamics[k],
+            moves=moves[k],
+            leads=leads[k],
+            cost=cost_tables[cost_schedule[k]],
+        )
         for k in firsts.tolist()
     ]
     return steps, np.searchsorted(firsts, first_alike)
@@ -170,26 +171,6 @@ def _list_pairs(sources: TileSources) -> _PairList:
         source=source[owner],
         action=action,
     )
-
-
-def cached_kernel(
-    builder: KernelBuilder,
-    cells: Array,
-    folder: Path | None,
-    threads: Threads,
-    built: Built,
-) -> KernelPart:
-    """The stencils of these cells: loaded from the folder if they are there, and else built."""
-    key = cache.key_of(builder, cells) if folder and len(cells) else None
-    if folder is None or key is None:
-        return build_kernel(builder, cells, threads, built)
-    part = cache.load(folder, key)
-    if part is None:
-        began = time.monotonic()
-        part = build_kernel(builder, cells, threads, built)
-        if time.monotonic() - began > WORTH_CACHING:
-            cache.save(folder, key, part)
-    return part
 
 
 def _grouped(steps: list[DistinctStep], field: str) -> list[tuple[int, list[DistinctStep]]]:

@@ -13,13 +13,13 @@ from jcc_dist.abstraction.costs import stage_costs
 from jcc_dist.abstraction.drafts import KernelDraft, Stencils, dealt_cells, joined_kernel
 from jcc_dist.abstraction.grid_transitions import (
     TileSources,
-    cached_kernel,
     distinct_steps,
     report_progress,
     separable_transitions,
     stored_transitions,
 )
 from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart, make_builder
+from jcc_dist.abstraction.kernels.cache import cached_kernel
 from jcc_dist.abstraction.kernels.gaussian import GaussianBuilder
 from jcc_dist.abstraction.kernels.lattice import Lattice
 from jcc_dist.abstraction.kernels.separable import lattice_for
@@ -90,7 +90,10 @@ class GridAbstraction:
 
     @property
     def _knows_only_cells(self) -> bool:
-        """A Gaussian kernel does. A sampled move is tested against the true shapes."""
+        """Whether the kernel knows a shape only by its share of each cell, as Gaussian ones do.
+
+        A sampled move is tested against the true shapes.
+        """
         return self.lattice is not None or GaussianBuilder.applies(self.layout)
 
     def draft(self, number: int, workers: int, threads: Threads, built: Built) -> Draft:
@@ -215,9 +218,8 @@ def cost_step_for(layout: Layout) -> float:
 
 def _sampled_costs(layout: Layout) -> Array:
     """The distinct stage costs of a small job, and a sample of a large one's."""
-    horizon = layout.problem.spec.horizon
     _, pairs, _ = layout.sample(max(1, SAMPLED_PAIRS // len(layout.actions)))
-    steps = np.linspace(0, horizon - 1, min(horizon, SAMPLED_STEPS)).round().astype(int).tolist()
+    steps = layout.problem.spec.spaced_steps(SAMPLED_STEPS)
     with Threads() as threads:
         tables, _ = stage_costs(layout.problem, pairs, threads, steps)
     costs = []

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -41,18 +40,33 @@ class Layout:
 
     def at(self, k: int) -> "Layout":
         """The same layout for the move from step k."""
-        return self if k == self.k else self._on_same_cells(problem=self.problem.at(k), k=k)
+        if k == self.k:
+            return self
+        other = replace(self, problem=self.problem.at(k), k=k)
+        vars(other).update(cells=self.cells, statuses=self.statuses)  # cached, as they are slow
+        return other
+
+    @property
+    def spread(self) -> Array:
+        """For each axis, the width over which a move's start is uniform."""
+        return self.settings.spread_on(len(self.grid.shape))
+
+    @property
+    def can_integrate_noise(self) -> bool:
+        """Whether the noise is Gaussian, only a move's end counts, and no samples are asked for."""
+        problem = self.problem
+        return problem.gaussian and not problem.world.segments and self.settings.samples is None
 
     @cached_property
     def cells(self) -> Cells:
         """The cells, classified by the shapes that never change."""
-        return classify_grid(Scenery.lasting(self.problem), self.grid, self._spread)
+        return classify_grid(Scenery.lasting(self.problem), self.grid, self.spread)
 
     def cells_at(self, k: int) -> Cells:
         """The cells, classified by all shapes as they are at step k."""
         if not (self.problem.world.changing or self.problem.world.regions_change):
             return self.cells
-        return classify_grid(Scenery.at(self.problem, k), self.grid, self._spread)
+        return classify_grid(Scenery.at(self.problem, k), self.grid, self.spread)
 
     @cached_property
     def leaving(self) -> tuple[Scenery, Cells]:
@@ -77,7 +91,10 @@ class Layout:
 
     @cached_property
     def statuses(self) -> Statuses:
-        """Failed episodes need states if they run on, and arrived ones if the place has a cost."""
+        """The statuses that states can have.
+
+        Failed episodes need one if they run on, and arrived ones if there is a terminal cost.
+        """
         spec = self.problem.spec
         return Statuses(
             task=self.problem.task,
@@ -157,7 +174,7 @@ class Layout:
             chosen = np.sort(rng.permutation(acting)[:count])
             return chosen, self.pairs(chosen), len(acting) / total
         drawn = np.unique(rng.integers(total, size=min(max(count, 256), 4096)))
-        cells = classify_cells(Scenery.lasting(self.problem), self.grid, self._spread, drawn)
+        cells = classify_cells(Scenery.lasting(self.problem), self.grid, self.spread, drawn)
         acting = drawn[cells.live | self.statuses.keeps_failed]
         chosen = np.sort(rng.permutation(acting)[:count])
         points = points_of(self.grid, cells, chosen)
@@ -168,7 +185,7 @@ class Layout:
         """The same problem on a grid of about so many cells, if this one has more."""
         factor = max(1.0, self.grid.cells / max(cells, 1)) ** (1 / len(self.grid.shape))
         grid = make_grid(self.problem.world, (self.grid.size * factor).tolist())
-        spread = tuple(np.where(self._spread > 0, grid.size, 0).tolist())
+        spread = tuple(np.where(self.spread > 0, grid.size, 0).tolist())
         settings = replace(self.settings, cell=grid.size.tolist(), spread=spread)
         return replace(self, settings=settings, grid=grid)
 
@@ -176,16 +193,6 @@ class Layout:
     def entering(self) -> tuple[Array, Mixtures]:
         """The kind of each cell in which moves end, and the outcomes of entering each kind."""
         return entering(self.landing, self.statuses.letters, self.problem.world.ends_at_target)
-
-    def _on_same_cells(self, **changes: Any) -> "Layout":
-        """A changed copy that shares the cached cells, which are slow to classify."""
-        other = replace(self, **changes)
-        vars(other).update(cells=self.cells, statuses=self.statuses)
-        return other
-
-    @property
-    def _spread(self) -> Array:
-        return self.settings.spread_on(len(self.grid.shape))
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,7 @@ class Draft(Protocol):
         """The work that it has found in each row. Tiles share the total of all drafts evenly."""
 
     def part(self, rows: range) -> Any:
-        """What the tile of these rows takes from it."""
+        """The part of this draft that the tile of these rows takes."""
 
 
 class RowWork(NamedTuple):

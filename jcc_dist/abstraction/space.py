@@ -25,9 +25,10 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True)
 class Space:
-    """State = status × cells + cell. A row is all states with one index on the grid's first axis.
+    """The numbering of states: state = status × cells + cell.
 
-    A table is a grid of one axis. A tile numbers its own states in the same order, from 0.
+    A row is all states with one index on the grid's first axis. A table is a grid of one axis. A
+    tile numbers its own states in the same order, from 0.
     """
 
     statuses: int

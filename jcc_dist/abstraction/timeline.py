@@ -62,9 +62,9 @@ def count_alike(layout: Layout, pairs: Pairs) -> tuple[int, int, int]:
     The three counts compare the dynamics, then also the shapes, and then also the task's table.
     """
     horizon = layout.problem.spec.horizon
-    steps = np.unique(np.linspace(0, horizon - 1, SAMPLED_STEPS).round().astype(int))
+    steps = layout.problem.spec.spaced_steps(SAMPLED_STEPS)
     with Threads(1) as threads:
-        sampled = by_dynamics(layout, pairs, threads, steps.tolist())
+        sampled = by_dynamics(layout, pairs, threads, steps)
     mostly_distinct = 2 * len(np.unique(sampled)) > len(steps)
     if mostly_distinct and len(steps) < horizon:  # the steps between will differ too
         dynamics = np.arange(horizon)

@@ -46,16 +46,7 @@ def _faults(job: Sections) -> Iterator[str]:
     problem = job.problem
     system = job.system
     yield from _tail_faults(job)
-    keys = OBJECTIVES[problem.objective].keys
-    if "alpha" in keys:
-        if problem.alpha is None and problem.lam is None:
-            yield "problem.alpha is missing. Add the probability to hold, or a fixed lambda."
-        if problem.alpha is not None and problem.lam is not None:
-            yield "problem.alpha and problem.lambda are both given. Remove one."
-    elif keys and problem.lam is None:
-        yield f'problem.lambda is missing. The objective "{problem.objective}" needs it.'
-    if (problem.lam or 0) < 0 and not OBJECTIVES[problem.objective].budgeted:
-        yield f"problem.lambda must be at least 0, not {problem.lam:g}. It is the price of failure."
+    yield from _alpha_and_lambda_faults(job)
     if problem.goal == "reach-avoid" and not job.world.target:
         yield 'world.target is missing. The goal "reach-avoid" needs one; "stay-safe" does not.'
     yield from _task_faults(job)
@@ -71,6 +62,20 @@ def _faults(job: Sections) -> Iterator[str]:
         yield from _space_faults(job)
         yield from _safe_faults(job)
         yield from _action_faults(job.grid.actions)
+
+
+def _alpha_and_lambda_faults(job: Sections) -> Iterator[str]:
+    problem = job.problem
+    keys = OBJECTIVES[problem.objective].keys
+    if "alpha" in keys:
+        if problem.alpha is None and problem.lam is None:
+            yield "problem.alpha is missing. Add the probability to hold, or a fixed lambda."
+        if problem.alpha is not None and problem.lam is not None:
+            yield "problem.alpha and problem.lambda are both given. Remove one."
+    elif keys and problem.lam is None:
+        yield f'problem.lambda is missing. The objective "{problem.objective}" needs it.'
+    if (problem.lam or 0) < 0 and not OBJECTIVES[problem.objective].budgeted:
+        yield f"problem.lambda must be at least 0, not {problem.lam:g}. It is the price of failure."
 
 
 def _tail_faults(job: Sections) -> Iterator[str]:
@@ -332,6 +337,7 @@ def _action_faults(actions: Any) -> Iterator[str]:
     if isinstance(actions, ActionRule):
         if (actions.count is None) == (actions.random is None):
             yield "grid.actions must have exactly one of count and random, like { random = 50 }."
+        # Only the first counts are multiplied, as a very long list would make a huge number.
         if (actions.random or math.prod((actions.count or [])[:64])) > MAX_ACTIONS:
             yield f"grid.actions asks for more than {MAX_ACTIONS:,} actions. Ask for fewer."
     elif isinstance(actions, list):

@@ -55,7 +55,7 @@ def _several(value: Any) -> Any:
 
 
 def _rows(value: Any) -> Any:
-    """A flat list of numbers is a list of actions of one input."""
+    """Accept a flat list of numbers as a list of actions of one input."""
     flat = isinstance(value, list) and all(isinstance(entry, int | float) for entry in value)
     return [[entry] for entry in value] if flat else value
 
@@ -122,6 +122,7 @@ class Shape(Section):
 
 
 def _shapes(value: Any) -> Any:
+    """Check world.safe if it is one shape or several. A function, or its name, passes as it is."""
     return _SafeShapes(safe=_several(value)).safe if isinstance(value, list | dict) else value
 
 

@@ -12,7 +12,7 @@ from jcc_dist.errors import InputError
 
 MAX_NESTING = 32
 _USERS_KEYS = ("parameters", "scenarios", "terminal_cost")  # below these, names are the user's own
-USERS_NAMES = (("world", "regions"), ("problem", "start", "states"))  # and directly below these
+_USERS_NAMES = (("world", "regions"), ("problem", "start", "states"))  # and directly below these
 
 
 def serialized(
@@ -31,7 +31,7 @@ def serialized(
     if isinstance(value, Mapping):
         result: dict[str, Any] = {}
         for written, entry in value.items():
-            key = str(written) if keys_are_users else usual_key(str(written))
+            key = str(written) if keys_are_users else _usual_key(str(written))
             if key in result:
                 raise InputError(f"{'.'.join((*path, key))} is given twice. Remove one.")
             if entry is not None or keys_are_users:
@@ -48,10 +48,11 @@ def serialized(
 
 
 def _holds_users_keys(path: tuple[str, ...]) -> bool:
-    return path in USERS_NAMES or any(key in _USERS_KEYS for key in path[:2])
+    return path in _USERS_NAMES or any(key in _USERS_KEYS for key in path[:2])
 
 
-def usual_key(key: str) -> str:
+def _usual_key(key: str) -> str:
+    """The key as the schema spells it, so that "Cost-Step" is cost_step."""
     return re.sub(r"[\s-]+", "_", key.strip().lower())
 
 
@@ -59,5 +60,5 @@ def key_path(dotted: list[str]) -> list[str]:
     """The parts of a dotted key, spelled as `serialized` spells them."""
     path: list[str] = []
     for part in dotted:
-        path.append(part if _holds_users_keys(tuple(path)) else usual_key(part))
+        path.append(part if _holds_users_keys(tuple(path)) else _usual_key(part))
     return path

@@ -48,6 +48,7 @@ _FORMS = {
 def explain(error: ValidationError, model: type[BaseModel]) -> str:
     """A message with one line for each faulty key."""
     keys = dict(_keys(model, ()))
+    # The schema does not say that world.safe holds shapes, so it takes the keys of world.target.
     keys.update({("world", "safe", *k[2:]): v for k, v in keys.items() if "target" in k})
     names = {name for below in keys.values() for name in below}
     faults = [(_place(fault, names), fault) for fault in error.errors()[:1000]]
@@ -87,7 +88,10 @@ def _place(fault: Any, names: set[str]) -> Place:
 
 
 def _sentence(faults: list[tuple[Place, Any]], keys: Keys) -> str:
-    """Describe one key's fault. Of a union's, the deepest is from the form that the user meant."""
+    """Describe the fault of one key.
+
+    A key with several forms has a fault for each. The deepest is from the form that the user meant.
+    """
     place, fault = max(
         faults, key=lambda f: (f[1]["type"] == "extra_forbidden", len(f[0]), not _kind(f[1]))
     )

@@ -36,7 +36,7 @@ def variants(paths: Sequence[Path], overrides: Sequence[str], each: Sequence[str
 
 
 def variants_of(job: Job, each: Mapping[str, Iterable[Any]] | None) -> list[Variant]:
-    """The same from Python: one job with every combination of the values listed for some keys."""
+    """One job with every combination of the values that `each` lists for some of its keys."""
     check_argument("each", each, Mapping | None, 'a dict like {"problem.alpha": [0.6, 0.9]}')
     lists = {}
     for key, listed in (each or {}).items():
@@ -44,13 +44,13 @@ def variants_of(job: Job, each: Mapping[str, Iterable[Any]] | None) -> list[Vari
         if isinstance(listed, str | Mapping) or not lists[key]:
             raise InputError(f"each[{key!r}] must be a list of values, not {shown(listed)}.")
     _check_count(math.prod(map(len, lists.values())))
-    found = []
+    combinations = []
     for values in itertools.product(*lists.values()):
         changed = with_changes(job, dict(zip(lists, values, strict=True)))
         own = list(changes_as_text(changed).items())
         texts = [f"{key}={text}" for key, text in own if key in lists or key not in changes_of(job)]
-        found.append(Variant(changed, " ".join(texts)))
-    return found
+        combinations.append(Variant(changed, " ".join(texts)))
+    return combinations
 
 
 def _check_count(count: int) -> None:
@@ -80,7 +80,7 @@ def _overrides(each: str) -> list[str]:
 
 
 def _split_at_outer_commas(listed: str) -> Iterator[str]:
-    """Commas within brackets or quotes separate nothing, so join pieces until they are TOML."""
+    """Split at the commas outside brackets and quotes, by joining pieces until they are TOML."""
     value = ""
     for piece in listed.split(","):
         value = f"{value},{piece}" if value else piece.strip()

@@ -38,6 +38,8 @@ class _Reachable(NamedTuple):
 
 @dataclass(frozen=True)
 class Automaton:
+    """A task's automaton, for episodes of up to `horizon` steps."""
+
     regions: list[str]
     letters: Array  # ascending: all that can occur in the world
     table: Array  # (states + 1, letters) the next state, WON or LOST; the last row is for BEGIN
@@ -116,7 +118,10 @@ class Automaton:
 
     @cached_property
     def _occupants(self) -> Array:
-        """An unused status keeps its last state, or takes its first, so more steps are alike."""
+        """The state that each status stands for in each phase, as (phases, statuses).
+
+        An unused status keeps its last state, or takes its first, so that more steps are alike.
+        """
         occupants = self._first_states.copy()
         rows = []
         for states in self._reachable.states:
@@ -127,14 +132,6 @@ class Automaton:
     def occupants(self, k: int) -> Array:
         """The state that each status stands for at step k."""
         return self._occupants[self.phases[k]]
-
-    def transitions(self, k: int) -> Array:
-        """(statuses, letters): what reading x_k leads to, as a status, WON or LOST.
-
-        At step 0 there is one row.
-        """
-        following = self.table[self.occupants(k - 1) if k else [BEGIN]]
-        return np.where(following < 0, following, self.status[following.clip(0)])
 
     @cached_property
     def names(self) -> list[str]:
@@ -188,7 +185,7 @@ def make_automaton(
     running = kept[1:] or [0]  # a task that x₀ settles still gives the solver one status
     renumbered = np.where(kind < 0, kind, number[block]).astype(np.int32)
     table = renumbered[full.table[[*running, 0]]]
-    return Automaton(list(regions), letters, table, kind[running] == 1, horizon)
+    return Automaton(list(regions), letters, table, accepting=kind[running] == 1, horizon=horizon)
 
 
 def check_can_be_met(automaton: Automaton, formula: Formula) -> None:
@@ -215,7 +212,7 @@ def _by_fewest_regions(letters: Array) -> Array:
 
 
 def _describe(path: list[str]) -> str:
-    """Such as "after depot, north × 3"."""
+    """The regions along a path in words, such as "after depot, north × 3"."""
     runs = [(name, len(list(visits))) for name, visits in groupby(path)]
     visited = ", ".join(name if count == 1 else f"{name} × {count}" for name, count in runs)
     return f"after {visited}" if path else "begun"

@@ -67,6 +67,23 @@ def header_in(above: list[list[str]]) -> list[str]:
     return next((row for row in reversed(above) if row), [])
 
 
+def check_is_no_header(rows: list[list[str]], number: int, noun: str) -> None:
+    """Refuse a first row 0, 1, ... that could be either data or a header.
+
+    pandas heads unnamed columns so, and gives every float below them a decimal point. `number` is
+    that row's number in the file, and `noun` says what a row of data is, such as "an action".
+    """
+    first, *below = rows
+    has_index = first[:1] == [""]
+    cells = [cell for row in below for cell in row[has_index:]]
+    counts = first[has_index:] == [str(i) for i in range(len(first) - has_index)]
+    if counts and cells and not any(cell.lstrip("-").isdigit() for cell in cells):
+        raise InputError(
+            f"row {number} may be {noun}, or a header that numbers the columns. Put a header of "
+            "names above it or in its place."
+        )
+
+
 def warn_of_skipped(path: object, above: list[list[str]]) -> None:
     """Warn if the header holds a number, as a mistyped first row like "about 0.5" does."""
     last = " ".join(above[-1]) if above else ""
@@ -76,7 +93,7 @@ def warn_of_skipped(path: object, above: list[list[str]]) -> None:
 
 
 def read_sheet(
-    text: str, delimiter: str, skip: int, wanted: Mapping[str, int], width: int, max_rows: int
+    text: str, delimiter: str, *, skip: int, wanted: Mapping[str, int], width: int, max_rows: int
 ) -> Sheet:
     """Read the `wanted` columns, by name and position, below the first `skip` rows.
 

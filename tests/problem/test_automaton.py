@@ -5,10 +5,12 @@ import re
 import numpy as np
 import pytest
 
+from jcc_dist.abstraction.statuses import Statuses
 from jcc_dist.errors import InputError
 from jcc_dist.job.formula import parse_task
 from jcc_dist.problem.automaton import check_can_be_met, make_automaton
 from jcc_dist.problem.monitor import BEGIN, LOST, WON
+from jcc_dist.problem.task import Task
 from tests.formulas import EVERY, continuations, holds, random_formula, written
 
 NAMES = ["a", "b", "c"]
@@ -37,10 +39,17 @@ def by_states(automaton, trace):
     return automaton.accepting[state], k
 
 
-def by_statuses(automaton, trace):
+def leads_of(automaton):
+    """For each step, the finite model's table of the status that each letter leads to."""
+    task = Task(automaton, labels={})
+    statuses = Statuses(task, automaton.horizon, keeps_failed=False, keeps_arrived=False)
+    return [statuses.leads(k) for k in range(automaton.horizon + 1)]
+
+
+def by_statuses(automaton, leads, trace):
     status = 0
     for k, inside in enumerate(trace):
-        if (status := automaton.transitions(k)[status, letter_of(inside)]) < 0:
+        if (status := leads[k][status, letter_of(inside)]) < 0:
             return status == WON, k
     return automaton.accepting[automaton.occupants(k)[status]], k
 
@@ -52,12 +61,13 @@ def test_it_agrees_with_the_meaning_of_random_formulas(count=500):
         formula = random_formula(rng, NAMES, rng.randrange(1, 5), EVERY)
         horizon = rng.randrange(1, 9)
         automaton = automaton_of(written(formula), horizon)
+        leads = leads_of(automaton)
         for _ in range(25):
             density = rng.random()
             trace = [{n for n in NAMES if rng.random() < density} for _ in range(horizon + 1)]
             outcomes.append(holds(formula, trace))
             assert by_states(automaton, trace)[0] == outcomes[-1], (written(formula), trace)
-            assert by_statuses(automaton, trace) == by_states(automaton, trace)
+            assert by_statuses(automaton, leads, trace) == by_states(automaton, trace)
             assert automaton.can_be_met() or not outcomes[-1]
     assert 0.3 < np.mean(outcomes) < 0.7
 
@@ -102,7 +112,7 @@ def test_sizes(text, states, statuses):
 
 def test_the_steps_before_a_deadline_are_alike():
     automaton = automaton_of("F[0,50] a & F b")
-    assert len({automaton.transitions(k).tobytes() for k in range(1, 101)}) == 2
+    assert len({table.tobytes() for table in leads_of(automaton)[1:]}) == 2
 
 
 @pytest.mark.parametrize(

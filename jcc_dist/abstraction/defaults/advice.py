@@ -10,11 +10,12 @@ from jcc_dist.messages import listed
 from jcc_dist.numeric import Array
 
 # The thresholds of the warnings. docs/choosing-a-grid.md lists them for users.
-# In cells. If even the long moves are shorter, the grid adds more noise than they move.
+# If even the long moves are shorter than so many cells, the grid adds more noise than they move.
 SHORT_MOVE = 0.5
-# Between grid and simulation. A third of it is enough if one fails three times as often.
+# The most that the safeties of grid and simulation may differ. If one of the two fails three times
+# as often as the other, the limit is a third of this.
 MAX_SAFETY_DIFFERENCE = 0.2
-APART_COST = 0.1  # the most that the costs of grid and simulation may differ, as a share
+APART_COST = 0.1  # the most that their costs may differ, as a share
 MAX_ROUNDING_ERROR = 0.02  # between the rounded cost and the true one, as a share
 COSTLY = 0.06  # the share of the cost that coarse cells and actions may add
 
@@ -23,10 +24,10 @@ COSTLY = 0.06  # the share of the cost that coarse cells and actions may add
 class Resolution:
     """How a grid compares with its system. Each array has one entry for each axis."""
 
-    cell: Array  # its size
-    noise: Array  # its standard deviation in one step
-    move: Array  # the length of a long one: nine in ten are shorter
-    misread: Array  # whether moves from the centre are rounded with a bias
+    cell: Array  # the size of a cell
+    noise: Array  # the standard deviation of the next state
+    move: Array  # the length of a long move: nine in ten are shorter
+    biased: Array  # whether moves from the centre are rounded with a bias
     spread: Array  # whether moves start all over the cell
     exact: bool  # whether the system lives on the cells' centres
     state_names: Sequence[str] = ()
@@ -47,13 +48,13 @@ class Resolution:
     @property
     def needs_spread(self) -> Array:
         """The axes on which moves start at a point, although that biases them."""
-        return self.misread & ~self.spread
+        return self.biased & ~self.spread
 
     @property
     def suspects(self) -> Array:
         """The biased axes, or if there are none, those with the largest cells for their noise."""
-        if self.misread.any():
-            return self.misread
+        if self.biased.any():
+            return self.biased
         ratio = self.noise / self.cell
         return ratio <= 1.5 * ratio.min()
 
@@ -72,7 +73,7 @@ def before_solving(grid: Resolution) -> Iterator[str]:
             f"to whole cells, and the policy may fail on the system. {remedy}."
         )
         return
-    axes = grid.misread & (grid.move > 0) & (grid.move < SHORT_MOVE * grid.cell)
+    axes = grid.biased & (grid.move > 0) & (grid.move < SHORT_MOVE * grid.cell)
     if axes.any():
         yield (
             f"On {_named(axes, grid.state_names)} the moves (up to {_sizes(grid.move, axes)}) are "
@@ -158,7 +159,7 @@ def likely_limit(grid: Resolution, on_grid: float, simulated: float) -> str:
     lower_risk, higher_risk = sorted([1 - on_grid, 1 - simulated])
     apart = higher_risk - lower_risk > min(MAX_SAFETY_DIFFERENCE / 4, higher_risk / 2)
     # A grid that adds noise reaches whatever the system can, if seldom.
-    blurred = grid.needs_spread.any() or (grid.misread.any() and on_grid > 1e-3)
+    blurred = grid.needs_spread.any() or (grid.biased.any() and on_grid > 1e-3)
     if (apart or blurred) and not grid.exact:
         return f"The grid is the likely limit, not the system: {_remedy(grid)}."
     return (

@@ -28,9 +28,7 @@ class SampledMoves(NamedTuple):
 
     def length(self, quantile: float, world: World) -> Array:
         """For each axis, a quantile over the pairs of the mean move's length."""
-        width = np.ptp(world.bounds, axis=1)
-        move = self.ends - self.x[:, None]
-        move = np.where(world.periodic, (move + width / 2) % width - width / 2, move)
+        move = world.difference(self.ends, self.x[:, None])
         return _quantile(np.abs(move.mean(axis=1)), quantile)
 
 

@@ -58,7 +58,7 @@ def resolution_of(
         cell=grid.size,
         noise=moves.noise(),
         move=np.hypot(moves.length(0.9, problem.world), moves.noise()),
-        misread=_biased_axes(problem, grid, actions),
+        biased=_biased_axes(problem, grid, actions),
         spread=spread > 0,
         exact=not spread.any() and bool(_exact_axes(problem, grid, actions).all()),
         state_names=tuple(problem.system.state_names),

@@ -4,6 +4,8 @@ The pilot solves without a budget axis, on a small mesh with interpolated values
 few episodes that look one step ahead. It then narrows the mesh and the actions to where those
 went, so wide bounds do not blur it. Its size does not depend on the job's grid. It plans with the
 dynamics and the world of step 0, and knows no tasks.
+
+It cannot use the solver, because a finite model needs the cost step that this helps to choose.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,8 @@
 """How much time, memory and disk a grid would take, against what a default grid may take.
 
 The rates are fixed numbers and not measurements of this machine, so every machine chooses alike.
+The estimates in `engine/` cannot serve here: they time the user's code, and they classify the
+cells of one grid, where the defaults try up to 170.
 """
 
 from typing import NamedTuple
@@ -37,7 +39,7 @@ class Workload(NamedTuple):
 
     problem: ContinuousProblem
     settings: GridSettings
-    noise: Array  # (axes,) its standard deviation
+    noise: Array  # (axes,) the standard deviation of the next state
     columns: float  # of values, in the first sweep
     kernels: int  # the number of steps that may differ
 
@@ -45,7 +47,7 @@ class Workload(NamedTuple):
     def of(
         cls, problem: ContinuousProblem, settings: GridSettings, actions: Array, noise: Array
     ) -> "Workload":
-        """`actions` are any that show the range of the costs."""
+        """The workload of a job. `actions` are any that show the range of its costs."""
         columns = _value_columns(problem, settings, actions)
         return cls(problem, settings, noise, columns, kernels=max_kernels(problem))
 
@@ -61,9 +63,10 @@ class Workload(NamedTuple):
 
         pairs = shape.prod() * actions * statuses
         grid = make_grid(problem.world, size.tolist())
-        lattice = lattice_for(Layout(problem, self.settings, grid, np.empty((actions, 0))))
+        layout = Layout(problem, self.settings, grid, actions=np.empty((actions, 0)))
+        lattice = lattice_for(layout)
         if lattice is None:
-            entries, seconds_per_pair = self._stencil(shape, self.noise / size)
+            entries, seconds_per_pair = _stencil(layout, shape, self.noise / size)
             # Most budgets are pruned, and the passes without a budget axis count as a hundred more.
             sums = pairs * (entries + SUMS_PER_PAIR) * (0.2 * self.columns + 100)
             memory = self.kernels * pairs * (entries + ENTRIES_PER_PAIR)
@@ -81,17 +84,18 @@ class Workload(NamedTuple):
         )
         return max(seconds / MAX_SECONDS, memory / MAX_ENTRIES)
 
-    def _stencil(self, shape: Array, sigma: Array) -> tuple[float, float]:
-        """The entries of one stored stencil, and the seconds to build it. `sigma` is in cells."""
-        problem = self.problem
-        if problem.gaussian and not self.settings.samples and not problem.world.segments:
-            entries = np.minimum(9 * sigma + 2, shape).prod()  # weights beyond ±4.5 σ hardly count
-            return entries, SECONDS_TO_INTEGRATE * entries
-        samples = sample_count(self.settings)
-        entries = min(np.minimum(5 * sigma + 2, shape).prod(), samples)  # few lie beyond ±2.5 σ
-        if problem.shift_invariant:
-            return entries, samples * SECONDS_TO_TRACE
-        return entries, samples * (SECONDS_TO_STEP + problem.pace.substeps * SECONDS_TO_SUBSTEP)
+
+def _stencil(layout: Layout, shape: Array, sigma: Array) -> tuple[float, float]:
+    """The entries of one stored stencil, and the seconds to build it. `sigma` is in cells."""
+    problem = layout.problem
+    if layout.can_integrate_noise:
+        entries = np.minimum(9 * sigma + 2, shape).prod()  # weights beyond ±4.5 σ hardly count
+        return entries, SECONDS_TO_INTEGRATE * entries
+    samples = sample_count(layout.settings)
+    entries = min(np.minimum(5 * sigma + 2, shape).prod(), samples)  # few lie beyond ±2.5 σ
+    if problem.shift_invariant:
+        return entries, samples * SECONDS_TO_TRACE
+    return entries, samples * (SECONDS_TO_STEP + problem.pace.substeps * SECONDS_TO_SUBSTEP)
 
 
 def _value_columns(problem: ContinuousProblem, settings: GridSettings, actions: Array) -> float:

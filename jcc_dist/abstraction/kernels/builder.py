@@ -1,7 +1,6 @@
 """Chooses how a grid's stencils are computed, and builds them in parts on a pool of threads."""
 
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -13,6 +12,7 @@ from jcc_dist.abstraction.kernels.sampled import SampledBuilder
 from jcc_dist.abstraction.kernels.shift_invariant import ShiftInvariantBuilder
 from jcc_dist.abstraction.kernels.stencils import Pool, fingerprints
 from jcc_dist.abstraction.layout import Layout
+from jcc_dist.abstraction.model import Built
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.threads import Threads
@@ -52,7 +52,7 @@ class KernelPart(NamedTuple):
 
 
 def make_builder(layout: Layout) -> KernelBuilder:
-    """The most exact way that applies, and of equals the fastest."""
+    """The most exact builder that applies. Of the two that sample, the faster is preferred."""
     if GaussianBuilder.applies(layout):
         return GaussianBuilder(layout)
     noise, weights = sample_noise(layout.problem, layout.settings)
@@ -72,7 +72,7 @@ def builder_name(layout: Layout) -> str:
 
 
 def build_kernel(
-    builder: KernelBuilder, sources: Array, threads: Threads, built: Callable[[float], None]
+    builder: KernelBuilder, sources: Array, threads: Threads, built: Built
 ) -> KernelPart:
     """Build the stencils of these sources. `built` is called with the share that is done."""
     # The parts are small enough to share out evenly and to show progress.

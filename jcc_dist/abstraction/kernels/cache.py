@@ -1,6 +1,7 @@
 """Kernels kept on disk for later jobs with the same system, world and grid."""
 
 import contextlib
+import time
 import uuid
 import zipfile
 from pathlib import Path
@@ -8,12 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart
+from jcc_dist.abstraction.kernels.builder import KernelBuilder, KernelPart, build_kernel
+from jcc_dist.abstraction.model import Built
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import source_digest
 from jcc_dist.numeric import Array, digest, frozen
+from jcc_dist.threads import Threads
 
 MAX_BYTES = 8 * 2**30  # beyond this, the least recently used kernels are deleted
+WORTH_CACHING = 0.25  # seconds: a kernel that is built faster than this is not kept on disk
+
+
+def cached_kernel(
+    builder: KernelBuilder, cells: Array, folder: Path | None, threads: Threads, built: Built
+) -> KernelPart:
+    """The stencils of these cells: loaded from the folder if they are there, and else built."""
+    key = key_of(builder, cells) if folder and len(cells) else None
+    if folder is None or key is None:
+        return build_kernel(builder, cells, threads, built)
+    part = load(folder, key)
+    if part is None:
+        began = time.monotonic()
+        part = build_kernel(builder, cells, threads, built)
+        if time.monotonic() - began > WORTH_CACHING:
+            save(folder, key, part)
+    return part
 
 
 def key_of(builder: KernelBuilder, sources: Array) -> str | None:
@@ -41,7 +61,7 @@ def key_of(builder: KernelBuilder, sources: Array) -> str | None:
             world.ends_at_target,
             layout.actions,
             sources,
-            layout.settings.spread_on(len(world.bounds)),
+            layout.spread,
             *layout.grid,
             *leaving,
             *layout.landing,
@@ -68,14 +88,14 @@ def load(folder: Path, key: str) -> KernelPart | None:
     return part
 
 
-def save(folder: Path, key: str, built: KernelPart) -> None:
+def save(folder: Path, key: str, part: KernelPart) -> None:
     """Store a kernel if possible. A cache that cannot be written is no reason to stop."""
     draft = folder / f"{uuid.uuid4().hex}.partial"
     with contextlib.suppress(OSError):
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with draft.open("wb") as file:
-                np.savez(file, stencil=built.stencil, **built.kernel._asdict())
+                np.savez(file, stencil=part.stencil, **part.kernel._asdict())
             draft.replace(folder / f"{key}.npz")
         finally:
             draft.unlink(missing_ok=True)

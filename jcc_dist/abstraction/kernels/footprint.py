@@ -121,9 +121,9 @@ def union(parts: Sequence[Lines]) -> Footprint:
     box = [range(min(r.start for r in axis), max(r.stop for r in axis)) for axis in axes]
     low, high = _no_nodes(box)
     for part in parts:
-        *moves, along = (own.start - all_.start for own, all_ in zip(part.box, box, strict=True))
+        *shifts, along = (own.start - whole.start for own, whole in zip(part.box, box, strict=True))
         indices = np.unravel_index(part.line, [len(nodes) for nodes in part.box[:-1]])
-        lines = tuple(index + move for index, move in zip(indices, moves, strict=True))
+        lines = tuple(index + shift for index, shift in zip(indices, shifts, strict=True))
         low[lines] = np.minimum(low[lines], part.low + along)
         high[lines] = np.maximum(high[lines], part.low + part.length + along)
     return Footprint.of(box, low, high)

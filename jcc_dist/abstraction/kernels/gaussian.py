@@ -39,7 +39,7 @@ class GaussianBuilder:
         self.layout = layout
         self.factor = _cholesky(layout.problem.covariance)
         self.piece = _longest_pieces(self.factor)
-        self.spread = layout.settings.spread_on(len(grid.shape))
+        self.spread = layout.spread
 
         # The most terms that one stencil can need is a product over the axes.
         cells = np.ceil((2 * REACH * np.diag(self.factor) + self.spread) / grid.size) + 2
@@ -64,10 +64,8 @@ class GaussianBuilder:
 
     @classmethod
     def applies(cls, layout: Layout) -> bool:
-        """Whether the noise is Gaussian, only the end of a move counts, and the work is bounded."""
-        problem = layout.problem
-        wanted = problem.gaussian and layout.settings.samples is None
-        if not wanted or problem.world.segments:
+        """Whether the noise can be integrated, and the work of that is bounded."""
+        if not layout.can_integrate_noise:
             return False
         builder = cls(layout)
         return bool((builder.piece > 0).all()) and builder.terms <= MAX_TERMS

@@ -18,7 +18,7 @@ def origin_offsets(layout: Layout, samples: int) -> Array:
     The offsets are a Kronecker sequence. Every run of it covers the cell evenly, so it pairs well
     with noise samples that are ordered by stratum.
     """
-    width = layout.settings.spread_on(len(layout.grid.shape)) / layout.grid.size
+    width = layout.spread / layout.grid.size
     axes = np.flatnonzero(width)
     offsets = np.zeros((samples if len(axes) else 1, len(width)))
     if len(axes):

@@ -9,10 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from jcc_dist.abstraction.kernels.stencils import WIN, Pool, blank, tally
+from jcc_dist.abstraction.kernels.stencils import Pool, blank, tally
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import compiled, read_only
 from jcc_dist.numeric import Array, frozen
+from jcc_dist.problem.monitor import WON
 from jcc_dist.threads import Threads
 
 ENTRIES_PER_BATCH = 2**21  # 16 MiB of stencils for each thread
@@ -70,7 +71,7 @@ def _relabel(
     ends = np.empty(longest + 1, np.int64)
     mass = np.empty(longest + 1)
     for row in range(len(chosen)):
-        ends[0] = WIN
+        ends[0] = WON
         mass[0] = moves.win[chosen[row]]
         count = 1
         for entry in range(moves.first[chosen[row]], moves.first[chosen[row] + 1]):

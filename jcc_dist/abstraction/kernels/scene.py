@@ -7,13 +7,13 @@ import numpy as np
 
 from jcc_dist.abstraction.cells import Cells, points_of
 from jcc_dist.abstraction.grid import Grid, locate
-from jcc_dist.abstraction.kernels.stencils import FAIL, WIN
 from jcc_dist.abstraction.kernels.visibility import UNSURE, Outline, outline_of
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.jit import inlined, read_only
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous.geometry import Geometry, point_event, point_letter, segment_event
 from jcc_dist.problem.continuous.shapes import changes
+from jcc_dist.problem.monitor import LOST, WON
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 
 DOUBTFUL = -1  # in place of a base: the outcome depends on where in the cell a move ends
@@ -94,7 +94,7 @@ def _passing(layout: Layout) -> Array:
 
 
 def _bases(layout: Layout) -> Array:
-    """`Scene.base`."""
+    """`Scene.base`: for each cell, the base that every free end in it has, or DOUBTFUL."""
     cells = layout.landing
     bases = np.zeros(layout.grid.cells, np.int32)
     bases[cells.lettered] = layout.bases[cells.letter]
@@ -134,7 +134,7 @@ def near_passing(scene: Scene, cell: int, low: Array, high: Array) -> bool:
 
 @inlined
 def follow(scene: Scene, x: Array, move: Array, event: int, scratch: Array) -> int:
-    """The end of one move from x: WIN, FAIL, or a base plus a cell as in `Layout.bases`.
+    """The end of one move from x: WON, LOST, or a base plus a cell as in `Layout.bases`.
 
     `event` is what `visibility` says of the move, which may be UNSURE. `scratch` is (axes,).
     `sampled.py` applies the same rules with NumPy, to the moves of any system.
@@ -157,7 +157,7 @@ def follow(scene: Scene, x: Array, move: Array, event: int, scratch: Array) -> i
     if test_the_end and fraction >= 1:  # the events are ordered FREE < TARGET < UNSAFE
         event = max(event if scene.segments else FREE, point_event(scene.arrival, end))
     if event != FREE:
-        return WIN if event == TARGET else FAIL
+        return WON if event == TARGET else LOST
 
     cell = locate(grid, end)
     if scene.base[cell] != DOUBTFUL:
@@ -165,7 +165,7 @@ def follow(scene: Scene, x: Array, move: Array, event: int, scratch: Array) -> i
     # The grid moves each landing to its cell's point, which must not be behind a wall.
     near_wall = scene.segments and scene.cut[cell]
     if near_wall and segment_event(scene.arrival, end, scene.end_point[cell])[0] == UNSAFE:
-        return FAIL
+        return LOST
     letter = point_letter(scene.regions, end)
     column = 0
     while column + 1 < len(scene.letters) and scene.letters[column] < letter:

@@ -120,17 +120,16 @@ def lattice_for(layout: Layout) -> Lattice | None:
     problem = layout.problem
     grid = layout.grid
     settings = layout.settings
-    if not problem.gaussian or settings.samples or problem.world.segments:
+    if not layout.can_integrate_noise:
         return None
-    covariance = np.atleast_2d(np.asarray(problem.covariance, float))
-    correlated = np.triu(covariance, 1).any()
+    correlated = np.triu(problem.covariance, 1).any()
     if settings.matrix_free is False or correlated:
         return None
-    deviations = np.sqrt(np.diag(covariance))
+    deviations = np.sqrt(np.diag(problem.covariance))
     lattice = make_lattice(
         grid,
         deviations,
-        spread=settings.spread_on(len(deviations)),
+        spread=layout.spread,
         actions=len(layout.actions),
         budgeted=problem.spec.objective.budgeted,
     )

@@ -13,13 +13,14 @@ from jcc_dist.abstraction.grid import EDGE
 from jcc_dist.abstraction.kernels.fans import Fans, make_fans
 from jcc_dist.abstraction.kernels.origins import origin_offsets, origins_of
 from jcc_dist.abstraction.kernels.scene import DOUBTFUL, Scene, follow, make_scene, near_passing
-from jcc_dist.abstraction.kernels.stencils import FAIL, WIN, blank, copy_stencil, tally
+from jcc_dist.abstraction.kernels.stencils import blank, copy_stencil, tally
 from jcc_dist.abstraction.kernels.visibility import LEVELS, UNSURE, WEDGES, Sectors, classify, scan
 from jcc_dist.abstraction.layout import Layout
 from jcc_dist.abstraction.stored import Kernel
 from jcc_dist.jit import compiled_without_allocating, inlined, read_only
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.continuous.geometry import near_boundary
+from jcc_dist.problem.monitor import LOST, WON
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 
 MOVES_PER_BATCH = 2**23  # their stencils take at most 64 MiB for each thread
@@ -172,9 +173,9 @@ def _stencil(
         cell = source + fans.offset[bundle]
         # Whether all the bundle's free moves have one end, which is known without tracing them.
         one_end = centred and 0 <= cell < len(scene.base) and scene.base[cell] != DOUBTFUL
-        end = cell + scene.base[cell] if one_end else FAIL
+        end = cell + scene.base[cell] if one_end else LOST
         if event == TARGET or (event == FREE and one_end):
-            outcomes[count] = WIN if event == TARGET else end
+            outcomes[count] = WON if event == TARGET else end
             mass[count] = fans.total[bundle]
             count += 1
         elif event != UNSAFE:

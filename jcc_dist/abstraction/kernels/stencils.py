@@ -12,9 +12,6 @@ from jcc_dist.jit import compiled, inlined
 from jcc_dist.numeric import Array, frozen
 from jcc_dist.problem.monitor import LOST, WON
 
-# The two outcomes that are not states.
-FAIL = LOST
-WIN = WON
 UNIT = 2.0**24  # units of probability in 1: float32 has 24 significant bits
 
 
@@ -27,7 +24,7 @@ def blank(rows: int, entries: int) -> Kernel:
 def tally(out: Kernel, row: int, source: int, outcomes: Array, mass: Array, sums: Array) -> None:
     """Write stencil `row` of `out`, for the moves from the state `source`.
 
-    Move i has the probability `mass[i]` and ends in `outcomes[i]`, which is a state, WIN or FAIL.
+    Move i has the probability `mass[i]` and ends in `outcomes[i]`, which is a state, WON or LOST.
     `sums` is scratch with an entry for each state. It must be all zero, and is left so.
     """
     start = end = out.first[row]
@@ -39,9 +36,9 @@ def tally(out: Kernel, row: int, source: int, outcomes: Array, mass: Array, sums
         while i < len(outcomes) and outcomes[i] == outcome:
             run += mass[i]
             i += 1
-        if outcome == WIN:
+        if outcome == WON:
             win += run
-        elif outcome != FAIL and run > 0:
+        elif outcome != LOST and run > 0:
             if sums[outcome] == 0:
                 out.offset[end] = outcome - source
                 end += 1

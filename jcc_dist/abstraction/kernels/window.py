@@ -22,8 +22,8 @@ class Stretches(NamedTuple):
     """A window's places, in *stretches* of consecutive cells that are all of one kind."""
 
     start: Array  # (stretches + 1,) the first place
-    cell: Array  # (stretches,) the first cell; the nearest one, out of bounds
-    kind: Array  # (stretches,) OUTSIDE, out of bounds
+    cell: Array  # (stretches,) the first cell, or the nearest one if it is out of bounds
+    kind: Array  # (stretches,) as in `entering`; OUTSIDE if it is out of bounds
     mixtures: Mixtures  # the outcomes of entering each kind
 
 

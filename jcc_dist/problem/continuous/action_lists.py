@@ -21,7 +21,6 @@ MAX_BYTES = 50 * MB
 # np.savetxt separates by spaces. The comma comes last, as it may be a decimal mark.
 DELIMITERS = ";\t| ,"
 
-
 Rows = list[list[str]]  # the first rows of a file, split into cells
 
 
@@ -57,8 +56,8 @@ def read_actions(path: str | Path, input_count: int, names: Sequence[str] = ()) 
                 f"row {skip + 1} has {counted(len(rows[skip]), 'cell')}, but the system has "
                 f"{counted(input_count, 'input')}. Write one column for each input, and no index."
             )
-        if skip == 0 and input_count > 1 and rows[0] == [str(i) for i in range(input_count)]:
-            _refuse_numbered_header(rows)
+        if skip == 0 and input_count > 1:
+            spreadsheet.check_is_no_header(rows, 1, "an action")
         _check_order(spreadsheet.header_in(rows[:skip]), names)
         spreadsheet.warn_of_skipped(path, rows[:skip])
         return _read(text, _Columns(delimiter, skip, range(input_count), width=input_count))
@@ -67,7 +66,12 @@ def read_actions(path: str | Path, input_count: int, names: Sequence[str] = ()) 
 def _read(text: str, columns: _Columns) -> Array:
     labelled = {f"input {i}": position for i, position in enumerate(columns.positions, 1)}
     cells = spreadsheet.read_sheet(
-        text, columns.delimiter, columns.skip, labelled, columns.width, MAX_ACTIONS
+        text,
+        columns.delimiter,
+        skip=columns.skip,
+        wanted=labelled,
+        width=columns.width,
+        max_rows=MAX_ACTIONS,
     )
     return np.column_stack(spreadsheet.numbers(cells, list(labelled)))
 
@@ -163,16 +167,3 @@ def _name_in(heading: str, names: Sequence[str], whole: bool = False) -> str:
 def _plain_words(text: str) -> str:
     """The text's words in lower case, with single spaces and no punctuation."""
     return " ".join(re.findall(r"[^\W_]+", text.casefold()))
-
-
-def _refuse_numbered_header(rows: Rows) -> None:
-    """Refuse a first row 0, 1, ... that could be a header.
-
-    pandas heads unnamed columns so, and gives every float below a decimal point.
-    """
-    below = [cell for row in rows[1:] for cell in row]
-    if below and not any(cell.lstrip("-").isdigit() for cell in below):
-        raise InputError(
-            "row 1 may be an action, or a header that numbers the columns. Put a header of "
-            "names above it or in its place."
-        )

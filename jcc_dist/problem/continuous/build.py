@@ -12,7 +12,8 @@ from jcc_dist.messages import counted, naming_source
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous.build_system import build_systems, parameters_by_scenario
 from jcc_dist.problem.continuous.build_world import build_world
-from jcc_dist.problem.continuous.probe import check_declarations, probed
+from jcc_dist.problem.continuous.declarations import check_declarations
+from jcc_dist.problem.continuous.probe import probed
 from jcc_dist.problem.continuous.problem import ContinuousProblem, Scenario
 from jcc_dist.problem.continuous.regions import label_regions
 from jcc_dist.problem.continuous.system import System, input_ranges

@@ -12,7 +12,7 @@ from jcc_dist.job.serialize import serialized
 from jcc_dist.messages import naming_source, shown, suggestion
 from jcc_dist.problem.continuous.builtin import BUILT_IN, Linear
 from jcc_dist.problem.continuous.system import System
-from jcc_dist.problem.continuous.user_code import described, load_object
+from jcc_dist.problem.continuous.user_code import describe_error, load_object
 
 
 def build_systems(job: Job) -> list[System]:
@@ -39,7 +39,7 @@ def build_systems(job: Job) -> list[System]:
             parameters = linear_parameters(make, parameters) | matrices
         if model is Linear and job.system.disturbances:
             parameters = {"covariance": 0.0} | parameters  # the measurements take its place
-        systems.append(_made(model, parameters, key, path))
+        systems.append(_make_system(model, parameters, key, path))
     return systems
 
 
@@ -48,8 +48,8 @@ def parameters_by_scenario(job: Job) -> list[dict[str, Any]]:
     return [job.system.parameters | changes for changes in [{}, *job.system.scenarios]]
 
 
-def _made(make: Any, parameters: dict[str, Any], key: str, path: Path | None) -> System:
-    """The result of a class or function, whose parameters the job states under this key."""
+def _make_system(make: Any, parameters: dict[str, Any], key: str, path: Path | None) -> System:
+    """Call a class or function, with the parameters that the job states under this key."""
     name = getattr(make, "__name__", "the model")
     if isinstance(make, type) and not issubclass(make, System):
         raise InputError(f"system.model: {name} must derive from jcc_dist.System.")
@@ -61,7 +61,7 @@ def _made(make: Any, parameters: dict[str, Any], key: str, path: Path | None) ->
     except InputError as error:
         raise InputError(f"{key}: {error}") from error
     except (Exception, SystemExit) as error:
-        raise InputError(f"system.model: making {name} {described(error, path)}") from error
+        raise InputError(f"system.model: making {name} {describe_error(error, path)}") from error
     if is_state_space(system):
         raise InputError(
             f"system.model: {name} gives a state-space object. Keep that in a variable, as in "

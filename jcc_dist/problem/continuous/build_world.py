@@ -14,7 +14,7 @@ from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import maps
 from jcc_dist.problem.continuous.build_system import load_reference
 from jcc_dist.problem.continuous.builtin import Linear, Unicycle
-from jcc_dist.problem.continuous.probe import check_declarations
+from jcc_dist.problem.continuous.declarations import check_declarations
 from jcc_dist.problem.continuous.raster import Raster
 from jcc_dist.problem.continuous.system import System
 from jcc_dist.problem.continuous.world import World
@@ -60,7 +60,7 @@ def _shapes(places: Iterable[Shape | str]) -> list[Shape]:
 
 
 def _check_axis_count(system: System, world_axes: int) -> None:
-    """Only the built-in models know how many axes their state has."""
+    """Refuse bounds that do not fit a built-in model. No other says how many axes it has."""
     if isinstance(system, Unicycle):
         axes = 2
     elif isinstance(system, Linear):
@@ -75,7 +75,7 @@ def _check_axis_count(system: System, world_axes: int) -> None:
 
 
 def _check_half_infinite_boxes(job: Job, periodic: Array) -> None:
-    """Wrapped round, half an axis would be all of it, which can hardly be meant."""
+    """Refuse a box with one infinite edge on a periodic axis, as it would cover the whole axis."""
     for key, places in places_of(job.world).items():
         for i, shape in enumerate(_shapes(places)):
             for axis, edges in enumerate(shape.box or ()):

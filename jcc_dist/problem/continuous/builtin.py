@@ -74,8 +74,9 @@ class Linear(System):
 
     def __new__(cls, *matrices: Any, terminal_weight: Any = None, **others: Any) -> Self:
         # Solvers skip terminal costs for a class that defines none.
-        ends = cls is Linear and terminal_weight is not None
-        return object.__new__(_LinearWithTerminalCost if ends else cls)  # type: ignore[return-value]
+        if cls is Linear and terminal_weight is not None:
+            return object.__new__(_LinearWithTerminalCost)  # type: ignore[return-value]
+        return object.__new__(cls)
 
     def __init__(
         self,
@@ -143,10 +144,11 @@ class Linear(System):
         return x @ self.A.T + u @ self.B.T + self.offset + w
 
     def cost(self, x: Array, u: Array, k: int) -> Array:
-        effort = self._size(u, self._input_reference, self._input_weight)
-        return effort + self._size(x, self._state_reference, self._state_weight)
+        effort = self._weighted_norm(u, self._input_reference, self._input_weight)
+        return effort + self._weighted_norm(x, self._state_reference, self._state_weight)
 
-    def _size(self, rows: Array, reference: Array, weight: Array) -> Array:
+    def _weighted_norm(self, rows: Array, reference: Array, weight: Array) -> Array:
+        """vᵀ·weight·v for each v = row − reference, or its square root if `cost` is "norm"."""
         if not weight.any():
             return np.zeros(len(rows))
         v = rows.T.copy() - reference[:, None]  # NumPy is slow on short rows
@@ -156,7 +158,7 @@ class Linear(System):
 
 class _LinearWithTerminalCost(Linear):
     def terminal_cost(self, x: Array) -> Array:
-        return self._size(x, self._state_reference, self._terminal_weight)
+        return self._weighted_norm(x, self._state_reference, self._terminal_weight)
 
 
 def _noise_gain(G: Any, axes: int) -> Array:

@@ -50,7 +50,7 @@ class CheckedSystem:
 
     @cached_property
     def noise_is_timed(self) -> bool:
-        """Whether its `noise` does."""
+        """Whether the system's `noise` takes the step number."""
         return takes_step_number(self.system.noise, position=2)
 
     def call(
@@ -147,7 +147,7 @@ class CheckedSystem:
         )
 
     def _hint_at_inputs(self, method: str) -> str:
-        """A system that forgets to declare its inputs gets a u with no columns."""
+        """A hint for a system that declares no inputs, and so gets a u with no columns."""
         if method in ("noise", "terminal_cost") or len(self.system.inputs):
             return ""
         return f" If it uses u, {self.name}.inputs must list [low, high] for each input."

@@ -13,7 +13,10 @@ from jcc_dist.numeric import Array
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 
 SAFE = 3  # a shape's role, beside TARGET and UNSAFE
-BOX, BALL, POLYGON = 0, 1, 2
+# The kinds of shape.
+BOX = 0
+BALL = 1
+POLYGON = 2
 _JUST = 1e-12  # a fraction that is just enough to step over a crossing, whatever its rounding
 NEVER = math.inf  # the fraction of something that does not happen
 

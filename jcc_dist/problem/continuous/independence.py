@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 class Fault(NamedTuple):
     """A way in which the rows of a `noise` are not independent."""
 
-    message: str  # the rest of a sentence about `noise`, and the mend
+    message: str  # the rest of a sentence about `noise`, and how to fix it
     fair: bool  # whether one long call still shows the noise's distribution, as quantiles do
 
 
@@ -48,13 +48,13 @@ def with_independent_noise(
     Simulation then draws its rows from such a sample. `steps` are those at which to test.
     """
     name = f"{type(problem.system).__name__}.noise"
-    thoroughly = {steps[0], steps[len(steps) // 2], steps[-1]}
+    thorough_steps = {steps[0], steps[len(steps) // 2], steps[-1]}
     repeatable = True
     resampled = False
     for k in steps:
         at_step = problem.at(k)
         faults = _plain_faults(at_step, np.random.default_rng(0))
-        if k in thoroughly:
+        if k in thorough_steps:
             calls = _draw_calls(at_step, range(CALLS))
             # In the other order, whatever one call leaves for the next gives another answer.
             repeats = np.array_equal(calls, _draw_calls(at_step, range(CALLS)[::-1])[::-1])

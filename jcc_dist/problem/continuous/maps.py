@@ -52,7 +52,7 @@ class MapFile:
     resolution: float
     origin: tuple[float, float, float]  # x, y, yaw
     negate: bool
-    occupied_thresh: float
+    occupied_thresh: float  # only for a run's copy of the file: unknown space is unsafe too
     free_thresh: float
     mode: str
 

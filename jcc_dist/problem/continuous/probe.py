@@ -1,26 +1,21 @@
 """Trying a system out, so that its faults and false claims show before anything long starts."""
 
-import inspect
 import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jcc_dist.errors import InputError
-from jcc_dist.messages import shown
 from jcc_dist.numeric import Array
 from jcc_dist.problem.continuous import builtin, gaussian_claim
 from jcc_dist.problem.continuous.calls import CheckedSystem
 from jcc_dist.problem.continuous.differential import pace_of
 from jcc_dist.problem.continuous.independence import with_independent_noise
-from jcc_dist.problem.continuous.matrices import names, not_negative, positive, ranges
 from jcc_dist.problem.continuous.problem import ContinuousProblem
 from jcc_dist.problem.continuous.system import (
-    System,
-    covariance_of,
     format_vector,
     input_ranges,
     is_continuous_in_time,
@@ -48,29 +43,6 @@ class Moves(NamedTuple):
     u: Array
     w: Array
     to: Array
-
-
-def check_declarations(system: System, axes: int) -> None:
-    """Check the attributes of a system whose states have so many axes."""
-    name = type(system).__name__
-    inputs = ranges(f"{name}.inputs", system.inputs)
-    _check_indices(f"{name}.periodic_inputs", system.periodic_inputs, len(inputs))
-    _check_indices(f"{name}.periodic_states", system.periodic_states, axes)
-    names(f"{name}.state_names", system.state_names, axes)
-    names(f"{name}.input_names", system.input_names, len(inputs))
-    if not isinstance(system.shift_invariant, bool | np.bool_):
-        raise InputError(f"{name}.shift_invariant must be True or False.")
-    if inspect.ismethod(system.step) and "k" in inspect.getfullargspec(system.step).kwonlyargs:
-        raise InputError(f"{name}.step must take k as its fourth argument: step(self, x, u, w, k).")
-    if is_continuous_in_time(system):
-        if system.period is None:
-            raise InputError(f"{name} has a derivative but no period. Set the time of one step.")
-        positive(f"{name}.period", system.period)
-    for constant in ("lipschitz", "density_lipschitz"):
-        if getattr(system, constant) is not None:
-            not_negative(f"{name}.{constant}", getattr(system, constant))
-    if system.covariance is not None:
-        covariance_of(system, axes)
 
 
 def probed(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
@@ -112,7 +84,7 @@ def probed(problem: ContinuousProblem, on_grid: bool) -> ContinuousProblem:
 
 def _with_pace(problem: ContinuousProblem) -> ContinuousProblem:
     """The problem with the integrator's pace that suits its first moves."""
-    moves = next((moves for _, moves in sample_moves(problem)), None)
+    moves = next((moves for _, moves in trial_moves(problem)), None)
     if moves is None:
         return problem
     system = CheckedSystem(problem.system, problem.world.bounds)
@@ -134,7 +106,7 @@ def _with_checked_noise(problem: ContinuousProblem, on_grid: bool) -> Continuous
     return problem
 
 
-def sample_moves(problem: ContinuousProblem) -> Iterator[tuple[ContinuousProblem, Moves]]:
+def trial_moves(problem: ContinuousProblem) -> Iterator[tuple[ContinuousProblem, Moves]]:
     """The problem at each step that is to be tried, with moves from all over its world."""
     rng = np.random.default_rng(0)
     for at_step in _at_steps(problem):
@@ -164,8 +136,7 @@ def probe_actions(problem: ContinuousProblem, actions: Array, points: Array) -> 
 
 def _at_steps(problem: ContinuousProblem) -> Iterator[ContinuousProblem]:
     """The problem at each step that is to be tried."""
-    steps = np.linspace(0, problem.spec.horizon - 1, MAX_STEPS if problem.timed else 1)
-    return (problem.at(int(k)) for k in np.unique(steps.round()))
+    return map(problem.at, problem.spec.spaced_steps(MAX_STEPS if problem.timed else 1))
 
 
 def _probe_methods(problem: ContinuousProblem, rng: np.random.Generator) -> Moves | None:
@@ -199,41 +170,23 @@ def _moves(
     return Moves(x, u, w, problem.step(x, u, w))
 
 
-def _check_indices(name: str, indices: Any, count: int) -> None:
-    valid = isinstance(indices, list | tuple | range | np.ndarray) and all(
-        isinstance(i, int | np.integer) and not isinstance(i, bool) and 0 <= i < count
-        for i in indices
-    )
-    if not valid and not count:
-        raise InputError(f"{name} is set, but there are no inputs. Remove it, or set inputs.")
-    if not valid:
-        raise InputError(
-            f"{name} must list positions from 0 to {count - 1}, like [0], not {shown(indices)}."
-        )
-
-
 def _points_in(box: Array, rng: np.random.Generator) -> Array:
     """Points all over a box. Some lie on its faces, where models clip and saturate."""
     fractions = rng.uniform(-0.02, 1.02, (STATES - 1, len(box))).clip(0, 1)
     return np.minimum(box[:, 0] + fractions * (box[:, 1] - box[:, 0]), box[:, 1])
 
 
-def _gap(problem: ContinuousProblem, a: Array, b: Array) -> Array:
-    """a − b for two batches of states, the shorter way round a periodic axis."""
-    width = np.ptp(problem.world.bounds, axis=1)
-    return np.where(problem.world.periodic, (a - b + width / 2) % width - width / 2, a - b)
-
-
 def _first_difference(problem: ContinuousProblem, a: Array, b: Array) -> int | None:
     """The first row in which two batches of states differ by more than rounding."""
     rounding = 1e-6 * np.ptp(problem.world.bounds, axis=1) + 1e-12 * abs(a)
-    rows = np.flatnonzero((abs(_gap(problem, a, b)) > rounding).any(axis=1))
+    rows = np.flatnonzero((abs(problem.world.difference(a, b)) > rounding).any(axis=1))
     return int(rows[0]) if len(rows) else None
 
 
 def _check_rows(problem: ContinuousProblem, moves: Moves) -> bool:
-    """A forgotten axis=1, or noise drawn in secret, gives wrong answers of the right shape.
+    """Refuse a `step` or `cost` that gives a row another answer alone than in a batch.
 
+    A forgotten axis=1 does that, and so does noise that is drawn outside `noise`.
     Returns whether rows depend on their batch so slightly that it is let pass.
     """
     differs_slightly = False
@@ -244,7 +197,8 @@ def _check_rows(problem: ContinuousProblem, moves: Moves) -> bool:
         alone = problem.step(x[one], u[one], w[one])
         differs = _first_difference(problem, alone, to[one]) is not None
         differs_slightly |= differs
-        if differs and (abs(_gap(problem, alone, to[one])) > _solver_slack(problem, moves)).any():
+        error = abs(problem.world.difference(alone, to[one]))
+        if differs and (error > _solver_slack(problem, moves)).any():
             method = "step"
         elif abs(problem.cost(x[one], u[one], 0)[0] - costs[row]) > 1e-5 * abs(costs).max():
             method = "cost"
@@ -261,14 +215,18 @@ def _check_rows(problem: ContinuousProblem, moves: Moves) -> bool:
 def _solver_slack(problem: ContinuousProblem, moves: Moves) -> Array:
     """For each axis, an error that is small beside the noise, or beside the moves themselves."""
     x, u, w, to = moves
-    noise = _gap(problem, problem.step(x, u, w[::-1]), to).std(axis=0) / math.sqrt(2)
-    move = np.abs(_gap(problem, to, x)).mean(axis=0)
-    rounding = 1e-6 * np.ptp(problem.world.bounds, axis=1)
+    world = problem.world
+    noise = world.difference(problem.step(x, u, w[::-1]), to).std(axis=0) / math.sqrt(2)
+    move = np.abs(world.difference(to, x)).mean(axis=0)
+    rounding = 1e-6 * np.ptp(world.bounds, axis=1)
     return np.max([SOLVER_SHARE_OF_NOISE * noise, SOLVER_SHARE_OF_MOVE * move, rounding], axis=0)
 
 
 def _check_repeats(problem: ContinuousProblem, moves: Moves) -> None:
-    """A rare gust that `step` draws for itself would hit all episodes of a batch at once."""
+    """Refuse a `step` that gives other answers to the same arguments.
+
+    A rare gust that it draws for itself would hit all episodes of a batch at once.
+    """
     calls = math.ceil(REPEATS / max(1.0, problem.pace.substeps))  # each substep calls it too
     x, u, w, _ = (each[:4] for each in moves)
     answers = np.concatenate([problem.step(x, u, w) for _ in range(calls)])
@@ -288,7 +246,7 @@ def _check_claims(problem: ContinuousProblem, moves: Moves, rng: np.random.Gener
 
 
 def _check_shift(problem: ContinuousProblem, moves: Moves, anywhere: Array) -> None:
-    """The same inputs and noise must make the same moves from other states."""
+    """Test `shift_invariant`: the same inputs and noise must move other states by as much."""
     other = np.resize(anywhere, moves.x.shape)
     allowed = problem.allowed(other, moves.u)
     if not allowed.any():
@@ -308,6 +266,7 @@ def _check_shift(problem: ContinuousProblem, moves: Moves, anywhere: Array) -> N
 
 
 def _check_additive(problem: ContinuousProblem, moves: Moves) -> None:
+    """Test the claim of `covariance`, that step(x, u, w) = step(x, u, 0) + w."""
     x, u, w, to = moves
     if w.shape != x.shape:
         fault = f"its noise has {w.shape[1]} columns and its state {x.shape[1]}"

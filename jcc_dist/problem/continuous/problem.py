@@ -73,7 +73,7 @@ class ContinuousProblem:
     replay: Replay | None = None
     scenarios: Sequence[Scenario] = ()  # none, or the system as it is and then its changes
     pace: Pace = field(default_factory=Pace)  # of the integrator, if the system has a `derivative`
-    disturbances: Disturbances | None = None  # those of episodes, if they are not `model_noise`
+    disturbances: Disturbances | None = None  # in simulated episodes, in place of `model_noise`
     k: int = 0  # the step at which moves begin: see `at`
     _warned: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
@@ -165,7 +165,7 @@ class ContinuousProblem:
         return self.transition_under(x, u, k, disturbances.draw(rng, len(x), k))
 
     def transition_under(self, x: Array, u: Array, k: int, w: Array) -> tuple[Array, Array, Array]:
-        """The same under the given disturbances."""
+        """Step k as in `transition`, but under the given disturbances w."""
         self._warn_if_forbidden(x, u)
         next_x, events = self.at(k).move(x, u, w)
         return next_x, events, self.cost(x, u, k)

@@ -41,15 +41,15 @@ def load_object(path: Path, name: str) -> Any:
         try:
             module = import_module(_MAIN)
         except (Exception, SystemExit) as error:
-            raise InputError(f"importing {path.name} {described(error, path)}") from error
-    found = getattr(module, name, None)
-    if not (callable(found) or is_state_space(found)):
+            raise InputError(f"importing {path.name} {describe_error(error, path)}") from error
+    defined = getattr(module, name, None)
+    if not (callable(defined) or is_state_space(defined)):
         own = [k for k, v in vars(module).items() if getattr(v, "__module__", None) in modules]
         raise InputError(f"{path.name} has no class or function {name}. {suggestion(name, own)}")
-    return found
+    return defined
 
 
-def described(error: BaseException, path: Path | None = None) -> str:
+def describe_error(error: BaseException, path: Path | None = None) -> str:
     """What the user's code raised, where in the folder of `path`, and what usually fixes it."""
     where = ""
     for frame in traceback.extract_tb(error.__traceback__):

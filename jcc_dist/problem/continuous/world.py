@@ -155,6 +155,11 @@ class World:
             np.copyto(values, low, where=values >= high - SEAM * (high - low))
         return wrapped
 
+    def difference(self, a: Array, b: Array) -> Array:
+        """a − b for two batches of states, taken the shorter way round a periodic axis."""
+        width = np.ptp(self.bounds, axis=1)
+        return np.where(self.periodic, (a - b + width / 2) % width - width / 2, a - b)
+
     def copies(self, shapes: Iterable[Shape]) -> list[Shape]:
         """The shapes, wherever periodic axes repeat them in or near the bounds."""
         return [copy for shape in shapes for copy in repeated(shape, self.bounds, self.periodic)]

@@ -32,8 +32,15 @@ def build_table_problem(job: Job, spec: Specification) -> TableProblem:
         name = shown(table.states[(unsafe & target).argmax()])
         raise InputError(f"the state {name} is in world.target and world.unsafe. Keep it in one.")
 
-    terminal = _terminal_costs(job, table)
-    problem = TableProblem(spec, table, start_weights, unsafe, target, terminal, task)
+    problem = TableProblem(
+        spec=spec,
+        table=table,
+        start_weights=start_weights,
+        unsafe=unsafe,
+        target=target,
+        terminal=_terminal_costs(job, table),
+        task=task,
+    )
     if spec.objective.budgeted:
         problem = without_unreachable_earnings(problem)
     refuse_dead_ends(problem)

@@ -54,7 +54,12 @@ def read_delimited(text: str, header: Header, max_rows: int) -> TransitionRows:
         # Spaces cannot mark an empty cell, so the cells after one would slip into its column.
         wanted = positions | {f"cell under {header.cells[-1]}": len(header.cells) - 1}
     sheet = spreadsheet.read_sheet(
-        text, header.delimiter, header.row, wanted, len(header.cells), max_rows
+        text,
+        header.delimiter,
+        skip=header.row,
+        wanted=wanted,
+        width=len(header.cells),
+        max_rows=max_rows,
     )
     numeric = [name for name in columns.NUMBER_COLUMNS if name in positions]
     numbers = dict(zip(numeric, spreadsheet.numbers(sheet, numeric), strict=True))

@@ -44,7 +44,7 @@ def is_tra(text: str) -> bool:
 
 
 def warn_of_reward_files(path: Path) -> None:
-    """PRISM keeps rewards in files of their own, which a user may expect to count."""
+    """Warn of PRISM's files of rewards beside this one. A user may expect them to be read."""
     for suffix in (".srew", ".trew", ".rews", ".rewt"):
         if (rewards := path.with_suffix(suffix)).exists():
             warn(

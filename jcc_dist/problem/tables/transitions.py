@@ -11,7 +11,8 @@ from jcc_dist.numeric import Array
 from jcc_dist.problem.tables.problem import Table
 from jcc_dist.result_warnings import warn
 
-# How far a pair's probabilities may sum from 1. Between the two, their written digits decide.
+# How far from 1 a pair's probabilities may sum. An error below the first of these is always taken
+# for rounding, and one above the second never. Between them, the written digits decide.
 _ALWAYS_ROUNDING = 1e-6  # what float32 can lose
 _NEVER_ROUNDING = 0.02 + 1e-9  # as in six times 0.17
 
@@ -74,7 +75,8 @@ def assemble(transitions: TransitionRows) -> Table:
         )
 
     outcomes = np.flatnonzero(opens_outcome)
-    # Sums that are as near 1 as floats get stay, so that a table survives being written and read.
+    # A sum that is 1 but for floating-point error is not scaled, so that writing a table and
+    # reading it again changes nothing.
     scale = np.where(abs(total - 1) > 1e-13, total, 1.0)
     probability = np.add.reduceat(t.probability, outcomes) / scale[pair[outcomes]]
     outcomes = outcomes[probability > 0]
@@ -125,7 +127,7 @@ def _with_equalised_costs(t: TransitionRows) -> TransitionRows:
 def _check_repeats(
     t: TransitionRows, repeated: Array, pair: Array, total: Array, sums_to_one: Array
 ) -> None:
-    """Two rows for one outcome add up, but only where the sum shows that both are meant."""
+    """Refuse two rows for one outcome, unless the pair's sum shows that both are meant."""
     copies = repeated & ~_changes(t.probability) & (t.probability > 0)
     sum_without_copies = total - np.bincount(pair, t.probability * copies)
     copies_unneeded = abs(sum_without_copies - 1) <= abs(total - 1)

@@ -16,11 +16,12 @@ from jcc_dist.problem.continuous.measurements import dependence
 from jcc_dist.problem.continuous.measurements.files import read_measurements
 from jcc_dist.problem.continuous.measurements.table import Measurements
 from jcc_dist.problem.continuous.measurements.tails import with_tails
-from jcc_dist.problem.continuous.probe import sample_moves
+from jcc_dist.problem.continuous.probe import trial_moves
 from jcc_dist.problem.continuous.problem import ContinuousProblem, Replay
 from jcc_dist.result_warnings import warn
 
 MIN_TAIL_ROWS = 5  # with fewer in the share 1 − α of a pool, it says little of that tail
+_ONLY_W = "Give a column for each entry of w, in order, and no others but `step` and `episode`."
 
 log = logging.getLogger(__name__)
 
@@ -102,9 +103,6 @@ def _columns(data: Measurements) -> str:
     return f"it has {counted(data.w.shape[1], 'column')} of w{names}"
 
 
-_ONLY_W = "Give a column for each entry of w, in order, and no others but `step` and `episode`."
-
-
 def _check_width(data: Measurements, width: int | None) -> None:
     if width not in (None, data.w.shape[1]):
         raise InputError(f"{_columns(data)}, but the system's w has {width}. {_ONLY_W}")
@@ -122,7 +120,7 @@ def _check_columns_are_read(problem: ContinuousProblem, data: Measurements) -> N
     """Find the width of w by trial. NumPy would let a wrong one pass, and give wrong moves."""
     spread = np.ptp(data.w[:, -1]) or 1.0
     try:
-        for at_step, (x, u, w, to) in sample_moves(problem):
+        for at_step, (x, u, w, to) in trial_moves(problem):
             if w.shape[1] == 1 < x.shape[1] and _reads_a_column_for_each_axis(at_step, x, u, w, to):
                 raise InputError(
                     f"The system adds it to all {x.shape[1]} axes; to mean that, write w[:, :1]."
@@ -139,6 +137,7 @@ def _check_columns_are_read(problem: ContinuousProblem, data: Measurements) -> N
 def _reads_a_column_for_each_axis(
     problem: ContinuousProblem, x: Array, u: Array, w: Array, to: Array
 ) -> bool:
+    """Whether the moves to `to` change when the single column of w is widened to all axes."""
     wider = np.c_[w, np.tile(w[::-1], x.shape[1] - 1)]
     try:
         return not np.array_equal(problem.step(x, u, wider), to)
@@ -157,9 +156,9 @@ def _warn_of_disturbances(job: Job, name: str, data: Measurements, rows: int) ->
     """Warn if draws from these measurements, at least so many `rows` a step, may mislead."""
     correlation = dependence.step_correlation(data)
     if correlation:
-        mend = "Certify on measured sequences with simulation.replay, and make the error a state."
+        advice = "Certify on measured sequences with simulation.replay, and make the error a state."
         if job.simulation.replay is not None:
-            mend = (
+            advice = (
                 "The replay allows for that, but a policy with the error as a state may do better."
             )
         warn(
@@ -168,11 +167,12 @@ def _warn_of_disturbances(job: Job, name: str, data: Measurements, rows: int) ->
             "them independently, so it may be far safer than the real system. %s",
             name,
             correlation,
-            mend,
+            advice,
         )
     alpha = alpha_of(job)
-    rests_on_rows = alpha is not None and alpha < 1 and job.simulation.replay is None
-    if alpha and rests_on_rows and rows * (1 - alpha) < MIN_TAIL_ROWS * (1 - 1e-9):
+    if not alpha or alpha == 1 or job.simulation.replay is not None:
+        return
+    if rows * (1 - alpha) < MIN_TAIL_ROWS * (1 - 1e-9):
         warn(
             log,
             "%s has only %s for a step, which are too few to show how often α = %g is missed: "

@@ -15,7 +15,7 @@ from jcc_dist.problem.continuous.measurements.table import Measurements
 FALSE_ALARM = 1e-3  # the chance that independent data fails each kind of test
 NOTABLE = 0.1  # a smaller correlation from step to step changes little, however certain it is
 MAX_LAG = 7  # sequences that are further apart are not compared; daily ones then span a week
-MIN_PAIRS = 10
+MIN_PAIRS = 10  # of values: with fewer, no correlation is tested
 COINCIDENCE = 1e-6  # equal sequences are copies if chance would give them less often than this
 
 
@@ -30,14 +30,14 @@ def step_correlation(data: Measurements) -> float | None:
     if data.step is not None:
         groups = data.step[order]
         follows = follows & (np.diff(groups) == 1)
-    found = []
+    pairs = []
     for column in data.w[order].T:
         changes = np.diff(column)[follows]
         is_sorted = data.episode is None and ((changes >= 0).all() or (changes <= 0).all())
         if not is_sorted:  # a sorted column says nothing of time
             scores = _ranks(column, groups)
-            found.append((scores[:-1][follows], scores[1:][follows]))
-    strongest = _clear_correlation(found)
+            pairs.append((scores[:-1][follows], scores[1:][follows]))
+    strongest = _clear_correlation(pairs)
     return strongest if strongest and abs(strongest) >= NOTABLE else None
 
 
@@ -128,7 +128,7 @@ def _chance_of(sequences: Array, rows: Array, own: int) -> Array:
 
 
 def _correlation_between(replayed: Measurements, solved: Measurements) -> float | None:
-    """That of the sequences' means with those of the solver's that come just before them.
+    """The correlation of each replayed sequence's mean with that of the solved one before it.
 
     It needs episodes that are numbered in one series, as when alternate days are held out.
     """

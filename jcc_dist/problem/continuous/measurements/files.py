@@ -72,7 +72,9 @@ def _from_text(text: str, path: Path) -> Measurements:
     delimiter, skip, header, width, _ = _layout_of(text)
     known, others = _roles(header) if header else ({}, list(range(width)))
     labels = {f"{header[i] if header else ''} (column {i + 1})".strip(): i for i in others}
-    sheet = spreadsheet.read_sheet(text, delimiter, skip, known | labels, width, MAX_ROWS)
+    sheet = spreadsheet.read_sheet(
+        text, delimiter, skip=skip, wanted=known | labels, width=width, max_rows=MAX_ROWS
+    )
     if not known:
         spreadsheet.warn_of_skipped(path, spreadsheet.top_rows(text, delimiter)[:skip])
     gaps = np.flatnonzero(np.diff(sheet.rows) > 1)
@@ -111,17 +113,15 @@ def _layout_of(text: str) -> _Layout:
 
 
 def _layout_with(text: str, delimiter: str) -> _Layout | None:
+    """The layout if the cells have this delimiter, or None if they cannot have it."""
     rows = spreadsheet.top_rows(text, delimiter)
     skip = _below_known_headings(rows, delimiter) or spreadsheet.first_data_row(rows, delimiter)
     if skip is None:
         return None
     data = [row for row in rows[skip:] if row]
     header = spreadsheet.header_in(rows[:skip])
-    if data and not header and _numbers_the_columns(data[0], data[1:]):
-        raise InputError(
-            f"row {skip + 1} may be a measurement, or a header that numbers the columns. Put a "
-            "header of names above it or in its place."
-        )
+    if data and not header:
+        spreadsheet.check_is_no_header(data, skip + 1, "a measurement")
     width = median_high(map(len, data)) if data else len(header)
     if delimiter == " ":
         header = _without_comment_mark(header)
@@ -145,16 +145,8 @@ def _below_known_headings(rows: list[list[str]], delimiter: str) -> int | None:
 
 
 def _without_comment_mark(row: list[str]) -> list[str]:
-    """NumPy writes the header as a comment."""
+    """The row without a leading # or %, since NumPy writes the header as a comment."""
     return row[1:] if row[:1] in (["#"], ["%"]) else row
-
-
-def _numbers_the_columns(first: list[str], below: list[list[str]]) -> bool:
-    """pandas heads unnamed columns 0, 1 and so on, and gives every float a decimal point."""
-    has_index = first[:1] == [""]
-    cells = [cell for row in below for cell in row[has_index:]]
-    counts = first[has_index:] == [str(i) for i in range(len(first) - has_index)]
-    return counts and bool(cells) and not any(cell.lstrip("-").isdigit() for cell in cells)
 
 
 def _labels(cells: pa.Array) -> Array:

@@ -24,7 +24,7 @@ class Measurements:
     episode: Array | None = None  # labels: numbers if all are, and otherwise text
 
     def checked(self) -> "Measurements":
-        """The same, unless a step is no whole number, or an episode has one twice."""
+        """Return these rows, but refuse a step that is not whole or that an episode has twice."""
         if self.step is None:
             return self
         faulty = (self.step < 0) | (self.step % 1 != 0)
