@@ -135,20 +135,18 @@ def test_a_safe_set_may_be_a_function_or_shapes():
     assert shapes.value > 0
 
 
-@pytest.mark.parametrize("wall", [3.1, 3.249, 3.4, 3.5])
-def test_a_wall_thinner_than_a_cell_blocks(wall):
-    world = {
-        "world__unsafe": [{"box": [[wall, wall + 0.002], [0, 10]]}],
-        "world__target": [{"box": [[6, 10], [0, 10]]}],
-    }
-    assert solved(coarse(problem__objective="safest", **world)).value == 0
-
-    # A policy that has never heard of the wall runs into it every time.
-    blind = solved(coarse(problem__objective="safest", **world | {"world__unsafe": None}))
+def test_a_wall_thinner_than_a_cell_blocks():
+    target = [{"box": [[6, 10], [0, 10]]}]
+    open_floor = coarse(problem__objective="safest", world__target=target, world__unsafe=None)
+    blind = solved(open_floor)
     assert blind.simulated["safety"] > 0.95
-    assert not simulate(
-        build_problem(coarse(**world)), blind.policy, 5000, np.random.default_rng(0)
-    ).safe.any()
+
+    for wall in (3.1, 3.249, 3.4, 3.5):
+        job = changed(open_floor, world__unsafe=[{"box": [[wall, wall + 0.002], [0, 10]]}])
+        assert solved(job).value == 0, wall
+        # A policy that has never heard of the wall runs into it every time.
+        episodes = simulate(build_problem(job), blind.policy, 5000, np.random.default_rng(0))
+        assert not episodes.safe.any(), wall
 
 
 def test_every_point_has_an_action_edges_and_partly_covered_cells_included():

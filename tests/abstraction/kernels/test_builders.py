@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.stats import multivariate_normal, norm
 
 import jcc_dist as jcc
@@ -14,7 +15,6 @@ from jcc_dist.abstraction.kernels.shift_invariant import ShiftInvariantBuilder
 from jcc_dist.abstraction.layout import make_layout
 from jcc_dist.pipeline.defaults import grid_settings, resolved_settings
 from jcc_dist.problem.build import build_problem
-from tests.oracles import dense_rows
 from tests.support import changed, coarse, example, model_of
 from tests.systems import Walk, walk_job
 
@@ -73,23 +73,32 @@ def layout_of(job):
     return make_layout(problem, resolved_settings(job, problem, None))
 
 
-def rows_of(builder, sources):
+def sparse_rows_of(builder, sources):
+    """(pairs, ends + 1): each stencil as probabilities, with the win last."""
     layout = builder.layout
-    return dense_rows(builder.build(sources), sources.repeat(len(layout.actions)), layout.ends)
+    first, offset, weight, win = builder.build(sources)
+    source = sources.repeat(len(layout.actions)).repeat(np.diff(first))
+    entries = slice(first[-1])
+    shape = len(win), layout.ends
+    moves = sparse.csr_array((weight[entries], source + offset[entries], first), shape)
+    moves.check_format(full_check=True)
+    return sparse.hstack([moves, sparse.csr_array(win[:, None])], "csr", float)
+
+
+def rows_of(builder, sources):
+    return sparse_rows_of(builder, sources).toarray()
 
 
 @pytest.mark.parametrize("origin", ["point", "cell"])
 @pytest.mark.parametrize("name", SHIFTING)
 def test_the_fast_kernel_is_that_of_tracing_every_sample(name, origin):
     layout = layout_of(changed(SHIFTING[name](), grid__origin=origin))
-    fast, slow = (
-        make_builder(layout),
-        SampledBuilder(layout, *sample_noise(layout.problem, layout.settings)),
-    )
+    fast = make_builder(layout)
+    slow = SampledBuilder(layout, *sample_noise(layout.problem, layout.settings))
     assert isinstance(fast, ShiftInvariantBuilder)
     sources = layout.sources[:: 3 if origin == "cell" else 1]
-    rows = rows_of(fast, sources)
-    assert np.abs(rows - rows_of(slow, sources)).max() < 2e-7
+    rows = sparse_rows_of(fast, sources)
+    assert abs(rows - sparse_rows_of(slow, sources)).max() < 2e-7
     assert rows.sum(axis=1).max() == 1
 
 
