@@ -17,7 +17,7 @@ from jcc_dist.proof.intervals import NoIntervalForm
 from jcc_dist.proof.quantities import BOOL, FLOAT, Quantity
 
 # NumPy's functions in their traced form, which functions.py supplies. Those that can make a view,
-# or write to an argument, are used on constants too.
+# or write to an argument, are used on constants too. A ufunc's methods are there by their names.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 SHARING_FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
@@ -314,8 +314,10 @@ def call_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> An
     inputs = tuple(map(adopted_objects, inputs))
     if all(array.is_constant for array in arrays_in((inputs, options))):
         return untraced(getattr(ufunc, method), inputs, options)
-    if (key := ufunc if method == "__call__" else method) in FUNCTIONS:
-        return FUNCTIONS[key](*(() if key is ufunc else (ufunc,)), *inputs, **options)
+    if method == "__call__" and ufunc in FUNCTIONS:
+        return FUNCTIONS[ufunc](*inputs, **options)
+    if method in FUNCTIONS:
+        return FUNCTIONS[method](ufunc, *inputs, **options)
     if method != "__call__" or ufunc.signature or ufunc.nout > 1:
         raise NoIntervalForm(f"np.{ufunc.__name__}.{method}".removesuffix(".__call__"))
     return _elementwise(ufunc, *inputs, **options)

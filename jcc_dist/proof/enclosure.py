@@ -17,6 +17,8 @@ from jcc_dist.proof.quantities import Quantity
 from jcc_dist.proof.samples import ROUNDING, Samples
 from jcc_dist.proof.tracing import Noise, trace_quantities
 
+BALL_ROUNDING = 64 * EPS  # relative: well above the rounding of a box's centre, and of f there
+
 
 class Image(NamedTuple):
     """What is known of `step` on some boxes, under one action."""
@@ -32,7 +34,10 @@ class Image(NamedTuple):
 
 @dataclass(frozen=True)
 class Enclosure:
-    """By interval arithmetic, unless it is given a Lipschitz constant."""
+    """Finds the images of boxes, by interval arithmetic unless it is given a Lipschitz constant L.
+
+    With L, a box of centre c and half-diagonal r has its image within L·r of f(c, u).
+    """
 
     problem: ContinuousProblem
     lipschitz: float | None = None
@@ -45,10 +50,10 @@ class Enclosure:
         if self.lipschitz is None:
             return [entry.range for entry in self._traced([box], u)]
         low, high = boxes.corners(box)
-        centre = self.at_points((low + high) / 2, u)
+        centre = self._at_points((low + high) / 2, u)
         radius = np.linalg.norm(high - low, axis=1, keepdims=True) / 2
-        radius = self.lipschitz * (radius + 64 * EPS * np.abs(self.problem.world.bounds).max())
-        radius = radius + 64 * EPS * np.abs(centre)
+        radius = self.lipschitz * (radius + BALL_ROUNDING * np.abs(self.problem.world.bounds).max())
+        radius = radius + BALL_ROUNDING * np.abs(centre)
         ends = zip((centre - radius).T, (centre + radius).T, strict=True)
         shape = boxes.shape_of(box)
         return [Interval(low.reshape(shape), high.reshape(shape)) for low, high in ends]
@@ -83,17 +88,6 @@ class Enclosure:
         if all(entry.noise is noise.NONE for entry in entries):  # it branched on the state
             return None
         return bool(self._additive(entries))
-
-    def at_points(self, x: Array, u: Array) -> Array:
-        """f at points; NaN where the state is unsafe or forbids u, as f need not be defined."""
-        problem = self.problem
-        to = np.full(x.shape, np.nan)
-        rows = np.flatnonzero(problem.world.still.event_at(x) != UNSAFE)
-        inputs = np.tile(u, (len(rows), 1))
-        if len(rows) and (allowed := problem.allowed(x[rows], inputs)).any():
-            rows = rows[allowed]
-            to[rows] = problem.step(x[rows], inputs[allowed], np.zeros_like(x[rows]))
-        return to
 
     def check(self, samples: Samples, u: Array, sides: list[Interval]) -> None:
         """Refuse unless step(x, u, w) − w on floats is in the image, for noise all over its reach.
@@ -145,7 +139,19 @@ class Enclosure:
                     f"for {where}. Treat each row by itself (sums and means need axis=1)"
                 )
 
+    def _at_points(self, x: Array, u: Array) -> Array:
+        """f(x, u), (n, axes). It is NaN where x is unsafe or forbids u: f need not be defined."""
+        problem = self.problem
+        to = np.full(x.shape, np.nan)
+        rows = np.flatnonzero(problem.world.still.event_at(x) != UNSAFE)
+        inputs = np.tile(u, (len(rows), 1))
+        if len(rows) and (allowed := problem.allowed(x[rows], inputs)).any():
+            rows = rows[allowed]
+            to[rows] = problem.step(x[rows], inputs[allowed], np.zeros_like(x[rows]))
+        return to
+
     def _check_additive(self, x: Array, inputs: Array, means: Array) -> None:
+        """Refuse unless `means`, which are step(x, u, w) − w on floats, equal step(x, u, 0)."""
         still = self.problem.step(x, inputs, np.zeros_like(x))
         gap = means - still
         for axis, period in enumerate(self._periods):
@@ -159,13 +165,17 @@ class Enclosure:
     def _traced(
         self, rows: Sequence[Sequence[Interval]], u: Array, eager: bool = False
     ) -> list[Quantity]:
+        """The entries of step(x, u, w), for a batch with a box of states in each row."""
         problem = self.problem
-        others = [np.tile(u, (len(rows), 1)), Noise(self._reach)]
-        others += [problem.k] if problem.timed else []
+        others: list[Any] = [np.tile(u, (len(rows), 1)), Noise(self._reach)]
+        if problem.timed:
+            others.append(problem.k)
         entries = trace_quantities(problem.system.step, rows, others, eager)
+        # A function that is undefined in every box has one unknown entry, for all axes.
         return entries * len(problem.start) if len(entries) == 1 else entries
 
     def _additive(self, entries: list[Quantity]) -> Any:
+        """For each box, whether the trace shows that every axis adds its own noise, unscaled."""
         additive: Any = np.True_
         with np.errstate(invalid="ignore"):
             for axis, period in enumerate(self._periods):

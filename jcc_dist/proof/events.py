@@ -33,7 +33,8 @@ def possible_events(world: World, box: Sequence[Interval], final: bool) -> Array
         return _union(parts, low, high, exact_at_points=True)
 
     obstacles = [replace(bare, unsafe=[shape]) for shape in world.unsafe]
-    obstacles += [replace(bare, raster=world.raster)] if world.raster is not None else []
+    if world.raster is not None:
+        obstacles.append(replace(bare, raster=world.raster))
     lost, may_lose = union(obstacles)
     fences = [union([replace(bare, target=[s]) for s in world.safe])] if world.safe else []
     if world.is_safe is not None:
@@ -64,12 +65,17 @@ def possible_letters(
         possible = np.ones(len(low), bool)
         for bit, (whole, meets) in enumerate(covers):
             possible &= meets if letter >> bit & 1 else ~whole
-        found += [(place, possible)] if possible.any() else []
+        if possible.any():
+            found.append((place, possible))
     return found
 
 
 def _union(parts: Sequence[World], low: Array, high: Array, exact_at_points: bool) -> Cover:
-    """One shape at a time, or a border that lies inside another shape would count."""
+    """The cover of a union of shapes, each of which comes as a world of its own.
+
+    They are tested one at a time, or a border that lies inside another shape would count. With
+    `exact_at_points`, no border cuts a box that is a single point.
+    """
     whole, meets = np.zeros((2, len(low)), bool)
     extended = (low < high).any(axis=1) if exact_at_points else True
     for part in parts:
@@ -82,7 +88,7 @@ def _union(parts: Sequence[World], low: Array, high: Array, exact_at_points: boo
     return whole, meets
 
 
-def where_true(function: Any, box: Sequence[Interval], *others: Array) -> Cover:
+def _where_true(function: Any, box: Sequence[Interval], *others: Array) -> Cover:
     """The set in which a user's condition holds. The answers broadcast as the box's sides do."""
     (answer,) = trace(function, box, *others)
     holds = truth(answer)
@@ -92,7 +98,7 @@ def where_true(function: Any, box: Sequence[Interval], *others: Array) -> Cover:
 def _where_safe(is_safe: Callable[[Array], Array], box: Sequence[Interval]) -> Cover:
     """The set of a `world.safe` function, checked on floats at a point of each box."""
     with refusals.needing_intervals("world.safe", "Describe the safe set with shapes"):
-        within, meets = where_true(getattr(is_safe, "function", is_safe), box)
+        within, meets = _where_true(getattr(is_safe, "function", is_safe), box)
     for samples in samples_in(box):
         if (row := _first_contradiction(samples, is_safe(samples.x), within, meets)) is not None:
             raise refusals.another_answer(
@@ -108,7 +114,7 @@ def where_allowed(
     """The set in which an action is allowed, checked on floats at the boxes' samples."""
     name = f"{refusals.name_of(problem)}.allowed"
     with refusals.needing_intervals(name, "Rewrite that"):
-        within, meets = where_true(problem.system.allowed, box, u[None])
+        within, meets = _where_true(problem.system.allowed, box, u[None])
     for samples in blocks:
         allowed = problem.allowed(samples.x, np.repeat(u[None], len(samples.x), axis=0))
         if (row := _first_contradiction(samples, allowed, within, meets)) is not None:
@@ -117,12 +123,16 @@ def where_allowed(
 
 
 def _first_contradiction(samples: Samples, holds: Array, within: Array, meets: Array) -> int | None:
+    """The first sample at which a condition on floats, `holds`, contradicts its cover."""
     wrong = np.where(holds, ~samples.of(meets), samples.of(within))
     return int(wrong.argmax()) if wrong.any() else None
 
 
 def highest_terminal_cost(problem: ContinuousProblem, box: Sequence[Interval]) -> Array:
-    """(boxes,): infinite where it is unknown. It is checked on floats at a point of each box."""
+    """An upper bound on the terminal cost in each box, (boxes,), and infinity where it is unknown.
+
+    It is checked on floats at a point of each box.
+    """
     name = f"{refusals.name_of(problem)}.terminal_cost"
     with refusals.needing_intervals(name, 'Rewrite that, set objective = "classic"'):
         (cost,) = trace(problem.system.terminal_cost, box)

@@ -19,6 +19,8 @@ from jcc_dist.proof.samples import first_marked, samples_in
 from jcc_dist.proof.start import StartCells, start_in
 
 Share = Callable[[Callable[[int, int], None], int, int], None]  # as Threads.share
+# The distinct sides of the images on one axis, by their shape and bytes, each with its number.
+_Sides = dict[tuple[tuple[int, ...], bytes], int]
 
 
 def alone(work: Callable[[int, int], None], size: int, _: int) -> None:
@@ -61,7 +63,10 @@ class TileCells:
         return [intervals.unless(~usable, image.sides[0]), *image.sides[1:]]
 
     def _surely_allowed(self, u: Array) -> Array:
-        """A rule may end on a cell's edge, so the rim counts only if the start is on it."""
+        """For each cell, whether the action is allowed all over it.
+
+        A rule may end on a cell's edge, so the rim counts only if the start is on it.
+        """
         allowed, _ = where_allowed(self.problem, self.interiors, u, self.blocks)
         start = self.start
         if start is None or not len(start.cells):
@@ -94,7 +99,7 @@ class TileCells:
 
 
 class Images(NamedTuple):
-    """Of a tile's cells under every action, in the lattice's coordinates; NaN if unknown.
+    """The images of a tile's cells under every action, in the lattice's coordinates, or NaN.
 
     A side of an image is stored once along each axis of the grid that it does not depend on, and
     once for all actions that give the same. It is ends[first[action, side] + strides[side] @ cell].
@@ -117,9 +122,10 @@ def make_images(
     start = start_in(enclosure.problem, grid, rows)
     # Images that depend on the step are made again in every pass, and need no second check.
     tile = enclosure.problem.k, rows, actions.tobytes()
-    cells = TileCells(enclosure.problem, ranges, interiors, start, tile not in enclosure.checked)
+    sampled = tile not in enclosure.checked
+    cells = TileCells(enclosure.problem, ranges, interiors, start=start, sampled=sampled)
     axes = len(ranges)
-    distinct: list[dict[tuple[tuple[int, ...], bytes], int]] = [{} for _ in range(axes)]
+    distinct: list[_Sides] = [{} for _ in range(axes)]
     number = np.empty((len(actions), axes), np.int64)
     lock = threading.Lock()
 
@@ -133,6 +139,15 @@ def make_images(
 
     share(enclose, len(actions), 1)
     enclosure.checked.add(tile)
+    tile_shape = [len(side.low) for side in ranges]
+    return _packed(distinct, number, tile_shape, lattice_rows=int(lattice.shape[0]))
+
+
+def _packed(
+    distinct: list[_Sides], number: Array, tile_shape: list[int], lattice_rows: int
+) -> Images:
+    """Move the distinct sides into one array. `number`, (actions, axes), names each action's."""
+    axes = len(tile_shape)
     shapes = np.array(
         [np.broadcast_shapes((1,) * axes + (2,), *(s for s, _ in side))[:-1] for side in distinct]
     )
@@ -146,16 +161,16 @@ def make_images(
             table[index] = np.frombuffer(content, np.float32).reshape(shape)
     strides = sizes[:, None] // shapes.cumprod(axis=1) * (shapes > 1)
     return Images(
-        frozen(ends),
-        frozen(starts[:-1] + number * sizes, np.int64),
-        frozen(strides, np.int64),
-        frozen([len(r.low) for r in ranges], np.int64),
-        frozen(_reach(ends[: starts[1]], int(lattice.shape[0])), np.int64),
+        ends=frozen(ends),
+        first=frozen(starts[:-1] + number * sizes, np.int64),
+        strides=frozen(strides, np.int64),
+        shape=frozen(tile_shape, np.int64),
+        reach=frozen(_reach(ends[: starts[1]], lattice_rows), np.int64),
     )
 
 
 def _on_lattice(side: Interval, lattice: ProofLattice, axis: int) -> Array:
-    """(..., 2) in float32, rounded outward."""
+    """The ends of a side as (end − origin) / spacing: (..., 2) in float32, rounded outward."""
     low, high = np.broadcast_arrays(side.low, side.high)
     ends = np.empty((*low.shape, 2), np.float32)
     origin = lattice.origin[axis]
@@ -168,6 +183,7 @@ def _on_lattice(side: Interval, lattice: ProofLattice, axis: int) -> Array:
 
 
 def _reach(ends: Array, count: int) -> tuple[int, int]:
+    """The first and the last of `count` rows of the lattice that enclose all the known ends."""
     low = np.fmin.reduce(ends, axis=None, initial=np.inf)
     high = np.fmax.reduce(ends, axis=None, initial=-np.inf)
     first = int(np.clip(low, 0, count - 2))

@@ -9,6 +9,7 @@ import numpy as np
 from jcc_dist.numeric import Array
 from jcc_dist.problem import rules
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.shapes import changes
 from jcc_dist.problem.monitor import WON
 from jcc_dist.problem.specification import FREE, TARGET, UNSAFE
 from jcc_dist.proof import boxes
@@ -31,7 +32,7 @@ class Landing:
     ) -> None:
         self.problem = problem
         self.box = box
-        self._strays = None if followed is None or followed.all() else ~followed
+        self._unfollowed = None if followed is None or followed.all() else ~followed
         self._events: dict[tuple[int, bool], Array] = {}
         self._letters: dict[int, list[tuple[int, Array]]] = {}
 
@@ -41,16 +42,15 @@ class Landing:
         `running` is the value of going on, (statuses, boxes, columns), or None at the horizon.
         An episode that meets its goal counts if its terminal cost is within the column's limit.
         """
-        if running is not None and self._strays is not None:
-            running = np.where(self._strays[:, None], float(upper), running)
+        if running is not None and self._unfollowed is not None:
+            running = np.where(self._unfollowed[:, None], float(upper), running)
         extreme = np.maximum if upper else np.minimum
-        won = self._counts(limits)
+        won = self._accepted(limits)
         before = rules.progress_of_statuses(self.problem.task, k - 1)
         bounds = np.full((len(before), *won.shape), 0.0 if upper else 1.0)
         for where, event, letter in self._encounters(k):
-            for bound, outcome in zip(
-                bounds, self._outcomes(k, before, event, letter), strict=True
-            ):
+            outcomes = self._outcomes(k, before, event, letter)
+            for bound, outcome in zip(bounds, outcomes, strict=True):
                 value = won if outcome == WON else 0.0
                 if outcome >= 0:
                     assert running is not None
@@ -78,7 +78,8 @@ class Landing:
     def _possible_events(self, k: int) -> Array:
         world = self.problem.world
         final = k == self.problem.spec.horizon
-        key = k if world.changing else 0, final and bool(world.target) and not world.ends_at_target
+        adds_target = final and bool(world.target) and not world.ends_at_target
+        key = (k if world.changing else 0, adds_target)
         if key not in self._events:
             self._events = {key: possible_events(world.at(k), self.box, final)}
         return self._events[key]
@@ -89,13 +90,13 @@ class Landing:
         if task is None:
             return [(0, np.ones(1, bool))]
         shapes = [shape for name in task.automaton.regions for shape in world.regions[name]]
-        when = k if any(shape.steps or shape.velocity for shape in shapes) else 0
+        when = k if any(map(changes, shapes)) else 0
         if when not in self._letters:
             self._letters = {when: possible_letters(world, k, task.automaton, self.box)}
         return self._letters[when]
 
-    def _counts(self, limits: Array) -> Array:
-        """(boxes, columns): whether an episode that meets its goal there is surely accepted."""
+    def _accepted(self, limits: Array) -> Array:
+        """Whether an episode that meets its goal in a box is surely accepted, (boxes, columns)."""
         if np.isposinf(limits).all() or not self.problem.defines("terminal_cost"):
             return np.broadcast_to(limits >= 0, (math.prod(boxes.shape_of(self.box)), len(limits)))
         return self._terminal_cost[:, None] <= limits

@@ -89,12 +89,12 @@ def after(name: str, operands: Sequence[Operand], operation: Callable[..., Inter
 def after_whole(
     operands: Sequence[Operand], operation: Callable[..., Interval] | None = None
 ) -> Dependence:
-    """The same for a result that is a condition or an integer, and so moves by whole numbers."""
+    """The dependence of a condition or an integer, which the noise moves by whole numbers."""
     return Dependence(jumps={1.0: _moves(operands, operation)})
 
 
 def after_rounding(operands: Sequence[Operand]) -> Dependence:
-    """The same for a result in a narrower float, which holds no sum with the noise exactly."""
+    """The dependence of a narrower float, which holds no sum with the noise exactly."""
     return Dependence(nonlinear=_moves(operands, None))
 
 
@@ -162,6 +162,7 @@ def _scaled(a: Dependence, factor: Interval) -> Dependence:
 
 
 def _shifts(a: Operand) -> tuple[int, frozenset[float]]:
+    """A label and some offsets, such that `a` is the labelled number plus one of the offsets."""
     return a.noise.shifted or (a.label, frozenset([0.0]))
 
 
@@ -223,7 +224,7 @@ def _where(holds: Operand, a: Operand, b: Operand) -> Dependence:
 
 
 def _extreme(comparison: str) -> Callable[..., Dependence]:
-    """A limit does nothing where the noise cannot reach it."""
+    """The rule for a minimum or a maximum, which stays linear where noise cannot switch it."""
 
     def rule(a: Operand, b: Operand) -> Dependence:
         first = OPERATIONS[comparison](_with_noise(a), _with_noise(b))

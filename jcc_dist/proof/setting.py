@@ -41,7 +41,10 @@ class Setting:
 
     @property
     def image_bytes(self) -> float:
-        """The coarse boxes show on which axes, and on which actions, each side depends."""
+        """An estimate of the memory that the images of all cells take.
+
+        The coarse boxes show on which axes, and on which actions, each side depends.
+        """
         box = _coarse(self.lattice.grid)
         shape = self.lattice.grid.shape.astype(float)
         entries = self.problem.defines("allowed") * len(self.actions) * shape.prod()
@@ -49,7 +52,7 @@ class Setting:
         for sides in zip(*images, strict=True):
             depends = np.array(np.broadcast_shapes((1,) * len(shape), boxes.shape_of(sides))) > 1
             entries += len({side.low.tobytes() for side in sides}) * shape[depends].prod()
-        return 8.0 * entries
+        return 8.0 * entries  # each has two ends in float32
 
 
 def check_covered(problem: ContinuousProblem) -> None:
@@ -79,6 +82,7 @@ def make_setting(problem: ContinuousProblem, grid: Grid, actions: Array) -> Sett
 
 
 def _faults(problem: ContinuousProblem) -> Iterator[str]:
+    """Why the theorem does not cover the problem. Each test assumes that earlier ones passed."""
     system = problem.system
     if isinstance(system, Unicycle):
         yield (
@@ -169,8 +173,10 @@ def _survey(enclosure: Enclosure, grid: Grid, actions: Array) -> tuple[Array, Ar
         doubtful = []
         for u, image in _images(present, box, actions):
             ends.append([(side.low.min(), side.high.max()) for side in image.sides])
-            doubtful += [] if np.all(image.additive | ~image.known) else [u]
-        _check_all_cells(present, grid, doubtful)
+            if not np.all(image.additive | ~image.known):
+                doubtful.append(u)
+        if doubtful:
+            _check_all_cells(present, grid, doubtful)
     extremes = np.array(ends) if ends else np.full((1, len(box), 2), np.nan)
     low = extremes[..., 0].min(axis=0)
     high = extremes[..., 1].max(axis=0)
@@ -180,7 +186,7 @@ def _survey(enclosure: Enclosure, grid: Grid, actions: Array) -> tuple[Array, Ar
 def _check_all_cells(enclosure: Enclosure, grid: Grid, actions: list[Array]) -> None:
     """Check the images of the whole grid, a few rows at a time."""
     height = math.ceil(CELLS_AT_ONCE / grid.shape[1:].prod())
-    for first in range(0, grid.shape[0] if actions else 0, height):
+    for first in range(0, grid.shape[0], height):
         rows = range(first, first + height)
         covers = boxes.of_rows(boxes.covers(grid), rows)
         cells = TileCells(enclosure.problem, covers, boxes.of_rows(boxes.interiors(grid), rows))

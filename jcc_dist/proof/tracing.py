@@ -68,7 +68,8 @@ def trace_quantities(
             failures.append(error)
             if isinstance(error, TooManyCases):
                 break
-    furthest = failures[:2][-1]  # with every array traced, only a true obstacle stops the code
+    # The second way traces every array, so only a true obstacle stops it.
+    furthest = failures[1] if len(failures) > 1 else failures[0]
     raise NoIntervalForm(_operation(furthest)) from furthest
 
 
