@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,10 @@ def first_aim(demand: Demand) -> float | None:
 
 
 class Candidates:
-    """Making one simulates each of these policies. `fallback` has the coarse policy's arrays."""
+    """The refined policies from which one mixture is chosen. Each is simulated when this is made.
+
+    `fallback` has the arrays of the coarse policy that they all share.
+    """
 
     def __init__(self, crew: Crew, policies: Sequence[Arrays], fallback: Arrays) -> None:
         self._crew = crew
@@ -72,7 +76,7 @@ class Candidates:
         alone = [mixture_of(job.plant, [each], fallback=fallback) for each in policies]
         count = choosing_episodes(job.demand)
         self._trials = Trials.of(
-            [crew.simulate(each, count, job.stream(CHOOSING), 0) for each in alone]
+            [crew.simulate(each, count, job.stream(CHOOSING), record=0) for each in alone]
         )
         self.highest = 0.0  # the α that they can be certified to, if `certified` finds none
         self.refusal: UnreachableError | None = None  # if even the safest fails on a replay
@@ -86,17 +90,18 @@ class Candidates:
         """Whether a mixture is clearly better than the policy that ran these episodes."""
         goal = self._crew.job.goal
         trials = self._trials
+        scenarios = trials.scenarios
         own = [
-            _estimates(
-                goal, trials.safe[member], trials.cost[member], choice.limit, trials.scenarios
-            )
+            _estimates(goal, trials.safe[member], trials.cost[member], choice.limit, scenarios)
             for member in choice.members
         ]
-        theirs = _estimates(goal, other.safe, other.cost, _limit_for(goal, other), trials.scenarios)
-        for mine, (rival, rival_variance) in zip(np.swapaxes(own, 0, 1), theirs, strict=True):
-            gain = rival - choice.weights @ mine[:, 0]
-            error = math.sqrt(mine[:, 1].max() + rival_variance)
-            if abs(gain) > STANDARD_ERRORS * error + 1e-9 * abs(rival):  # false for NaN
+        theirs = _estimates(goal, other.safe, other.cost, _limit_for(goal, other), scenarios)
+        # The first score in which they clearly differ decides.
+        for score, (rival_mean, rival_variance) in enumerate(theirs):
+            means, variances = np.array(own)[:, score].T
+            gain = rival_mean - choice.weights @ means
+            error = math.sqrt(variances.max() + rival_variance)
+            if abs(gain) > STANDARD_ERRORS * error + 1e-9 * abs(rival_mean):  # false for NaN
                 return bool(gain > 0)
         return False
 
@@ -109,8 +114,9 @@ class Candidates:
         goal = self._crew.job.goal
         if alpha is None:
             choice = best_choice(goal, self._trials)
-            is_better = rival is None or self._beats(choice, rival)
-            return self._with_episodes(choice, 0, 1 - confidence, record) if is_better else None
+            if rival is not None and not self._beats(choice, rival):
+                return None
+            return self._delivered(choice, self._episodes_of(choice, record), 1 - confidence)
         if self._crew.job.plant.problem.replay is not None:
             return self._by_replay(alpha, rival, record)
         choosing = choosing_episodes(self._demand)
@@ -124,10 +130,10 @@ class Candidates:
             choice = best_choice(goal._replace(aim=aim), self._trials)
             if rival is not None and not self._beats(choice, rival):
                 break
-            result = self._with_episodes(choice, number, risk, record)
-            bound = lower_bound(result.episodes.fewest(result.episodes.accepted), count, risk)
+            episodes = self._episodes_of(choice, record, attempt=number)
+            bound = lower_bound(episodes.fewest(episodes.accepted), count, risk)
             if bound >= alpha:
-                return result
+                return self._delivered(choice, episodes, risk)
             self.highest = min(self.highest, bound)
         return None
 
@@ -142,10 +148,7 @@ class Candidates:
             for member in order
             if member == order[0] or safety[member] >= alpha
         ]
-
-        def replayed(choice: Choice) -> Episodes:
-            return self._with_episodes(choice, 0, self._demand.risk, record).episodes
-
+        replayed = partial(self._episodes_of, record=record)
         try:
             choice, episodes, risk = last_to_pass(ladder, replayed, alpha, self._demand.risk)
         except UnreachableError as refusal:
@@ -155,15 +158,14 @@ class Candidates:
             return None
         return self._delivered(choice, episodes, risk)
 
-    def _with_episodes(self, choice: Choice, attempt: int, risk: float, record: int) -> Certified:
+    def _episodes_of(self, choice: Choice, record: int, attempt: int = 0) -> Episodes:
+        """The episodes that certify a mixture: the measured sequences, or each attempt's own."""
         job = self._crew.job
         policy = self._policy_of(choice)
         seed = job.stream(CERTIFYING, attempt)
-        if job.plant.problem.replay is None:
-            episodes = self._crew.simulate(policy, self._demand.episodes, seed, record)
-        else:
-            episodes = replay(job.plant.problem, policy, np.random.default_rng(seed), record)
-        return self._delivered(choice, episodes, risk)
+        if job.plant.problem.replay is not None:
+            return replay(job.plant.problem, policy, np.random.default_rng(seed), record)
+        return self._crew.simulate(policy, self._demand.episodes, seed, record)
 
     def _delivered(self, choice: Choice, episodes: Episodes, risk: float) -> Certified:
         lam = choice.lam if choice.lam < math.inf else None
@@ -176,7 +178,7 @@ class Candidates:
 
 
 def _estimates(goal: Goal, safe: Array, cost: Array, limit: float, scenarios: int) -> Array:
-    """Each score's mean over the scenarios, and that mean's variance; NaN if it has no samples."""
+    """Each score's mean over the scenarios and that mean's variance, (scores, 2), or else NaN."""
     by_scenario = [
         [
             (each.mean(), each.var() / len(each)) if len(each) else (np.nan, np.nan)

@@ -45,7 +45,10 @@ def choose(setting: Setting, place: Place, mesh: Mesh, after: Field) -> tuple[Fi
 
     start = setting.guess(place, x[rows])
     prices = choice.prices(setting.fitted[place], z[rows], x[rows], start)
-    work = partial(_search, setting.merit, place, mesh, after, _pattern(setting, place, after.mesh))
+    pattern = _pattern(setting, place, after.mesh)
+    work = partial(
+        _search, merit=setting.merit, place=place, mesh=mesh, after=after, pattern=pattern
+    )
     found = np.zeros((len(z), 2 + start.shape[1]))
     found[rows] = setting.in_parts(work, np.c_[prices, x[rows], start], PART)
     value = Value(success=found[:, 0], cost=found[:, 1])
@@ -64,13 +67,13 @@ def choose(setting: Setting, place: Place, mesh: Mesh, after: Field) -> tuple[Fi
 
 
 def _search(
+    plant: Plant,
+    rows: Array,
     merit: Merit,
     place: Place,
     mesh: Mesh,
     after: Field,
     pattern: Pattern,
-    plant: Plant,
-    rows: Array,
 ) -> Array:
     """For rows of (price, state, first guess), the rows of (success, cost, best input)."""
     choice = _Choice(plant, merit, place, mesh, after)
@@ -80,7 +83,7 @@ def _search(
 
 
 def _pattern(setting: Setting, place: Place, after: Mesh) -> Pattern:
-    """The search's first steps move the aim by about a deviation of the next mesh."""
+    """The search's pattern, whose first steps move the aim by about a deviation of `after`."""
     k, _ = place
     plant = setting.plant
     fineness = setting.fineness
@@ -141,6 +144,7 @@ class _Choice:
         return self.merit.loss(Value(success.reshape(shape), cost.reshape(shape)), prices)
 
     def _allowed_nearby(self, x: Array, u: Array) -> Array:
+        """Whether each input is also allowed ALLOWED_MARGIN cells away, along every axis."""
         shifts = self.mesh.states(np.diag(ALLOWED_MARGIN * self.mesh.spacing)) - self.mesh.centre
         world = self.problem.world
         allowed = np.ones(len(x), bool)

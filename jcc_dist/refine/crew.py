@@ -86,8 +86,8 @@ class Crew:
         job = self.job
         count = job.effort.scouts + (known is not None)
         race = partial(_race, job, known, self.folder, count)
-        units = count * (1 + RACE_ROUNDS)
-        entrants = [each for own in self._run(race, count, "Racing routes", units) for each in own]
+        by_worker = self._run(race, count, "Racing routes", units=count * (1 + RACE_ROUNDS))
+        entrants = [each for own in by_worker for each in own]
         if not entrants:
             return Outcome([], [])
         entrants.sort(key=lambda each: (steering.promise(job.goal, each[0].rounds), each[0].route))
@@ -199,6 +199,8 @@ def _finish(
 
 
 def _alone(worker: Worker, plant: Plant) -> Share:
+    """A `Share` that does all parts in this thread, as the other cores have their own routes."""
+
     def share(work: Work, parts: Sequence[Array]) -> list[Array]:
         worker.transport.raise_if_stopped()
         return [work(plant, part) for part in parts]
@@ -207,6 +209,8 @@ def _alone(worker: Worker, plant: Plant) -> Share:
 
 
 def _on_threads(worker: Worker, plant: Plant) -> Share:
+    """A `Share` that does the parts on the worker's threads."""
+
     def share(work: Work, parts: Sequence[Array]) -> list[Array]:
         worker.transport.raise_if_stopped()
         results = list(parts)
@@ -240,5 +244,6 @@ def _simulate(
     worker: Worker,
     number: int,
 ) -> Episodes:
+    """This worker's blocks of the episodes."""
     blocks = dealt_blocks(episodes, workers)[number]
     return simulate_blocks(problem, policy, blocks, seed, worker.threads, record)

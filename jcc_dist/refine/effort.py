@@ -30,7 +30,7 @@ class Fineness(NamedTuple):
 
 @dataclass(frozen=True)
 class Effort:
-    """`factor` is the job's `grid.effort`."""
+    """The amounts of work for one job. `factor` is its `grid.effort`."""
 
     factor: float
     axes: int
@@ -38,22 +38,22 @@ class Effort:
 
     @property
     def scouts(self) -> int:
-        """A very long horizon gets fewer, since each step takes its time whatever its nodes."""
+        """The number of scouts. A very long horizon gets fewer, as each step takes a fixed time."""
         share = min(1.0, 2 * FULL_HORIZON / self.horizon)
         return max(1, round(SCOUTS * math.sqrt(self.factor) * share))
 
     @property
     def beam(self) -> int:
-        """With more effort, half of the growth goes to more scouts."""
+        """The states in a scout's beam. Like the number of scouts, they grow as √factor."""
         return max(50, round(BEAM * self._size * math.sqrt(self.factor)))
 
     @property
     def min_rounds(self) -> int:
-        """With more axes, each round's grids are coarser, and a lull says less."""
+        """The fewest rounds. With more axes the grids are coarser, and a lull says less."""
         return 10 if self.axes <= 4 else 20
 
     def fineness(self, coarse: bool) -> Fineness:
-        """With few axes the nodes are few, so there is time for more noise and more tries."""
+        """The work of one sweep. With few axes, there is time for more noise and more tries."""
         scale = COARSE_SHARE * math.sqrt(self.factor) if coarse else self.factor
         scale *= max(1.0, self.axes / 4)  # the three nodes on each flat axis then take too many
         return Fineness(

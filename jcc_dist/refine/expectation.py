@@ -43,19 +43,21 @@ def expect(setting: Setting, place: Place, mesh: Mesh, ahead: Mapping[int, Field
     if plant.problem.world.segments:  # a segment is tested from where such a move likely began
         likely_move = linear_fit(mesh.coordinates(pool_aims), pool_aims - pool.x)
         origins = aims - likely_move.at(z.clip(-2, 2))
-    work = partial(_mean_over_noise, place, setting.merit, mesh, noise, ahead)
+    work = partial(
+        _mean_over_noise, place=place, merit=setting.merit, mesh=mesh, noise=noise, ahead=ahead
+    )
     means = setting.in_parts(work, np.stack([origins, aims], axis=1), PART // len(noise.weights))
     return fit_field(mesh, Value(*means.T), setting.merit.conditional)
 
 
 def _mean_over_noise(
+    plant: Plant,
+    moves: Array,
     place: Place,
     merit: Merit,
     mesh: Mesh,
     noise: Quadrature,
     ahead: Mapping[int, Field],
-    plant: Plant,
-    moves: Array,
 ) -> Array:
     """The success and the cost, (n, 2), of moves that are given as (n, origin and aim, axes)."""
     k, status = place

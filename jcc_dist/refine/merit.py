@@ -27,6 +27,7 @@ class Merit(NamedTuple):
     aversion: float = 0.0
 
     def loss(self, value: Value, price: Array | float) -> Array:
+        """The loss of each value, at a `price` that may differ from node to node."""
         if self.conditional:
             return value.cost - price * np.log(value.success + TINY)
         return value.cost + price * (1 - value.success)

@@ -15,6 +15,10 @@ from jcc_dist.problem.monitor import BEGIN, LOST, WON
 from jcc_dist.problem.specification import UNSAFE
 from jcc_dist.refine.mesh import shortest
 
+# The factors on a random input's distance from rest. Above 1 they push most inputs to a limit.
+INPUT_SCALES = (10.0, 1.5, 1.0, 0.5, 0.2, 0.05, 0.01)
+RESTING_SHARE = 0.15  # of the entries of random inputs, which are exactly at rest
+
 
 @dataclass(frozen=True)
 class Plant:
@@ -66,9 +70,9 @@ class Plant:
     def limited(self, i: int, values: Array) -> Array:
         """Values of input i within its range: wrapped if it is an angle, and otherwise clipped."""
         low, high = self.input_limits[:, i]
-        return (
-            low + (values - low) % (high - low) if self.input_period[i] else values.clip(low, high)
-        )
+        if self.input_period[i]:
+            return low + (values - low) % (high - low)
+        return values.clip(low, high)
 
     def all_limited(self, u: Array) -> Array:
         """Rows of inputs, with each input `limited`."""
@@ -81,10 +85,10 @@ class Plant:
         low, high = self.input_limits
         uniform = rng.uniform(low, high, (count, len(low)))
         rest = np.where((low <= 0) & (high >= 0), 0, (low + high) / 2)
-        scale = rng.choice([10.0, 1.5, 1.0, 0.5, 0.2, 0.05, 0.01], (count, 1))
+        scale = rng.choice(INPUT_SCALES, (count, 1))
         centre = np.where(scale > 1, (low + high) / 2, rest)
         inputs = centre + np.where(self.input_period, 1, scale) * (uniform - centre)
-        return np.where(rng.random(inputs.shape) < 0.15, rest, inputs.clip(low, high))
+        return np.where(rng.random(inputs.shape) < RESTING_SHARE, rest, inputs.clip(low, high))
 
     def actions_near(self, u: Array) -> Array:
         """For each of the stated actions u, its nearest neighbours, as (several, n, inputs)."""

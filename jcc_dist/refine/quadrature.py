@@ -22,6 +22,8 @@ SHELLS = (_Shell(1.0, 1.0, np.inf), _Shell(1.7, 1e-2, 0.3), _Shell(2.5, 2e-4, 0.
 
 
 class Quadrature(NamedTuple):
+    """The rule E[g(aim + noise)] ≈ Σ weights[p] · g(aim + offsets[p])."""
+
     offsets: Array  # (points, axes), from a move's aim to its end
     weights: Array  # (points,), which add up to 1
 

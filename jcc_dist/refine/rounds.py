@@ -117,6 +117,7 @@ class Course:
         return self.rungs > 0 or steering.is_settled(job.goal, self.rounds, job.effort.min_rounds)
 
     def run_round(self, share: Share, checkpoints: Checkpoints) -> None:
+        """Sweep or load the next round's policy, simulate it, and set the tube and the price."""
         job = self.job
         number = len(self.rounds)
         if self._is_settled:
@@ -179,12 +180,13 @@ class Course:
         return packed(plant, laws) | tube_arrays(tube)
 
     def _merit(self) -> Merit:
+        """The loss that the next sweep minimises."""
         if self.is_racing or not self._guide:
             return Merit(self.price, conditional=True)
         _, episodes = self._guide
         if not self.job.goal.objective.counts_failures:
-            trust = steering.trust(self.rounds, since=RACE_ROUNDS)
-            aversion = trust * aversion_of(self.job.goal, episodes)
+            factor = steering.aversion_factor(self.rounds, since=RACE_ROUNDS)
+            aversion = factor * aversion_of(self.job.goal, episodes)
             return Merit(self.price, conditional=True, aversion=aversion)
         if self.job.goal.lam is not None:
             return Merit(self.job.goal.lam, conditional=False)
@@ -197,7 +199,7 @@ class Course:
         return Merit(self.price + to_go, conditional=False)
 
     def _simulate(self, policy: RefinedPolicy) -> tuple[Episodes, Paths]:
-        """Every round meets the same noise, so that its luck says little about which is better."""
+        """A round's episodes. All rounds meet the same noise, so luck hardly sways their order."""
         job = self.job
         rng = job.rng(STEERING)
         episodes, paths = recorded(job.plant, policy, job.recorded_episodes, rng)
@@ -209,10 +211,12 @@ class Course:
 
 
 def _inputs_of(policy: RefinedPolicy, place: Place, x: Array) -> Array:
+    """A `Guess`: the inputs of an earlier round's policy."""
     k, status = place
     u, _ = policy.inputs_on(policy.arrays["nearest_grid"][0, k, status], x)
     return u
 
 
 def _first_input(fitted: Paths, place: Place, x: Array) -> Array:
+    """A `Guess` before there is a policy: one input of the route, at every state."""
     return fitted[place].u[:1].repeat(len(x), axis=0)

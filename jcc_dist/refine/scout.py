@@ -44,6 +44,14 @@ class Route(NamedTuple):
     cost: float  # with its penalties
 
 
+class _Ending(NamedTuple):
+    """The last state of a route."""
+
+    rank: tuple[float, float]  # its `missed_by` and `cost`, by which lower is better
+    k: int  # the step of the move that has led to it
+    child: Beam  # of that one state
+
+
 def scout(
     plant: Plant,
     width: int,
@@ -59,7 +67,7 @@ def scout(
     best = None
     can_earn = False
     for _ in range(PASSES):
-        search = _Pass(plant, width, clearance, best, can_earn, rng)
+        search = _Pass(plant, width, clearance, known=best, can_earn=can_earn, rng=rng)
         route = search.run(each_step)
         can_earn = search.can_earn
         if route and (best is None or (route.missed_by, route.cost) < (best.missed_by, best.cost)):
@@ -88,29 +96,42 @@ class _Pass:
         self.cells = width ** (1 / plant.axes)  # on each axis
         self.can_earn = can_earn  # whether a negative cost was seen: a dear route may then recover
         self.beams: list[Beam] = []
+        self.first_distance = 1.0  # of the start from the target, once the start is chosen
+        self.margin = np.zeros(plant.axes)  # the clearance at the present step, on each axis
 
     def run(self, each_step: Callable[[], None]) -> Route | None:
+        """The best route of this pass, or its nearest miss. It is None if there is neither."""
         plant = self.plant
         x, status = plant.running_start(self.rng)
         if not len(x):
             return None
-        u = plant.random_inputs(1, self.rng)
-        beam = Beam(x, status, np.zeros(1), np.zeros(1), np.zeros(1, np.int64), u)
+        beam = Beam(
+            x=x,
+            status=status,
+            spent=np.zeros(1),
+            penalty=np.zeros(1),
+            parent=np.zeros(1, np.int64),
+            u=plant.random_inputs(1, self.rng),
+        )
         self.first_distance = self._distance(x)[0] or 1.0
-        best = (np.inf, np.inf), 0, beam
+        best = _Ending(rank=(np.inf, np.inf), k=0, child=beam)
         for k in range(plant.horizon):
             each_step()
             self.beams.append(beam)
             children = self._children(k, beam)
-            rank, ending = self._best_ending(k, children)
-            if rank < best[0]:
-                best = rank, k, ending
-                self.bound = min(self.bound, rank[1]) if not rank[0] else self.bound
+            rank, child = self._best_ending(k, children)
+            if rank < best.rank:
+                best = _Ending(rank, k, child)
+                missed_by, cost = rank
+                if not missed_by:
+                    self.bound = min(self.bound, cost)
             beam = self._thinned(k, children)
             if not len(beam.x):
                 break
-        (missed_by, cost), k, ending = best
-        return Route(self._traced(k, ending), missed_by, cost) if missed_by < np.inf else None
+        missed_by, cost = best.rank
+        if missed_by == np.inf:
+            return None
+        return Route(self._traced(best.k, best.child), missed_by, cost)
 
     def _children(self, k: int, beam: Beam) -> Beam:
         """The ends of some moves from each state. A quarter go on as before, or nearly so."""
@@ -130,7 +151,14 @@ class _Pass:
         self.scale = self.scale or plant.horizon * float(abs(paid).mean()) or 1.0
         some = self.rng.integers(len(x), size=256)
         self.margin = self.clearance * plant.noise_of(k, x[some], u[some], self.rng)
-        return Beam(end, status, beam.spent[parent] + paid, beam.penalty[parent], parent, u)
+        return Beam(
+            x=end,
+            status=status,
+            spent=beam.spent[parent] + paid,
+            penalty=beam.penalty[parent],
+            parent=parent,
+            u=u,
+        )
 
     def _best_ending(self, k: int, children: Beam) -> tuple[tuple[float, float], Beam]:
         """The best child that wins, or else the nearest miss, with its (distance, cost)."""
@@ -201,7 +229,8 @@ class _Pass:
         paths = {}
         for k in range(last, -1, -1):
             before = self.beams[k].only(ending.parent)
-            moves = Moves(before.x, ending.u, ending.x, before.spent, np.ones(1, bool))
-            paths[k, int(before.status[0])] = moves
+            paths[k, int(before.status[0])] = Moves(
+                x=before.x, u=ending.u, end=ending.x, spent=before.spent, safe=np.ones(1, bool)
+            )
             ending = before
         return paths

@@ -22,7 +22,7 @@ Guess = Callable[[Place, Array], Array]
 
 @dataclass(frozen=True)
 class Setting:
-    """One sweep's problem and means."""
+    """What one sweep solves, how finely, and who shares its work."""
 
     plant: Plant
     fitted: Paths  # the moves to which the tube was fitted

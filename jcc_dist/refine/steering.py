@@ -34,7 +34,10 @@ class Round(NamedTuple):
 
 
 def round_of(goal: Goal, price: float, episodes: Episodes) -> Round:
-    """Under a budget, the cost is that of the episodes that would be accepted, or of their tail."""
+    """The figures of the round that has run these episodes.
+
+    Under a budget, the cost is that of the episodes that would be accepted, or of their tail.
+    """
     safe_costs = np.sort(episodes.cost[episodes.safe])
     counted = episodes.cost if goal.objective.counts_failures else safe_costs
     if goal.objective.budgeted and goal.aim:
@@ -106,7 +109,7 @@ def damping(goal: Goal, rounds: Sequence[Round]) -> float:
     return min(overshoots, 2) / (1 + min(overshoots, 2))
 
 
-def trust(rounds: Sequence[Round], since: int) -> float:
+def aversion_factor(rounds: Sequence[Round], since: int) -> float:
     """The factor on the aversion to variance, which the rounds from number `since` on have had.
 
     Variance is only a guide to the tail, so each of them that did not lower the cost halves it.
