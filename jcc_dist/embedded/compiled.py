@@ -16,7 +16,7 @@ from jcc_dist.errors import JccError
 from jcc_dist.numeric import Array
 
 FLAGS = ("-std=c99", "-O2", "-ffp-contract=off", "-shared", "-fPIC")
-OK, OUTSIDE = 0, 1  # the statuses of a call that gives an input
+OUTSIDE = 1  # as in the header: the highest status of a call that gives an input
 _ADVICE = "Install gcc or clang, or set CC to a C compiler for this machine."
 
 

@@ -32,7 +32,7 @@ def interface_part(problem: Problem, name: str, weights: Array, actions: Array |
     if len(weights) > 1:
         tables["draw_thresholds"] = thresholds_of(weights)
     values |= {"members": len(weights), "horizon": problem.spec.horizon}
-    return Part("interface.c", 640, tables, values)
+    return Part("interface.c", code_bytes=640, tables=tables, values=values)
 
 
 def thresholds_of(weights: Array) -> Array:

@@ -44,6 +44,7 @@ class Batch:
         self._judge(np.arange(len(x)), self.x, problem.event_at(self.x), k=0)
 
     def states(self, rows: Array) -> Array:
+        """A copy of the states of these episodes."""
         return self.x.take(rows, axis=0)  # several times as fast as x[rows]
 
     def step(self, rows: Array, u: Array, k: int, rng: np.random.Generator) -> Array:

@@ -100,7 +100,8 @@ def statistics(episodes: Episodes, risk: float) -> dict[str, Any]:
     scenario's true safety is below it, then so is the lowest, and that one's own bound is wrong.
     """
     count = max(1, len(episodes.scenarios))
-    each = [_of_scenario(episodes, scenario, risk, risk / count) for scenario in range(count)]
+    # Any scenario may look the least safe by bad luck, so they share the upper bound's risk.
+    each = [_of_scenario(episodes, i, risk_low=risk, risk_high=risk / count) for i in range(count)]
     section = dict(min(each, key=lambda figures: figures["safety"]))
     if episodes.scenarios:
         section["scenarios"] = [
@@ -120,6 +121,7 @@ def statistics(episodes: Episodes, risk: float) -> dict[str, Any]:
 def _of_scenario(
     episodes: Episodes, scenario: int, risk_low: float, risk_high: float
 ) -> dict[str, Any]:
+    """One scenario's figures. All bounds but the upper one on safety are at `risk_low`."""
     safe, accepted, cost = (
         episodes.by_scenario(values)[:, scenario]
         for values in (episodes.safe, episodes.accepted, episodes.cost)

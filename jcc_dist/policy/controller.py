@@ -51,7 +51,7 @@ class Memory(NamedTuple):
 
     @classmethod
     def fresh(cls, member: Any) -> "Memory":
-        """Of episodes that have drawn these members, and seen no state yet."""
+        """The memory of episodes that have drawn these members, and seen no state yet."""
         count = len(member)
         return cls(member, np.zeros(count), np.zeros(count, bool), np.full(count, BEGIN))
 

@@ -33,11 +33,11 @@ def as_csv(policy: LookupPolicy) -> bytes:
     if "outcomes" in policy.arrays and "end_charges" in policy.arrays:
         header.append("least_cost")
         least_costs = [[f"{cost:.12g}"] for cost in np.diff(policy.arrays["end_charges"])]
-    return csv_file(header, (rule + constants + least_costs[rule[2]] for rule in _rules(policy)))
+    return csv_file(header, (rule + constants + least_costs[k] for k, rule in _rules(policy)))
 
 
-def _rules(policy: LookupPolicy) -> Iterator[list[Any]]:
-    """A row wherever the action changes with the cost spent so far.
+def _rules(policy: LookupPolicy) -> Iterator[tuple[int, list[Any]]]:
+    """A row, with its step, wherever the action changes with the cost spent so far.
 
     The charge is left empty where it depends on the outcome.
     """
@@ -69,7 +69,7 @@ def _rules(policy: LookupPolicy) -> Iterator[list[Any]]:
                 rule.append("" if varies else f"{charge:.12g}")
                 if has_task:
                     rule += ["", ""] if failed[i] else [before[i] + 1, after[i] + 1]
-                yield rule
+                yield k, rule
 
 
 def _situations(arrays: Mapping[str, Any]) -> Iterator[_Situations]:

@@ -84,7 +84,7 @@ def replay(problem: Problem, policy: Policy, rng: np.random.Generator, record: i
     assert isinstance(problem, ContinuousProblem) and problem.replay is not None
     sequences = [each.replay.w for each in problem.versions if each.replay is not None]
     member = draw_members(policy, len(problem.replay.w), rng).repeat(len(sequences))
-    episodes = _Rollout(problem, policy, member, rng, record, sequences).finished()
+    episodes = _Rollout(problem, policy, member, rng, record, sequences=sequences).finished()
     return replace(episodes, replayed=Replayed(problem.replay.doubts))
 
 
@@ -211,6 +211,7 @@ class _Rollout:
         return self.episodes()
 
     def episodes(self) -> Episodes:
+        """The outcomes, once no episode is running."""
         batch = self.batch
         problem = batch.problem
         scenarios = problem.scenarios if isinstance(problem, ContinuousProblem) else ()

@@ -20,7 +20,10 @@ Arrays = dict[str, Array]
 def make_state_index(
     source: Layout | TableProblem, model: Model, idle: Array, charges: Arrays
 ) -> Arrays:
-    """`idle` says for each of the model's states whether an episode ends there at once."""
+    """The state index of a grid or a table.
+
+    `idle` says for each of the model's states whether an episode ends there at once.
+    """
     if isinstance(source, Layout):
         index = _of_grid(source, model, idle)
         task = source.problem.task

@@ -16,7 +16,7 @@ class Exportable(Policy, Protocol):
 
 
 def stored_policy(arrays: Mapping[str, Any], read_table: Callable[[int], Any]) -> Exportable:
-    """`read_table(number)` gives one of the run's tables of actions, if the policy needs any."""
+    """The policy with these arrays. `read_table(number)` gives one of its tables of actions."""
     if "members" not in arrays:
         return NetworkPolicy(arrays)
     count = int(arrays["members"][:, 0].max()) + 1  # a member's first entry is its table

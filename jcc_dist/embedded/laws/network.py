@@ -52,7 +52,7 @@ class NetworkTranslator:
         return Law([_part(self._arrays, np.float32, np.float32)], self._arrays["weights"])
 
     def smaller(self, room: int, problem: Problem, rng: np.random.Generator) -> Iterator[Law]:
-        """The cost model's terms cancel each other, so its weights keep 16 bits."""
+        """Laws with ever coarser weights. The cost model keeps 16 bits, as its terms cancel."""
         arrays = self._arrays
         weights = arrays["weights"]
         yield Law([_part(arrays, np.int16, np.int16)], weights, "weights of 16 bits")
@@ -107,4 +107,4 @@ def _part(arrays: Mapping[str, Array], actor_kind: Any, cost_kind: Any) -> Part:
         "cost_scale": literal(float(arrays["cost_scale"])),
         "heeds_failure": bool(arrays["sees_failure"]),
     }
-    return Part("network.c", 3072, tables, values)
+    return Part("network.c", code_bytes=3072, tables=tables, values=values)

@@ -64,7 +64,15 @@ class RefinedTranslator:
         mesh_bytes = 4 * (axes * (2 + axes + inputs) + 2 * inputs + 1) + axes
         allowed = room
         while True:
-            smaller = coarsened(self._policy, members, visits, allowed, mesh_bytes, node_bytes, rng)
+            smaller = coarsened(
+                self._policy,
+                members,
+                visits,
+                room=allowed,
+                mesh_bytes=mesh_bytes,
+                node_bytes=node_bytes,
+                rng=rng,
+            )
             parts = [_tube_part(smaller, quantised=True)]
             excess = size_of(parts) - room
             if excess <= 0 or allowed <= 0:
@@ -112,7 +120,8 @@ def _tube_part(
         "last_layer": grid_of.shape[2] - 1,
         "max_deviations": literal(MAX_DEVIATIONS),
     }
-    return Part("tube.c", 1280 + 320 * int(arrays["axes"]), tables, values)
+    code_bytes = 1280 + 320 * int(arrays["axes"])
+    return Part("tube.c", code_bytes, tables, values)
 
 
 def _quantised(inputs: Array, first_nodes: Array) -> dict[str, Array]:

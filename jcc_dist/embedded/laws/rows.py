@@ -12,9 +12,8 @@ from jcc_dist.embedded.text import integers
 from jcc_dist.numeric import Array
 
 ENTRIES_AT_ONCE = 2**22  # of a table of actions, which may be far larger than the memory
-_RUN = np.dtype(
-    [("end", np.int32), ("decision", np.int64)]
-)  # a run's last column, and its decision
+# A run of columns that have one decision. Its `end` is the last of them.
+_RUN = np.dtype([("end", np.int32), ("decision", np.int64)])
 
 
 def row_parts(situations: Situations, room: int, function: str = "decide") -> list[Part] | None:
@@ -49,9 +48,10 @@ def row_parts(situations: Situations, room: int, function: str = "decide") -> li
             "run_end": runs["end"],
             "run_decision": run_decision,
         }
+    tables = {name: integers(table) for name, table in tables.items()}
     return [
         situations.part(sees_failure=True),
-        Part("rows.c", 256, {name: integers(table) for name, table in tables.items()}, {}),
+        Part("rows.c", code_bytes=256, tables=tables, values={}),
         situations.decisions_part(decisions, function),
         *situations.surcharge_parts(),
     ]

@@ -69,11 +69,11 @@ class Situations:
             "failed_layer": self._failed_layer,
             "sees_failure": sees_failure,
         }
-        return Part(
-            "situation.c", 192 if self.is_table else 512 + 512 * sees_failure, tables, values
-        )
+        code_bytes = 192 if self.is_table else 512 + 512 * sees_failure
+        return Part("situation.c", code_bytes, tables, values)
 
     def _grid(self) -> dict[str, Array]:
+        """The tables by which C finds a state's cell."""
         arrays = self.policy.arrays
         # The state and the grid's corner are rounded, and three steps of the sum round again.
         magnitude = np.maximum(abs(arrays["low"]), abs(arrays["high"])) + abs(arrays["low"])
@@ -111,7 +111,7 @@ class Situations:
         if available is not None and not available.all():
             tables["available_bits"] = bits(available)
         values = {"function": function, "is_partial": is_partial, "can_be_over": OVER in decisions}
-        return Part("decisions.c", 320, tables, values)
+        return Part("decisions.c", code_bytes=320, tables=tables, values=values)
 
     def surcharge_parts(self, states: Array | None = None) -> list[Part]:
         """The code for costs that depend on the outcome, if any action depends on those.
@@ -135,4 +135,4 @@ class Situations:
             "outcomes": int(kept.sum()),
             "cost_step": literal(arrays["cost_step"]),
         }
-        return [Part("surcharges.c", 896, tables, values)]
+        return [Part("surcharges.c", code_bytes=896, tables=tables, values=values)]

@@ -58,9 +58,10 @@ def tree_parts(
     while True:
         tables, decisions, depth = _fitted_tree(samples, splits)
         splits = len(tables["split_feature"])
+        values = {"splits": splits, "depth": depth}
         parts = [
             situations.part(sees_failure=False),
-            Part("tree.c", 256, tables | met_map, {"splits": splits, "depth": depth}),
+            Part("tree.c", code_bytes=256, tables=tables | met_map, values=values),
             situations.decisions_part(decisions, is_partial=True, available=available),
             *situations.surcharge_parts(met[:, PLACE]),
         ]
