@@ -46,9 +46,7 @@ def frame_of(problem: ContinuousProblem, rng: np.random.Generator) -> dict[str, 
 
 def cost_scale(problem: ContinuousProblem, rng: np.random.Generator) -> float:
     """About what a whole horizon of random inputs costs; 1 if nothing costs anything."""
-    x = random_states(problem, SAMPLES, rng)
-    low, high = input_ranges(problem.system)
-    u = rng.uniform(low, high, (SAMPLES, len(low)))
+    x, u = _random_pairs(problem, rng)
     if problem.defines("allowed"):
         allowed = problem.allowed(x, u)
         if allowed.any():
@@ -58,12 +56,26 @@ def cost_scale(problem: ContinuousProblem, rng: np.random.Generator) -> float:
     return float(stages + np.abs(problem.terminal_cost(x)).mean()) or 1.0
 
 
+def can_earn(problem: ContinuousProblem) -> bool:
+    """Whether a sample of states and inputs shows a negative cost."""
+    x, u = _random_pairs(problem, np.random.default_rng(0))
+    stages = (problem.cost(x, u, k).min() for k in range(problem.spec.horizon))
+    return bool(min(problem.terminal_cost(x).min(), *stages) < 0)
+
+
 def random_states(problem: ContinuousProblem, n: int, rng: np.random.Generator) -> Array:
     """States that are uniform over the free space, (n, axes); the start if none is found."""
     low, high = problem.world.bounds.T
     x = rng.uniform(low, high, (4 * n, len(problem.start)))
     free = x[problem.world.still.event_at(x) == FREE]
     return np.resize(free if len(free) else problem.start, (n, x.shape[1]))
+
+
+def _random_pairs(problem: ContinuousProblem, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Random states, (SAMPLES, axes), and inputs that are uniform over their ranges."""
+    x = random_states(problem, SAMPLES, rng)
+    low, high = input_ranges(problem.system)
+    return x, rng.uniform(low, high, (SAMPLES, len(low)))
 
 
 def _fit_forecast(problem: ContinuousProblem, frame: Arrays, rng: np.random.Generator) -> Array:

@@ -12,12 +12,11 @@ from jcc_dist.numeric import Array
 from jcc_dist.policy.network import Arrays, NetworkPolicy, inputs_of
 from jcc_dist.problem.build import Problem
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.system import input_ranges
 from jcc_dist.problem.specification import FREE
 from jcc_dist.rl import calibration, experience, schedule
 from jcc_dist.rl.checkpoint import TrainingState
 from jcc_dist.rl.fitting import fit_cost
-from jcc_dist.rl.frame import SAMPLES, frame_of, random_states
+from jcc_dist.rl.frame import can_earn, frame_of
 from jcc_dist.rl.sac import Learner
 from jcc_dist.rl.settings import Settings
 
@@ -37,7 +36,6 @@ class Learned:
     policy: NetworkPolicy
     seed: int
     lam: float | None  # None if the objective has no multiplier
-    updates: int
     seconds: float
     safety: float
     accepted: float
@@ -66,7 +64,7 @@ def check_learnable(problem: Problem) -> ContinuousProblem:
         raise InputError("`jcc train` does not learn for system.scenarios. Use `jcc solve`.")
     if problem.task:
         raise InputError('`jcc train` does not learn goal = "task". Use `jcc solve`.')
-    if objective.budgeted and _can_earn(problem):
+    if objective.budgeted and can_earn(problem):
         raise InputError(
             f"the system has negative costs, and `jcc train` learns the {objective.name} objective "
             'only without them. Use `jcc solve`, or objective = "classic".'
@@ -77,16 +75,6 @@ def check_learnable(problem: Problem) -> ContinuousProblem:
             "problem.start is in the target or unsafe, so there is nothing to learn. Move it."
         )
     return problem
-
-
-def _can_earn(problem: ContinuousProblem) -> bool:
-    """Whether a sample of states and inputs shows a negative cost."""
-    rng = np.random.default_rng(0)
-    x = random_states(problem, SAMPLES, rng)
-    low, high = input_ranges(problem.system)
-    u = rng.uniform(low, high, (SAMPLES, len(low)))
-    stages = (problem.cost(x, u, k).min() for k in range(problem.spec.horizon))
-    return bool(min(problem.terminal_cost(x).min(), *stages) < 0)
 
 
 def learn(
@@ -151,7 +139,6 @@ def learn(
         policy=policy,
         seed=seed,
         lam=lam if settings.has_multiplier else None,
-        updates=state.updates,
         seconds=time.monotonic() - began,
         safety=mixture.safety,
         accepted=mixture.accepted,

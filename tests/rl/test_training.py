@@ -95,7 +95,7 @@ def test_a_resumed_run_ends_the_same_even_if_alpha_is_out_of_reach(cart_job, mon
 
 def test_the_best_seed_is_the_cheapest_that_reaches_alpha(cart_job):
     settings = Settings.of(cart_job())
-    cheap = Learned(None, seed=0, lam=1, updates=1, seconds=1, safety=0.7, accepted=0.7, cost=1)
+    cheap = Learned(None, seed=0, lam=1, seconds=1, safety=0.7, accepted=0.7, cost=1)
     barely, enough = replace(cheap, safety=0.801, cost=2), replace(cheap, safety=0.83, cost=3)
     dear = replace(cheap, safety=0.99, cost=4)
     assert best([cheap, barely, dear, enough], settings) is enough
