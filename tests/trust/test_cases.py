@@ -1,5 +1,7 @@
 """Jobs on which a certificate, a proof or a refusal has been wrong, with their right values."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -18,6 +20,11 @@ EPISODES = 1500
 def case(name, **changes):
     job = jcc.load_job(CASES / "trust" / f"{name}.toml")
     return changed(job, **{"simulation__episodes": 20_000} | changes)
+
+
+@cache
+def solved_brim(start):
+    return solved(case("brim", problem__start=[start]))
 
 
 def tank_episodes(controller, start, horizon, safe_levels, deviation, brim=np.inf):
@@ -44,7 +51,7 @@ def test_a_tank_that_starts_on_the_edge_is_proved_and_the_proof_is_true():
 
 @pytest.mark.parametrize("start", [10.0, 9.0])
 def test_a_tank_that_is_clipped_at_the_edge_is_certified_and_the_certificate_is_true(start):
-    result = solved(case("brim", problem__start=[start]))
+    result = solved_brim(start)
     safe = tank_episodes(result.controller, start, 12, (8, 10), 0.3, brim=10.0)
     assert binom.cdf(safe, EPISODES, 0.95) > 0.01
     # Full power keeps it at the brim, from which a fall of 3.5 is over eleven deviations.
@@ -52,10 +59,9 @@ def test_a_tank_that_is_clipped_at_the_edge_is_certified_and_the_certificate_is_
 
 
 def test_the_simulator_sees_a_controller_that_gives_up(monkeypatch):
-    job = case("brim")
-    policy = solved(job).policy
+    policy = solved_brim(10.0).policy
     monkeypatch.setattr(LookupPolicy, "has_failed", lambda self, x: x[:, 0] >= 10)
-    episodes = simulate(build_problem(job), policy, 1000, np.random.default_rng(0))
+    episodes = simulate(build_problem(case("brim")), policy, 1000, np.random.default_rng(0))
     assert not episodes.safe.any()
 
 
@@ -67,7 +73,7 @@ def test_the_proof_sees_a_controller_that_gives_up(monkeypatch, gives_up):
 
 
 def test_the_controller_still_sees_a_state_that_is_just_unsafe():
-    policy = solved(case("brim")).policy
+    policy = solved_brim(10.0).policy
     levels = np.array([[8.0], [10.0], [10.001], [7.999], [12.5]])
     assert policy.has_failed(levels).tolist() == [False, False, True, True, True]
 
