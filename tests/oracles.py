@@ -99,16 +99,6 @@ def budget_recursion(model, budgets):
     return np.array(stages)
 
 
-def dense_rows(stencils, sources, states):
-    """(rows, states + 1): each stencil as probabilities, with the win last."""
-    dense = np.zeros((len(sources), states + 1))
-    for row, source in enumerate(sources):
-        entries = slice(stencils.first[row], stencils.first[row + 1])
-        dense[row, source + stencils.offset[entries].astype(int)] = stencils.weight[entries]
-    dense[:, -1] = stencils.win
-    return dense
-
-
 def first_touch(shape, p, q):
     """The fraction of the way from p, which is outside, to q at which a plane shape is met."""
     (px, py), dx, dy = p, q[0] - p[0], q[1] - p[1]

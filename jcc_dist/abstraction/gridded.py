@@ -218,7 +218,7 @@ def cost_step_for(layout: Layout) -> float:
 
 def _sampled_costs(layout: Layout) -> Array:
     """The distinct stage costs of a small job, and a sample of a large one's."""
-    _, pairs, _ = layout.sample(max(1, SAMPLED_PAIRS // len(layout.actions)))
+    pairs, _ = layout.sample(max(1, SAMPLED_PAIRS // len(layout.actions)))
     steps = layout.problem.spec.spaced_steps(SAMPLED_STEPS)
     with Threads() as threads:
         tables, _ = stage_costs(layout.problem, pairs, threads, steps)

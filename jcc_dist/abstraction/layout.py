@@ -49,7 +49,7 @@ class Layout:
     @property
     def spread(self) -> Array:
         """For each axis, the width over which a move's start is uniform."""
-        return self.settings.spread_on(len(self.grid.shape))
+        return np.array(self.settings.spread or (0.0,) * len(self.grid.shape))
 
     @property
     def can_integrate_noise(self) -> bool:
@@ -162,8 +162,8 @@ class Layout:
         allowed = allowed_actions(self.problem, self.grid, points, cells, self.actions)
         return Pairs(points, self.actions, allowed)
 
-    def sample(self, count: int) -> tuple[Array, Pairs, float]:
-        """Up to `count` random cells that act, their pairs, and the share of all cells that act.
+    def sample(self, count: int) -> tuple[Pairs, float]:
+        """The pairs of up to `count` random cells that act, and the share of all cells that act.
 
         On a large grid the share is an estimate, since only a few thousand cells are classified.
         """
@@ -172,14 +172,14 @@ class Layout:
         if self.small:
             acting = self.sources
             chosen = np.sort(rng.permutation(acting)[:count])
-            return chosen, self.pairs(chosen), len(acting) / total
+            return self.pairs(chosen), len(acting) / total
         drawn = np.unique(rng.integers(total, size=min(max(count, 256), 4096)))
         cells = classify_cells(Scenery.lasting(self.problem), self.grid, self.spread, drawn)
         acting = drawn[cells.live | self.statuses.keeps_failed]
         chosen = np.sort(rng.permutation(acting)[:count])
         points = points_of(self.grid, cells, chosen)
         allowed = allowed_actions(self.problem, self.grid, points, chosen, self.actions)
-        return chosen, Pairs(points, self.actions, allowed), len(acting) / len(drawn)
+        return Pairs(points, self.actions, allowed), len(acting) / len(drawn)
 
     def coarsened(self, cells: int) -> "Layout":
         """The same problem on a grid of about so many cells, if this one has more."""

@@ -3,10 +3,7 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from jcc_dist.job.schema import ActionRule
-from jcc_dist.numeric import Array
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,3 @@ class GridSettings:
     cost_step_stated: bool = True  # a step that we chose is never refused
     highest_budget: float = math.inf  # the first sweep stops there, whatever the safest policy pays
     matrix_free: bool | None = None  # None leaves it to the size of the stored kernel
-
-    def spread_on(self, axes: int) -> Array:
-        """`spread` as an array for so many axes. It is all zeros if none is set."""
-        return np.array(self.spread or (0.0,) * axes)

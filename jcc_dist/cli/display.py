@@ -153,9 +153,8 @@ def print_summary(summary: Mapping[str, Any], as_json: bool = False) -> None:
     figures = [forms[key].format(summary[key]) for key in keys]
     say("  " + ", ".join([*figures, f"{summary['seconds']['total']:.1f} s"]))
     if "gap" in keys:
-        say(
-            "  The gap is the grid's own. Unless the system is a table, a finer grid may do better."
-        )
+        say("  The gap bounds how far the value is from the finite model's optimum.")
+        say("  If that model is a grid, a finer one may do better.")
     say()
     for warning in summary.get("warnings", ()):
         say(f"Warning: {warning}\n", "yellow")

@@ -55,11 +55,11 @@ def grid_size(source: GridAbstraction) -> Size:
     layout = source.layout
     grid = layout.grid
     horizon = layout.problem.spec.horizon
-    _, sample, acting_share = layout.sample(max(2, SAMPLED_PAIRS // source.actions))
+    sample, acting_share = layout.sample(max(2, SAMPLED_PAIRS // source.actions))
     pairs = grid.cells * acting_share * source.actions  # of one status
     acting = layout.statuses.running + layout.statuses.keeps_failed
 
-    steps = np.unique(np.linspace(0, horizon - 1, SAMPLED_STEPS).round().astype(int)).tolist()
+    steps = layout.problem.spec.spaced_steps(SAMPLED_STEPS)
     with Threads(1) as threads:
         costs = stage_costs(layout.problem, sample, threads, steps)[0]  # the distinct tables
     shifts = np.concatenate([rounded(table, source.cost_step).ravel() for table in costs])

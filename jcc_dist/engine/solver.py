@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jcc_dist.abstraction.gridded import GridAbstraction
 from jcc_dist.abstraction.model import Model
@@ -90,12 +91,12 @@ class BranchSolver:
             evaluations += self.workers.with_retries(evaluate_next)
         return evaluations
 
-    def check_fits(self, top: float) -> None:
-        """Refuse a budget axis that reaches `top` if its values could not be held."""
+    def check_fits(self, top: float, dtype: DTypeLike) -> None:
+        """Refuse a budget axis that reaches `top` if its values, of this type, could not be held."""
         model = self.model
         source = self.workers.source
         has_lattice = isinstance(source, GridAbstraction) and source.lattice is not None
-        column_bytes = sweep_copies(has_lattice) * model.states * model.dtype.itemsize
+        column_bytes = sweep_copies(has_lattice) * model.states * np.dtype(dtype).itemsize
         check_budgets_fit(top / model.cost_step, column_bytes, self.workers.engine.resources())
 
     def cut(self, sweep: Sweep) -> Cuts:

@@ -6,6 +6,7 @@ are said to be running and that Ray does not know, and lets them wait again in t
 
 import logging
 import math
+import os
 import shlex
 import time
 from collections.abc import Callable
@@ -133,9 +134,9 @@ class Dispatcher:
             elif job.status == "PENDING":  # its table takes a few seconds, and no CPU of Ray's
                 self._start(job_id, job)
         for job_id in list(waiting)[:LOOK_AHEAD]:
-            if _is_being_written(job_id, waiting[job_id]):
+            if obstacle := _obstacle_to(job_id, waiting[job_id]):
                 del waiting[job_id]
-                activities[job_id] = "Waiting for another process to release its run"
+                activities[job_id] = obstacle
         if waiting or running:
             self._share_out(waiting, running)
         return dict.fromkeys(waiting, "Waiting for earlier jobs") | activities
@@ -202,10 +203,15 @@ def _seconds_left(job: Submission) -> float | None:
     return max(job.started + job.time_limit - time.time(), 0)
 
 
-def _is_being_written(job_id: str, job: Submission) -> bool:
-    """Whether `jcc resume` is at work on the run. A lease in a store is left to the driver."""
-    run = job.result_of(job_folder(job_id))
-    return run.local is not None and is_held(run)
+def _obstacle_to(job_id: str, job: Submission) -> str | None:
+    """What a job must wait for even when its turn has come. It holds up no other job meanwhile."""
+    folder = job_folder(job_id)
+    if not os.access(folder.url, os.W_OK):
+        return "Waiting for its folder to be writable"
+    run = job.result_of(folder)
+    if run.local is not None and is_held(run):  # a lease in a store is left to the driver
+        return "Waiting for another process to release its run"
+    return None
 
 
 def _allowed_cpus(

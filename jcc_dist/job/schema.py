@@ -16,13 +16,6 @@ from jcc_dist.objectives import OBJECTIVES
 
 MAX_ACTIONS = 1_000_000
 BUILT_IN_MODELS = {"unicycle": "segment", "linear": "point"}  # with their default collisions
-# What each guarantee says of α, in a run's printed summary.
-CLAIMS = {
-    "grid": "holds exactly on the finite model",
-    "simulated": "is certified on the system by simulation",
-    "bound": "holds on the system by the paper's error bound",
-    "proved": "is proved on the system",
-}
 FROM_PYTHON = "<python>:"  # stands in a stored job for an object that no file defines
 
 

@@ -74,7 +74,7 @@ def _reliable_cost(episodes: Episodes) -> float | None:
     if len(paid) <= MIN_SAFE_EPISODES:
         return None
     error = paid.std() / math.sqrt(len(paid))
-    return float(paid.mean()) if 4 * error < advice.APART_COST * abs(paid.mean()) else None
+    return float(paid.mean()) if 4 * error < advice.MAX_COST_DIFFERENCE * abs(paid.mean()) else None
 
 
 def _coarseness(session: Session, prepared: PreparedGrid, mixture: Mixture) -> Iterator[str]:
@@ -89,7 +89,7 @@ def _coarseness(session: Session, prepared: PreparedGrid, mixture: Mixture) -> I
 
     shares = session.simulator.run(
         policy_of(members_of(mixture)),
-        lambda _, policy, __: losses(problem, policy, widths, advice.COSTLY),
+        lambda _, policy, __: losses(problem, policy, widths, advice.MAX_ADDED_COST),
     )
     by_axis, by_input = np.split(shares, [len(cell)])
     yield from advice.costly(prepared.resolution, by_axis, by_input, counts)

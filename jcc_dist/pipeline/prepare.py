@@ -112,7 +112,7 @@ class PreparedGrid:
 
     def largest_terminal(self) -> float:
         """The largest absolute terminal cost, in a sample of the cells."""
-        _, pairs, _ = self.source.sample(SAMPLED_CELLS)
+        pairs, _ = self.source.sample(SAMPLED_CELLS)
         points = pairs.points[:]
         return float(np.abs(self.problem.terminal_cost(points)).max()) if len(points) else 0.0
 
@@ -162,8 +162,7 @@ def prepare_grid(
     announce(job, settings)
     guarantee = guarantee.for_layout(layout)
 
-    spread = settings.spread_on(len(layout.grid.shape))
-    resolution = resolution_of(problem, layout.grid, layout.actions, spread)
+    resolution = resolution_of(problem, layout.grid, layout.actions, layout.spread)
     abstraction = GridAbstraction(layout, cost_step_for(layout), home() / "kernels")
     if layout.small:  # a large grid is checked once it is known to fit
         abstraction.check()

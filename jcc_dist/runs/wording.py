@@ -6,11 +6,17 @@ from typing import Any
 
 from jcc_dist.messages import proved_figure, shown
 
+# What each guarantee says of α.
+CLAIMS = {
+    "grid": "holds exactly on the finite model",
+    "simulated": "is certified on the system by simulation",
+    "bound": "holds on the system by the paper's error bound",
+    "proved": "is proved on the system",
+}
+
 
 def headline(summary: Mapping[str, Any]) -> str:
     """The objective, and in which sense α holds."""
-    from jcc_dist.job.schema import CLAIMS  # imports pydantic, which some commands do without
-
     heading = f"The {summary['objective']} policy"
     alpha = summary["alpha"]
     if alpha is None:

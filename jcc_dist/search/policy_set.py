@@ -36,6 +36,23 @@ def likely_top(model: Model, alpha: float, highest: float, budget: float) -> flo
     return min(budget + margin * size, model.largest_budget) + model.cost_step
 
 
+def values_at_start(branch: Branch, model: Model) -> Array:
+    """W₀(start, b) for each budget b with which an episode of this branch can start.
+
+    No sum goes through BLAS, whose order would depend on its threads.
+    """
+    sweep = branch.sweep
+    start = model.start
+    columns = np.arange(sweep.first, sweep.width)
+    won_at_once = sweep.objective.reward(sweep.axis[columns], safe=1.0, cost=-model.baseline.cost)
+    total = start.won * won_at_once
+    values = branch.arrays.lazy_values[0]
+    for first in range(0, len(start.states), START_BLOCK):  # a start may cover the whole grid
+        block = slice(first, first + START_BLOCK)
+        total += (start.weights[block, None] * values[start.states[block, None], columns]).sum(0)
+    return np.asarray(total)
+
+
 class PolicySet:
     """Solves and evaluates policies for a search, and keeps them in the order of their λ.
 
@@ -92,7 +109,7 @@ class PolicySet:
         if not self.objective.budgeted:
             self.branch(np.r_[0, self.scale * np.geomspace(0.25, 32, LAMBDAS_PER_SWEEP - 1)])
             return
-        self.solver.check_fits(top)
+        self.solver.check_fits(top, self._dtype(top))
         lattice = Sweep.lattice(self.objective, self.model, top, self.bonus, self._dtype(top))
         self._solve([lattice], "Sweeping all λ")
 
@@ -100,7 +117,8 @@ class PolicySet:
         """Solve these values of λ side by side, and return their policies."""
         lambdas = sorted(set(lambdas))
         if self.objective.budgeted:
-            self.solver.check_fits(min(lambdas[-1], self.model.largest_budget) / self.model.stride)
+            top = min(lambdas[-1], self.model.largest_budget) / self.model.stride
+            self.solver.check_fits(top, self._dtype(lambdas[-1]))
             sweeps = [
                 Sweep.window(self.objective, self.model, lam, self.bonus, self._dtype(lam))
                 for lam in lambdas
@@ -204,16 +222,7 @@ class PolicySet:
     def lattice_duals(self, alpha: float) -> Array:
         """λα − W₀(start, λ) for each budget λ of the first sweep, read off its values W."""
         branch = self.candidates[0].branch
-        start = self.model.start
-        budgets = branch.sweep.axis
-        won_at_once = self.objective.reward(budgets, safe=1.0, cost=-self.baseline)
-        duals = budgets * alpha - start.won * won_at_once
-        values = branch.arrays.lazy_values[0]
-        columns = np.arange(len(budgets))
-        for first in range(0, len(start.states), START_BLOCK):  # a start may cover the whole grid
-            block = slice(first, first + START_BLOCK)
-            duals -= start.weights[block] @ values[start.states[block, None], columns]
-        return np.asarray(duals)
+        return np.asarray(branch.sweep.axis * alpha - values_at_start(branch, self.model))
 
     def _points_of(self, candidate: Candidate, evaluation: Evaluation) -> list[Point]:
         """A point for each way in which the objective can accept a policy's episodes."""

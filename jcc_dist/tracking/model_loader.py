@@ -34,7 +34,7 @@ class StatelessController:
             given = {key: value for key, value in row.items() if not _is_missing(value)}
             try:
                 episode = self._episode(given.get("saved"), given.get("seed"))
-                u = episode.act(row["state"], bool(given.get("failed")), given.get("paid"))
+                u = episode.act(row["state"], _flag(given.get("failed", False)), given.get("paid"))
             except (ValueError, TypeError) as error:
                 raise ValueError(f"row {label}: {error}") from error
             inputs.append(u if isinstance(u, str) else u.tolist())
@@ -52,6 +52,13 @@ class StatelessController:
         episode._rng = np.random.default_rng(None if seed is None else int(seed))
         episode.reset()
         return episode
+
+
+def _flag(failed: Any) -> bool:
+    """The value of a cell of `failed`. Text is refused, since even "false" would count as true."""
+    if failed not in (True, False):
+        raise ValueError(f"failed must be true or false, not {failed!r}")
+    return bool(failed)
 
 
 def _is_missing(value: Any) -> bool:

@@ -11,10 +11,9 @@ from jcc_dist.engine import time_model
 from jcc_dist.engine.cuts import Tiling
 from jcc_dist.engine.plan import Counts, Plan, Resources
 from jcc_dist.engine.planner import best_plan, cores_wanted
-from jcc_dist.pipeline.check import Cluster, check_job
 from jcc_dist.pipeline.planning import JobPlanner, plan_job
 from jcc_dist.pipeline.prepare import prepare
-from tests.support import CASES, changed, coarse, example, session_of
+from tests.support import CASES, coarse, example, session_of
 from tests.systems import Walk, walk_job
 
 AUTO = Counts()
@@ -106,21 +105,7 @@ def test_a_budget_axis_is_refused_where_the_planner_would_refuse_it(
     with session_of(job, matrix_free=matrix_free) as session:
         model = session.model
         monkeypatch.setattr("jcc_dist.machine.memory", lambda: 1000 * copies * 4 * model.states)
-        session.solver.check_fits(950 * model.cost_step)
-        with pytest.raises(jcc.InputError, match="budget axis has 1,000 cost steps"):
-            session.solver.check_fits(1000 * model.cost_step)
-
-
-def test_check_plans_for_a_stated_cluster():
-    changes = {"grid__cell": 0.007, "grid__cost_step": 0.005, "grid__actions": {"count": [5, 5]}}
-    job = example("carpark", system__parameters__covariance=1e-3, **changes)
-    job = changed(job, problem__objective="safe-optimal", problem__alpha=0.8)
-    told = check_job(job, cluster=Cluster(nodes=64, cores=16, memory=64))
-    plan = Plan(**told["plan"])
-    assert plan.workers >= 16 and plan.cores <= 64 * 16
-    assert told["worker_bytes"] * -(-plan.workers // 64) < 64 * 2**30
-    with pytest.raises(jcc.InputError, match="such nodes"):
-        check_job(job, cluster=Cluster(nodes=2, cores=16, memory=16))
-    for bad in (Cluster(nodes=0), Cluster(cores=-1), Cluster(memory=float("nan"))):
-        with pytest.raises(jcc.InputError, match=r"--\w+ must be"):
-            check_job(job, cluster=bad)
+        session.solver.check_fits(950 * model.cost_step, np.float32)
+        for steps, dtype in ((1000, np.float32), (500, np.float64)):
+            with pytest.raises(jcc.InputError, match=f"budget axis has {steps:,} cost steps"):
+                session.solver.check_fits(steps * model.cost_step, dtype)

@@ -49,7 +49,7 @@ def test_they_are_kept_shown_and_exported_and_a_resumed_run_has_the_same(
     print_summary(run.summary)
     printed = capsys.readouterr().out
     assert all(f"Warning: {each}" in printed for each in warnings)
-    assert "The gap is the grid's own" in printed
+    assert "The gap bounds how far the value is" in printed
     assert re.search(r"safe episodes .* 2.8000 to 2.8000", printed)
     for name, shown_in in (("c.py", "c.py"), ("c.c", "c.h")):
         run.export(tmp_path / name)

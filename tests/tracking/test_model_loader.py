@@ -37,6 +37,7 @@ def test_failed_and_paid_reach_the_controller_and_may_be_empty():
         ({"state": [1.0]}, "row 0: the state must be 2 finite numbers"),
         ({"state": [1, 1], "saved": "{}"}, "row 0: restore"),
         ({"state": [1, 1], "seed": -1}, "row 0: seed must be"),
+        ({"state": [1, 1], "failed": "false"}, "row 0: failed must be true or false"),
     ],
 )
 def test_a_bad_row_is_named(row, message):

@@ -15,9 +15,9 @@ SHORT_MOVE = 0.5
 # The most that the safeties of grid and simulation may differ. If one of the two fails three times
 # as often as the other, the limit is a third of this.
 MAX_SAFETY_DIFFERENCE = 0.2
-APART_COST = 0.1  # the most that their costs may differ, as a share
+MAX_COST_DIFFERENCE = 0.1  # the most that their costs may differ, as a share
 MAX_ROUNDING_ERROR = 0.02  # between the rounded cost and the true one, as a share
-COSTLY = 0.06  # the share of the cost that coarse cells and actions may add
+MAX_ADDED_COST = 0.06  # the share of the cost that coarse cells and actions may add
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def far_apart(
             f"the safety is {safety[0]:.3f} on the grid and {safety[1]:.3f} in simulation"
         )
     on_grid, simulated = cost
-    if on_grid and simulated and not math.isclose(on_grid, simulated, rel_tol=APART_COST):
+    if on_grid and simulated and not math.isclose(on_grid, simulated, rel_tol=MAX_COST_DIFFERENCE):
         differences.append(
             f"a safe episode costs {on_grid:.4g} on the grid and {simulated:.4g} in simulation"
         )
@@ -132,7 +132,7 @@ def costly(
     """
     shares = np.r_[by_axis, by_input].clip(0)
     total = shares.sum()
-    if total <= COSTLY:
+    if total <= MAX_ADDED_COST:
         return
     axes, inputs = np.split(shares >= shares.max() / 4, [len(by_axis)])
     # The loss goes with the square of the size. Aim at a hundredth of the cost, and at least halve.

@@ -142,16 +142,16 @@ class TailPolicySet(PolicySet):
         thresholds = self.thresholds
         # A reward needs some budget to be left, so without a cap the margin is what is left.
         top = thresholds.at(indices[-1]) + (cap or thresholds.margin)
-        self.solver.check_fits(min(top, len(indices) * thresholds.step + thresholds.dearest))
+        span = min(top, len(indices) * thresholds.step + thresholds.dearest)
+        dtype = self._dtype_for(cap)
+        self.solver.check_fits(span, dtype)
         # Below the lowest start lie the budgets that can be left of it, down to an overspent one.
         lowest = top - (len(indices) - 1) * thresholds.step
         max_spent = int(self.model.largest_shift.sum()) // thresholds.stride
         below = min(math.floor(lowest / thresholds.step) + 1, max_spent)
         budgets = top - thresholds.step * np.arange(below + len(indices))[::-1]
         objective = CappedBudget(cap, self.scale)
-        return Sweep(
-            objective, budgets, self.bonus, self._dtype_for(cap), thresholds.stride, first=below
-        )
+        return Sweep(objective, budgets, self.bonus, dtype, thresholds.stride, first=below)
 
     def _dtype_for(self, cap: float) -> Any:
         """The type of a sweep's values, which is float32 only where that has enough digits."""

@@ -8,7 +8,7 @@ from jcc_dist.abstraction.model import Model
 from jcc_dist.engine.solver import Branch
 from jcc_dist.numeric import Array
 from jcc_dist.search.mixture import Candidate
-from jcc_dist.search.policy_set import START_BLOCK
+from jcc_dist.search.policy_set import values_at_start
 
 
 class Swept(NamedTuple):
@@ -24,23 +24,9 @@ class Swept(NamedTuple):
     def of(cls, branch: Branch, model: Model, cap: float, indices: range, scale: float) -> "Swept":
         # The bonus only adds to the values, but each step's rounding may have taken from them.
         rounding = model.horizon * float(np.finfo(branch.sweep.dtype).eps)
-        values = _values_at_start(branch, model) * (1 + rounding)
+        values = values_at_start(branch, model) * (1 + rounding)
         return cls(branch, cap, indices, values if cap else values / scale)
 
     def policy(self, index: int) -> Candidate:
         """The policy for one of its thresholds."""
         return Candidate(self.branch, self.branch.sweep.first + self.indices.index(index))
-
-
-def _values_at_start(branch: Branch, model: Model) -> Array:
-    """W₀ for each budget with which an episode can start. No sum goes through BLAS."""
-    sweep = branch.sweep
-    start = model.start
-    columns = np.arange(sweep.first, sweep.width)
-    won_at_once = sweep.objective.reward(sweep.axis[columns], safe=1.0, cost=-model.baseline.cost)
-    total = start.won * won_at_once
-    values = branch.arrays.lazy_values[0]
-    for first in range(0, len(start.states), START_BLOCK):
-        block = slice(first, first + START_BLOCK)
-        total += (start.weights[block, None] * values[start.states[block, None], columns]).sum(0)
-    return np.asarray(total)
