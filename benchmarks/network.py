@@ -22,14 +22,15 @@ import psutil
 import pyarrow.parquet as pq
 
 from benchmarks.common import HOME, heading, machine, row, slit
-from benchmarks.processes import job_file
+from benchmarks.processes import job_file, measure
 from tests.service.network import Machine
-from tests.service.support import Shell, assert_same_result, finish, mid_sweep, supervisor
+from tests.service.support import Shell, assert_same_result, finish, stored_steps, supervisor, until
 
 HEAD = "10.77.0.1"
 CORES = {"10.77.0.2": 2, "10.77.0.3": 3, "10.77.0.4": 4}
 LOST = "10.77.0.3"
 DELAY = 0.5e-3  # seconds on each link; a packet between workers crosses two
+PATIENCE = 1800  # seconds, for each half of the solve
 MTU = 9000
 TUNSETIFF = 0x400454CA
 PLAIN_TAP = 0x1002  # Ethernet frames, with no header of the driver's
@@ -96,8 +97,8 @@ def measure_link(sender, receiver, address):
 
 def main():
     print(machine())
-    job = job_file(slit("medium", problem__horizon=60))
-    reference = Shell(HOME / "here").json("solve", job)
+    job = job_file(slit("fine"))  # a smaller one would rightly leave cores unused
+    reference = measure("jcc_dist", "solve", job, "--json").result
     with ExitStack() as stack:
         switch = stack.enter_context(closing(Machine()))
         switch.become_switch(HEAD)
@@ -119,11 +120,11 @@ def main():
 
         out = HOME / "run"
         driver = head.start("solve", job, "--ray", started["ray_address"], "--out", out, "--json")
-        mid_sweep(out, driver)
+        until(lambda: len(stored_steps(out)) >= 3 or driver.poll() is not None, PATIENCE, every=0.2)
         for process in supervisor(workers[LOST], "ray").children(recursive=True):
             with suppress(psutil.NoSuchProcess):
                 process.kill()
-        done = finish(driver)
+        done = finish(driver, seconds=PATIENCE)
 
     assert "A worker was lost" in done.stderr
     assert_same_result(json.loads(done.stdout), reference)
