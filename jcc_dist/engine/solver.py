@@ -92,7 +92,7 @@ class BranchSolver:
         return evaluations
 
     def check_fits(self, top: float, dtype: DTypeLike) -> None:
-        """Refuse a budget axis that reaches `top` if its values, of this type, could not be held."""
+        """Refuse a budget axis that reaches `top` if values of this type could not be held."""
         model = self.model
         source = self.workers.source
         has_lattice = isinstance(source, GridAbstraction) and source.lattice is not None
