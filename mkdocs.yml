@@ -105,7 +105,9 @@ nav:
           - clusters.md
   - Explanation:
       - method.md
+      - solvers.md
       - theorem.md
+      - results.md
       - performance.md
       - paper.md
       - For contributors:
