@@ -19,7 +19,13 @@ from rich.console import Console
 from rich.table import Table
 
 from jcc_dist.messages import tail_label
-from jcc_dist.runs.wording import headline, result_notes, safety_interval, scenario_rows
+from jcc_dist.runs.wording import (
+    failures_sentence,
+    headline,
+    result_notes,
+    safety_interval,
+    scenario_rows,
+)
 
 _LOG_INTERVAL = 20  # seconds between two lines of progress in a log
 _MAX_FOLDED_ROWS = 100  # Rich fits a table to the terminal, at a millisecond or two for each row
@@ -80,7 +86,7 @@ def _print_unfolded(rows: Sequence[Sequence[Any]], text_columns: int) -> None:
 
 def _cell_text(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3g}"
+        return f"{value:.4f}" if value == 0 or 0.1 <= abs(value) < 1e6 else f"{value:.4g}"
     return "–" if value is None else _printable(str(value))
 
 
@@ -103,6 +109,8 @@ def print_statistics(sections: Mapping[str, Mapping[str, Any] | None]) -> None:
     print_table(headings, rows)
     if simulated:
         _print_evidence(simulated)
+    if failures := simulated.get("failures"):
+        say(f"  {failures_sentence(failures)}")
 
 
 def _interval(simulated: Mapping[str, Any], key: str) -> str:

@@ -20,6 +20,7 @@ class Outcomes(NamedTuple):
 
     safe: Array
     cost: Array
+    cause: Array  # of a failure
 
     @property
     def fewest_safe(self) -> int:
@@ -49,8 +50,8 @@ def simulate(
         count = len(block) * scenarios
         draws = rng.random(count, np.float32) if draw is None else np.full(count, draw)
         batch = _follow(problem, controller, draws, rng)
-        cost = batch.cost + batch.terminal
-        return Outcomes(batch.safe.reshape(-1, scenarios), cost.reshape(-1, scenarios))
+        arrays = batch.safe, batch.cost + batch.terminal, batch.cause
+        return Outcomes._make(each.reshape(-1, scenarios) for each in arrays)
 
     with Threads() as threads:
         return Outcomes.joined(list(threads.map(run, blocks_of(episodes))))

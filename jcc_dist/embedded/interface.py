@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 
 from jcc_dist.embedded.program import Part
-from jcc_dist.embedded.text import enumerators, singles
+from jcc_dist.embedded.text import comment, enumerators, literal, singles
 from jcc_dist.errors import InputError
 from jcc_dist.numeric import Array
 from jcc_dist.problem.build import Problem
+from jcc_dist.problem.continuous.builtin import Linear
 from jcc_dist.problem.continuous.problem import ContinuousProblem
-from jcc_dist.problem.continuous.system import input_ranges
+from jcc_dist.problem.continuous.system import (
+    input_labels,
+    input_ranges,
+    is_continuous_in_time,
+    state_labels,
+)
 from jcc_dist.problem.tables.problem import TableProblem
 
 # After so many turns of a periodic axis, single precision is coarser than a thousandth of a turn.
@@ -49,6 +55,8 @@ def _of_table(problem: TableProblem, prefix: str) -> dict[str, Any]:
     table = problem.table
     return {
         "is_table": True,
+        "period": None,
+        "remarks": [],
         "states": len(table.states),
         "inputs": len(table.actions),
         "state": "int x",
@@ -63,6 +71,8 @@ def _of_table(problem: TableProblem, prefix: str) -> dict[str, Any]:
 
 def _of_system(problem: ContinuousProblem, prefix: str) -> dict[str, Any]:
     system = problem.system
+    # Any other system may have an attribute `period` with a meaning of its own.
+    is_sampled = is_continuous_in_time(system) or isinstance(system, Linear)
     return {
         "is_table": False,
         "states": len(problem.start),
@@ -70,11 +80,33 @@ def _of_system(problem: ContinuousProblem, prefix: str) -> dict[str, Any]:
         "state": "const float *x",
         "input": "float *u",
         "takes_paid": False,
+        "period": literal(system.period) if is_sampled and system.period else None,
+        "remarks": [comment(line) for line in _remarks(problem)],
         "enums": [
             *_enum("The positions in x.", f"{prefix}_STATE", system.state_names),
             *_enum("The positions in u.", f"{prefix}_INPUT", system.input_names),
         ],
     }
+
+
+def _remarks(problem: ContinuousProblem) -> list[str]:
+    """The lines of a comment that gives the job's start and the inputs' ranges."""
+    system = problem.system
+    starts = np.c_[problem.start, problem.start] if problem.start_box is None else problem.start_box
+    return [
+        "The certificate is for episodes that start with",
+        *_ranges(state_labels(system, len(starts)), starts),
+        "The inputs stay within",
+        *_ranges(input_labels(system), np.transpose(input_ranges(system))),
+    ]
+
+
+def _ranges(labels: Sequence[str], ranges: Array) -> list[str]:
+    """An indented line for each label, with its range or its one value."""
+    return [
+        f"    {label} = {low:.7g}" + (f" to {high:.7g}" if high > low else "")
+        for label, (low, high) in zip(labels, ranges, strict=True)
+    ]
 
 
 def _enum(meaning: str, prefix: str, names: Sequence[str]) -> list[dict[str, Any]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jcc_dist.embedded.certificate import Demand, Verdict
 from jcc_dist.messages import proved_figure, tail_label
+from jcc_dist.policy.causes import cause_names
 from jcc_dist.policy.confidence import statistics
 from jcc_dist.policy.simulation import Episodes
 from jcc_dist.problem.build import Problem
@@ -27,7 +28,7 @@ def simulated(problem: Problem, verdict: Verdict, accepted_share: float) -> dict
 
     In each scenario the cheapest safe episodes are accepted, up to that share of all.
     """
-    safe, cost = verdict.outcomes
+    safe, cost, cause = verdict.outcomes
     by_cost = np.where(safe, cost, np.inf).argsort(axis=0)
     is_cheap = np.zeros_like(safe)
     np.put_along_axis(is_cheap, by_cost[: math.ceil(accepted_share * len(safe))], True, axis=0)
@@ -41,6 +42,8 @@ def simulated(problem: Problem, verdict: Verdict, accepted_share: float) -> dict
         member=unused,
         steps=unused,
         states=unused,
+        cause=cause.ravel(),
+        cause_names=cause_names(problem),
         scenarios=[each.parameters for each in scenarios],
         tail=problem.spec.objective.tail,
     )

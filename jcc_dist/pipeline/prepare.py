@@ -148,7 +148,9 @@ def prepare(job: Job, chosen: Chosen | None = None) -> Prepared:
         if isinstance(problem, TableProblem):
             abstraction = table_abstraction(problem, job.grid.cost_step)
             return PreparedTable(job, guarantee, problem, abstraction)
-        return prepare_grid(job, guarantee, problem, chosen)
+        prepared = prepare_grid(job, guarantee, problem, chosen)
+    announce(job, prepared.source.settings)
+    return prepared
 
 
 def prepare_grid(
@@ -159,7 +161,6 @@ def prepare_grid(
     layout = make_layout(problem, settings)
     points = random_points(problem, layout.grid, PROBED_POINTS, np.random.default_rng(0))
     probe_actions(problem, layout.actions, points)
-    announce(job, settings)
     guarantee = guarantee.for_layout(layout)
 
     resolution = resolution_of(problem, layout.grid, layout.actions, layout.spread)

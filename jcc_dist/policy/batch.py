@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jcc_dist.numeric import Array
+from jcc_dist.policy.causes import NO_CAUSE, causes_at_horizon, causes_of_loss
 from jcc_dist.problem import rules
 from jcc_dist.problem.build import Problem, scenarios_of
 from jcc_dist.problem.continuous.problem import ContinuousProblem
@@ -39,6 +40,7 @@ class Batch:
         self.failed = np.zeros(len(x), bool)
         self.safe = np.zeros(len(x), bool)
         self.done = np.zeros(len(x), bool)
+        self.cause = np.full(len(x), NO_CAUSE, np.int16)  # of its failure
         self.warning: str | None = None  # of the first input that the system has forbidden
         self._progress = np.full(len(x), BEGIN)
         self._judge(np.arange(len(x)), self.x, problem.event_at(self.x), k=0)
@@ -97,8 +99,12 @@ class Batch:
 
         # An episode that merely runs out of time has not failed, and pays its terminal cost.
         failed = progress == LOST
+        if (lost := failed & ~self.failed[rows]).any():
+            self.cause[rows[lost]] = causes_of_loss(problem, x[lost], events[lost])
         if last:
             progress = rules.conclude(problem.task, progress, problem.safe_at_end(x))
+            late = (progress == LOST) & ~failed
+            self.cause[rows[late]] = causes_at_horizon(problem, x[late])
         safe = progress == WON
         stopped = failed & (not self.run_on)
         done = safe | stopped | last

@@ -6,8 +6,10 @@ A bound's *risk* is the chance that it is wrong, which is 1 − confidence.
 import json
 import math
 from bisect import bisect
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 from jcc_dist.numeric import Array
@@ -137,7 +139,7 @@ def _of_scenario(
     low = lower_bound(successes, count, risk_low)
     if episodes.replayed is not None and episodes.replayed.alpha is not None:
         low = episodes.replayed.alpha
-    figures = {
+    figures: dict[str, Any] = {
         "safety": successes / count,
         "accepted": float(accepted.mean()),
         **{key: float(paid.mean()) if len(paid) else None for key, paid in costs.items()},
@@ -149,7 +151,16 @@ def _of_scenario(
         figures[f"{key}_low"], figures[f"{key}_high"] = mean_interval(paid, risk_low)
     if episodes.tail is not None:
         figures |= _of_tail(cost[accepted], episodes.tail, risk_low)
+    causes = episodes.by_scenario(episodes.cause)[:, scenario]
+    figures["failures"] = _failures(causes[~safe], episodes.cause_names, count)
     return figures
+
+
+def _failures(causes: Array, names: Sequence[str], count: int) -> list[dict[str, Any]]:
+    """Each cause that occurs, with its share of all `count` episodes, the commonest first."""
+    counts = np.bincount(causes)
+    common = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    return [{"cause": names[cause], "share": int(counts[cause]) / count} for cause in common]
 
 
 def _of_tail(costs: Array, tail: float, risk: float) -> dict[str, float | None]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jcc_dist.numeric import Array
 from jcc_dist.policy.batch import Batch
+from jcc_dist.policy.causes import cause_names
 from jcc_dist.policy.controller import Memory, Policy, control, draw_members
 from jcc_dist.problem.build import Problem, scenarios_of
 from jcc_dist.problem.continuous.problem import ContinuousProblem
@@ -31,7 +32,7 @@ class Replayed(NamedTuple):
 
 @dataclass(frozen=True)
 class Episodes:
-    """The outcomes of simulated episodes. Each array but the last has one entry for each.
+    """The outcomes of simulated episodes. Each array but `states` has one entry for each.
 
     With s scenarios there are equally many in each, and episode i is in scenario i mod s. A rate
     or a count that decides anything must then be that of the worst scenario, as `fewest` gives it.
@@ -44,6 +45,8 @@ class Episodes:
     member: Array  # of the mixture
     steps: Array  # how many inputs were applied
     states: Array  # (recorded, most steps + 1, ...) of the first episodes; valid up to `steps`
+    cause: Array  # of its failure, as a position in `cause_names`
+    cause_names: Sequence[str]
     scenarios: Sequence[Mapping[str, Any]] = ()  # the parameters of each, if the job has any
     replayed: Replayed | None = None
     warnings: tuple[str, ...] = ()  # of what the controller did in them
@@ -149,7 +152,7 @@ def simulate_blocks(
 
 def joined(parts: Sequence[Episodes]) -> Episodes:
     """The episodes of all parts, with the first's recorded states and the earliest warnings."""
-    names = "safe", "accepted", "cost", "spent", "member", "steps"
+    names = "safe", "accepted", "cost", "spent", "member", "steps", "cause"
     whole: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in names
     }
@@ -226,6 +229,8 @@ class _Rollout:
             member=self.member,
             steps=self.steps,
             states=np.stack(self.states, axis=1),
+            cause=batch.cause,
+            cause_names=cause_names(problem),
             scenarios=[each.parameters for each in scenarios],
             warnings=(batch.warning,) if batch.warning else (),
             tail=problem.spec.objective.tail,

@@ -72,9 +72,11 @@ def draw_inputs(
     places = np.linspace(0, len(busiest) - 1, SHOWN_STEPS + 2)[1:-1].round().astype(int)
     shown = [busiest[i] for i in np.unique(places)]
     inputs = min(MAX_INPUTS, len(problem.system.inputs))
-    figure, panels = new_figure(3.5 * len(shown), 3.1 * inputs, inputs, len(shown))
+    figure, panels = new_figure(3.5 * len(shown), 3.1 * inputs + 0.3, inputs, len(shown))
     for column, visit in enumerate(shown):
         _draw_slices(panels[column :: len(shown)], problem, policy, visit)
+    dots = ". The dots are episodes" if len(problem.start) > 1 else ""
+    figure.suptitle(f"The inputs, in slices through the middle of the tube{dots}", fontsize=10)
     return figure
 
 

@@ -13,6 +13,7 @@ CLAIMS = {
     "bound": "holds on the system by the paper's error bound",
     "proved": "is proved on the system",
 }
+MAX_CAUSES = 3  # of failure that a sentence names
 
 
 def headline(summary: Mapping[str, Any]) -> str:
@@ -32,6 +33,14 @@ def safety_interval(simulated: Mapping[str, Any]) -> str:
     low = rounded_down(simulated["safety_low"])
     high = rounded_up(simulated["safety_high"])
     return f"between {low:.4f} and {high:.4f}"
+
+
+def failures_sentence(failures: Sequence[Mapping[str, Any]]) -> str:
+    """The commonest causes of failure, each with its share of the failures."""
+    total = sum(each["share"] for each in failures)
+    shares = {each["cause"]: each["share"] / total for each in failures[:MAX_CAUSES]}
+    parts = [f"{share:.0%} {cause}" for cause, share in shares.items() if share > 0.005]
+    return f"Of the failures, {'; '.join(parts)}."
 
 
 def scenario_rows(scenarios: Sequence[Mapping[str, Any]]) -> list[list[Any]]:

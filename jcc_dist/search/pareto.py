@@ -25,6 +25,7 @@ def front(
     rows = []
     for mixture in [*mixtures, Mixture.of(policies.point(policies.safest))]:
         simulated = statistics(simulate(members_of(mixture), episodes, CHOOSING_STREAM), risk)
+        del simulated["failures"]  # the front is a table of numbers
         lam = min(point.candidate.lam for point in mixture.points)
         rows.append(
             {

@@ -60,7 +60,7 @@ def test_the_summary_has_every_promised_key(slit):
     )
     assert set(summary["grid"]) == STATISTICS
     bounds = {f"{key}_{end}" for key in STATISTICS - {"accepted"} for end in ("low", "high")}
-    assert set(summary["simulated"]) == STATISTICS | bounds | {"episodes"}
+    assert set(summary["simulated"]) == STATISTICS | bounds | {"episodes", "failures"}
     assert set(summary["seconds"]) == {"abstraction", "solve", "simulation", "total"}
     assert (summary["guarantee"], summary["alpha"]) == ("simulated", 0.6)
     assert jcc_json("show", Path(summary["run"]).name) == summary

@@ -13,7 +13,8 @@ TRIALS = 2000
 
 def episodes_of(cost, safe, accepted, **more):
     unused = np.zeros(0)
-    return Episodes(safe, accepted, cost, unused, unused, unused, unused, **more)
+    causes = {"cause": np.zeros(len(cost), int), "cause_names": ["failed"]}
+    return Episodes(safe, accepted, cost, unused, unused, unused, unused, **causes, **more)
 
 
 def test_each_mean_cost_is_missed_about_as_often_as_the_risk_allows():

@@ -20,7 +20,7 @@ from jcc_dist.errors import InputError, UnreachableError
 from jcc_dist.guarantees.episodes import episodes_for
 from jcc_dist.job.job import Job, alpha_of, file_of
 from jcc_dist.messages import naming_source, rounded_down
-from jcc_dist.pipeline.defaults import Chosen, make_guarantee
+from jcc_dist.pipeline.defaults import Chosen, announce, make_guarantee
 from jcc_dist.pipeline.diagnosis import warn_of_grid
 from jcc_dist.pipeline.planning import JobPlanner
 from jcc_dist.pipeline.prepare import PreparedGrid, prepare_grid
@@ -100,6 +100,7 @@ def prepare_both(job: Job, chosen: Chosen | None) -> tuple[PreparedGrid | None, 
                 raise
             log.info("No uniform grid that is quick to solve is fine enough. Refining without one.")
             return None, refinement_of(job, problem, guarantee.demand)
+    announce(job, prepared.source.settings)
     if not can_refine or (prepared.resolution.exact and job.grid.refine == "auto"):
         warn_of_grid(prepared)
         return prepared, None
