@@ -7,6 +7,7 @@ the same way.
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ from jcc_dist.engine.reservation import Reservation
 from jcc_dist.runs.folder import Folder
 
 CALL_RETRIES = 3  # of a call whose connection was dropped, before its actor counts as lost
+# Actors that are asked for their progress each second. The others have equal shares of the work.
+MAX_ASKED = 2
 
 
 class RayEngine:
@@ -67,8 +70,10 @@ class RayEngine:
                 shared = ray.put(work) if len(numbers) > 1 else work
                 groups.append([self._actors[n].run.remote(turn, shared) for n in numbers])
             running = [call for group in groups for call in group]
+            asked = busy[:: math.ceil(len(busy) / MAX_ASKED) or 1]
             while running := self._wait(running):
-                progress(sum(self._get([actor.done.remote() for actor in busy])))
+                shares_done = self._get([actor.done.remote() for actor in asked])
+                progress(len(busy) * sum(shares_done) / len(asked))
                 self._reservation.raise_if_outgrown(self._planner)
             return [ray.get(group) for group in groups]
 

@@ -27,12 +27,12 @@ def few_fitting_episodes(monkeypatch):
     monkeypatch.setattr(law, "FITTING_EPISODES", 4000)
 
 
-def leap(actions, start=0.0, cells=1, scenarios=()):
+def leap(actions, start=0.0, cells=1, scenarios=(), **changes):
     """One leap of x + u + w, which is safe if it lands above 0. So the safety is Φ(start + u).
 
     Each member of the mixture has one action. With many cells, only the first cell has it.
     """
-    parameters = {"A": [[1]], "B": [[1]], "covariance": [[1]], "inputs": [[0, 2]]}
+    parameters = {"A": [[1]], "B": [[1]], "covariance": [[1]], "inputs": [[0, 2]], **changes}
     job = jcc.Job(
         problem={"goal": "stay-safe", "alpha": 0.5, "horizon": 1, "start": [start]},
         system={"model": "linear", "parameters": parameters, "scenarios": list(scenarios)},
@@ -71,6 +71,16 @@ def test_a_controller_with_little_to_spare_is_certified_on_more_episodes(tmp_pat
     assert simulated["episodes"] > 10_000
     assert alpha <= simulated["safety_low"] <= truth <= simulated["safety_high"]
     assert f"{simulated['episodes']:,}" in (tmp_path / "pilot.h").read_text()
+
+
+@pytest.mark.parametrize("period", [None, 0.25])
+def test_the_header_has_the_start_the_ranges_and_any_period(tmp_path, period):
+    timing = {"A": [[0]], "period": period} if period else {}
+    simulated = leap([1.0], start=0.125, **timing).export(tmp_path, alpha=0.5)["simulated"]
+    header = (tmp_path / "pilot.h").read_text()
+    assert "x0 = 0.125\n" in header and " = 0 to 2\n" in header
+    assert ("PILOT_PERIOD" in header) == ("#define PILOT_PERIOD 0.25f " in header) == bool(period)
+    assert [each["cause"] for each in simulated["failures"]] == ["left the bounds with x0 too low"]
 
 
 def test_a_controller_just_below_alpha_is_refused_and_leaves_no_file(tmp_path):
