@@ -16,7 +16,7 @@ from collections import defaultdict, deque
 from concurrent.futures import Future
 from contextlib import closing, nullcontext
 from functools import partial
-from statistics import mean
+from statistics import mean, median
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -203,6 +203,25 @@ def record(job, nodes, stated):
     return phases, engine.plan()
 
 
+def median_record(records):
+    """One record from several of the same plan, with each event's median amount.
+
+    A phase lasts as long as its slowest worker, so one disturbed measurement would count in full.
+    """
+
+    def median_events(*runs):
+        same_events = zip(*runs, strict=True)
+        return [same[0]._replace(amount=median(e.amount for e in same)) for same in same_events]
+
+    return [
+        Phase(
+            median(phase.driver for phase in same),
+            {n: median_events(*(phase.events[n] for phase in same)) for n in same[0].events},
+        )
+        for same in zip(*records, strict=True)
+    ]
+
+
 def cpu_seconds(event, costs, scale):
     """`scale` multiplies the arithmetic and the bytes, as a larger job would."""
     amount = event.amount * (1 if event.kind == "other" else scale)
@@ -338,10 +357,13 @@ def corridor():
 
 
 def project(costs, runs):
-    counts = 4, 16, 64
-    alone, _ = record(corridor(), 1, Counts(1, 1, 1))
+    counts = 16, 64
+    taken = defaultdict(list)
+    for _ in range(runs):
+        for count in (1, *counts):
+            taken[count].append(record(corridor(), count, Counts(1, 1, count))[0])
+    alone, *records = map(median_record, taken.values())
     no_ray = Costs(0, 0, 0, costs.driver_start)
-    records = [record(corridor(), count, Counts(1, 1, count))[0] for count in counts]
     columns = (f"{count} nodes: seconds, efficiency" for count in counts)
     heading("A projection for the corridor, on one-core nodes", "times", "one core, s", *columns)
     for scale in (1, 3, 10, 30, 100, 300, 1000):
