@@ -56,8 +56,9 @@ def run_tasks(
             finally:
                 # Cancelling a task just as it ends aborts the driver (Ray 2.61), so it is left to
                 # disconnecting where that will end the tasks.
-                if borrowed:
-                    for call in running:
+                if borrowed and running:
+                    _, unfinished = ray.wait(running, num_returns=len(running), timeout=0)
+                    for call in unfinished:
                         ray.cancel(call, force=True)
 
 

@@ -63,9 +63,10 @@ def test_an_episode_that_runs_on_keeps_its_first_cause():
 
 def test_a_summary_lists_the_causes_and_a_command_prints_them(capsys):
     simulated = solved(jcc.load_job(ROOT / "jobs/courier.toml")).simulated
-    assert simulated["failures"] == [
-        {"cause": "entered an unsafe state", "share": pytest.approx(1 - simulated["safety"])}
-    ]
+    crashed, late = simulated["failures"]
+    assert crashed["cause"] == "entered an unsafe state"
+    assert late["cause"] == "did not reach the target in time"
+    assert crashed["share"] + late["share"] == pytest.approx(1 - simulated["safety"])
     failures = [{"cause": "did this", "share": 0.15}, {"cause": "did that", "share": 0.05}]
     print_statistics({"simulated": simulated | {"failures": failures}})
     assert "Of the failures, 75% did this; 25% did that." in capsys.readouterr().out
