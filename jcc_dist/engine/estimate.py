@@ -47,14 +47,12 @@ def check_budgets_fit(columns: float, column_bytes: float, resources: Resources)
 
 def _shortage(size: Size, resources: Resources, plan: Plan) -> _Shortage | None:
     """The shortage on one of the workers' nodes, or else on the driver's."""
-    kinds_of_node = dict.fromkeys(zip(_spread(plan, resources), resources.memory, strict=True))
-    for workers, available in kinds_of_node:
-        needed = workers * memory(size, plan, resources.actors, on_node=max(1, workers)).worker
-        if needed > available:
-            return _Shortage(needed, available)
-    driver = memory(size, plan, resources.actors).driver
-    if driver > resources.driver_memory:
-        return _Shortage(driver, resources.driver_memory)
+    peak = memory(size, plan, resources.actors)
+    for workers, available in zip(_spread(plan, resources), resources.memory, strict=True):
+        if peak.worker * workers > available:
+            return _Shortage(peak.worker * workers, available)
+    if peak.driver > resources.driver_memory:
+        return _Shortage(peak.driver, resources.driver_memory)
     return None
 
 

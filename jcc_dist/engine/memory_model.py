@@ -80,20 +80,14 @@ class PeakMemory(NamedTuple):
     worker: float
 
 
-def memory(size: Size, plan: Plan, actors: bool, on_node: int = 1) -> PeakMemory:
-    """The peaks under a plan, whose workers are Ray `actors` or else threads of the driver.
-
-    If a node has several workers, `on_node`, each counts only its part of what they share.
-    """
+def memory(size: Size, plan: Plan, actors: bool) -> PeakMemory:
+    """The peaks under a plan, whose workers are Ray `actors` or else threads of the driver."""
     tiles = plan.tiles if actors else 1
     columns: float = size.columns
     if actors and plan.slabs > 1:
         columns = size.columns / plan.slabs + min(size.halo, size.columns)
 
-    # A node's store has each tile's values once for all who read them whole, and once in parts.
-    in_store = 2 * plan.slabs * plan.branches / on_node
-    received = min(size.share_received(tiles), in_store)
-    sweep = _sweep_bytes(size, tiles, columns, received, plan.threads)
+    sweep = _sweep_bytes(size, tiles, columns, plan.threads)
     evaluation = _evaluation_bytes(size, tiles, plan.threads)
     largest_pass = max(sweep, evaluation, _proof_bytes(size, tiles, columns))
     # The chunks of actions that were read last: a byte each, of about half of the columns.
@@ -134,9 +128,9 @@ def sweep_copies(has_lattice: bool, tiles: int = 1, following: float = 1.0) -> f
     return SWEEP_COPIES / tiles + following
 
 
-def _sweep_bytes(size: Size, tiles: int, columns: float, received: float, threads: int) -> float:
+def _sweep_bytes(size: Size, tiles: int, columns: float, threads: int) -> float:
     """A worker's arrays in a sweep, of which it has so many `columns`."""
-    copies = sweep_copies(bool(size.nodes), tiles, _following_copies(size, tiles, received))
+    copies = sweep_copies(bool(size.nodes), tiles, _following_copies(size, tiles))
     values = size.column_bytes * columns * copies
     if tiles > 1:  # the steps of one chunk wait to be written, while the next ones are gathered
         values += 2 * min(MAX_CHUNK_STEPS * size.column_bytes * columns / tiles, MAX_HELD_BYTES)
@@ -156,8 +150,7 @@ def _evaluation_bytes(size: Size, tiles: int, threads: int) -> float:
         one_pass = size.budgeted and fits_one_pass(max(states, size.nodes), bins)
         channels = NUMBERS if one_pass else 4  # or one set's three moments, and the mean cost
         state_bytes = channels * FLOAT64 * bins
-        following = _following_copies(size, tiles, size.share_received(tiles))
-        copies = 2 / tiles + (following if tiles > 1 else 0)
+        copies = 2 / tiles + (_following_copies(size, tiles) if tiles > 1 else 0)
         lattice = _lattice_bytes(size, tiles, state_bytes, threads)
     return states * state_bytes * copies + lattice
 
@@ -170,12 +163,11 @@ def _proof_bytes(size: Size, tiles: int, columns: float) -> float:
     return columns * proof_column_bytes(size.space.states / tiles, points)
 
 
-def _following_copies(size: Size, tiles: int, received: float) -> float:
-    """What a tile holds of the following step's values, as a share of all of them.
-
-    The share that it has `received` lies in Ray's store, once for each step that is under way.
-    """
-    return size.share_read(tiles) + (MAX_WAITING + 1) * received
+def _following_copies(size: Size, tiles: int) -> float:
+    """What a tile holds of the following step's values, as a share of all of them."""
+    # What it receives lies in Ray's store, at another place for each step that is under way.
+    in_store = (MAX_WAITING + 1) * size.share_received(tiles)
+    return size.share_read(tiles) + in_store
 
 
 def _lattice_bytes(size: Size, tiles: int, node_bytes: float, threads: int) -> float:

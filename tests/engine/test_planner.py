@@ -9,9 +9,6 @@ import pytest
 import jcc_dist as jcc
 from jcc_dist.engine import time_model
 from jcc_dist.engine.cuts import Tiling
-from jcc_dist.engine.estimate import fits
-from jcc_dist.engine.mailbox import MAX_WAITING
-from jcc_dist.engine.memory_model import memory
 from jcc_dist.engine.plan import Counts, Plan, Resources
 from jcc_dist.engine.planner import best_plan, cores_wanted
 from jcc_dist.pipeline.planning import JobPlanner, plan_job
@@ -72,18 +69,6 @@ def test_messages_make_a_job_with_many_small_steps_take_fewer_nodes(large, monke
     with_messages = best_plan(size, nodes, AUTO)
     monkeypatch.setattr(time_model, "MESSAGE_SECONDS", 0.0)
     assert with_messages.tiles < best_plan(size, nodes, AUTO).tiles / 2
-
-
-def test_the_actors_of_a_node_share_the_values_that_they_receive(large):
-    """Each of 16 tiles reads all values, but the store holds those of a step at most twice."""
-    size = replace(large, reach=1)
-    plan = Plan(1, 1, 1, tiles=16)
-    step = size.columns * size.column_bytes
-    apart = 16 * memory(size, plan, actors=True).worker
-    together = apart - (MAX_WAITING + 1) * (15 - 2) * step
-    assert fits(size, cluster(16, memory=1.001 * together), plan)
-    assert not fits(size, cluster(16, memory=0.999 * together), plan)
-    assert not fits(size, cluster(*[1] * 16, memory=0.999 * apart / 16), plan)
 
 
 def test_stated_counts_hold_even_without_the_cores(large):
