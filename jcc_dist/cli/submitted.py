@@ -20,7 +20,7 @@ from jcc_dist.head.report import Report
 from jcc_dist.launch import mlflow_uri
 from jcc_dist.runs.folder import Folder
 from jcc_dist.runs.names import FRONT, FRONT_FILES, HEADER, JOB, RESULT
-from jcc_dist.runs.submission import Submission, kept_settings, submissions_in_home
+from jcc_dist.runs.submission import Submission, kept_settings, note_front, submissions_in_home
 from jcc_dist.tracking.journal import Journal
 from jcc_dist.tracking.process import early_uploader
 
@@ -73,6 +73,7 @@ def _work(job_id: str, job: Submission, ray: str, share: _QueueShare) -> None:
             _solve(job, folder, result, ray, progress)
         elif job.command == "pareto":
             fronts = _trace_fronts(job, folder, result, ray, progress)
+            note_front(folder, result)
             folder.write_json(RESULT, display.finite(fronts))
         else:
             progress("Drawing up the table", 0, 1)

@@ -34,6 +34,7 @@ PROGRESS = "progress.json"  # what its driver is doing
 RESULT = "result.json"  # in place of a summary, the table of a Pareto front or a study
 FRONT = "front"  # the folder of a Pareto front, unless --out names another
 FRONT_FILES = ("pareto.parquet", "pareto.png")
+FRONT_SUM = "front.sha256"  # in a job's own folder, to tell its front from a later one
 
 # All that jcc-dist writes at the top of a run's folder, and of a study's beside its runs.
 RUN_NAMES = {

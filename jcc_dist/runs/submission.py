@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Literal
 
 from jcc_dist.runs.file_lock import is_held_on_disk
-from jcc_dist.runs.folder import Folder, home
-from jcc_dist.runs.names import HEADER, SUBMISSION
+from jcc_dist.runs.folder import Folder, checksum, home
+from jcc_dist.runs.names import FRONT_FILES, FRONT_SUM, HEADER, SUBMISSION
 
 Command = Literal["solve", "train", "pareto", "study"]  # a study's own work is its table
 State = Literal["PENDING", "RUNNING", "SUCCEEDED", "FAILED", "STOPPED"]  # in Ray's words
@@ -103,6 +103,23 @@ def is_run_of(job_id: str, run: Folder) -> bool:
         return bool(run.read_json(HEADER).get("id") == job_id)
     except (OSError, ValueError, AttributeError):
         return False
+
+
+def note_front(job: Folder, out: Folder) -> None:
+    """Record in a job's own folder which front it has put into `out`."""
+    job.write(FRONT_SUM, _front_sum(out))
+
+
+def is_front_of(job: Folder, out: Folder) -> bool:
+    """Whether the folder that --out named still holds this job's front, and not a later one."""
+    try:
+        return job.read(FRONT_SUM) == _front_sum(out)
+    except OSError:
+        return False
+
+
+def _front_sum(out: Folder) -> bytes:
+    return checksum(out.read(FRONT_FILES[0])).encode()
 
 
 def is_id(text: str) -> bool:

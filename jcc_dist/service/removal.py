@@ -26,6 +26,7 @@ from jcc_dist.runs.study import read_study
 from jcc_dist.runs.submission import (
     Submission,
     forget_settings,
+    is_front_of,
     is_id,
     is_run_of,
     submissions_in_home,
@@ -145,7 +146,7 @@ def _holds_result(job_id: str, job: Submission, out: Folder) -> bool:
     if out.exists(HEADER):
         return False
     if job.command == "pareto":
-        return job.status == "SUCCEEDED" and not out.exists(STUDY)
+        return is_front_of(Folder.at(home() / job_id), out) and not out.exists(STUDY)
     with suppress(JccError, OSError):
         return read_study(out).started <= job.submitted  # it is begun before it is queued
     return False

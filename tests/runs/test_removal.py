@@ -12,7 +12,7 @@ from jcc_dist.runs.folder import Folder, home
 from jcc_dist.runs.lock import exclusive
 from jcc_dist.runs.names import FRONT_FILES
 from jcc_dist.runs.study import Member, begin_study
-from jcc_dist.runs.submission import Submission, keep_settings, kept_settings
+from jcc_dist.runs.submission import Submission, keep_settings, kept_settings, note_front
 from jcc_dist.service.removal import find_removable, remove_runs
 from tests.support import ROOT
 
@@ -147,6 +147,20 @@ def test_a_front_that_has_failed_neither_removes_nor_replaces_anothers(tmp_path)
     out.remove("pareto.png")  # as an attempt leaves it that is killed while it draws
     _remove_earlier_attempt(own, out)
     assert out.files() == []
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_job_takes_its_own_front_with_it_and_no_later_one(tmp_path, replaced):
+    out = Folder.at(tmp_path)
+    own = Folder.at(home() / "job")
+    Submission("pareto", "ann", submitted=0, out=out.url, status="SUCCEEDED").write(own)
+    for name in FRONT_FILES:
+        out.write(name, b"the job's")
+    note_front(own, out)
+    for name in FRONT_FILES if replaced else []:
+        out.write(name, b"a later one")
+    remove("job")
+    assert [out.exists(name) for name in FRONT_FILES] == [replaced, replaced]
 
 
 def test_a_jobs_secrets_go_with_it():
