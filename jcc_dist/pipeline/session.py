@@ -1,6 +1,8 @@
 """A job's finite model on an engine's workers: what a solve and a Pareto front both work with."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -125,18 +127,23 @@ class Session:
 
     def simulate(self, members: Members, episodes: int, stream: int) -> Episodes:
         """Run a mixture on the real system. Each stream gives other episodes."""
-        began = time.monotonic()
-        self.progress("Simulating", 0, 1)
         seed = [self.job.grid.seed, SIMULATION_SEED, stream]
-        simulated = self.simulator.simulate(policy_of(members), episodes, seed, RECORDED_EPISODES)
-        self._simulating += time.monotonic() - began
-        return simulated
+        with self._running_episodes("Simulating"):
+            return self.simulator.simulate(policy_of(members), episodes, seed, RECORDED_EPISODES)
 
     def replay(self, members: Members) -> Episodes:
         """Run a mixture on the job's measured sequences."""
-        self.progress("Replaying", 0, 1)
         seed = [self.job.grid.seed, SIMULATION_SEED]
-        return self.simulator.replay(policy_of(members), seed, RECORDED_EPISODES)
+        with self._running_episodes("Replaying"):
+            return self.simulator.replay(policy_of(members), seed, RECORDED_EPISODES)
+
+    @contextmanager
+    def _running_episodes(self, activity: str) -> Iterator[None]:
+        """Announce the activity, and count its time as simulation."""
+        began = time.monotonic()
+        self.progress(activity, 0, 1)
+        yield
+        self._simulating += time.monotonic() - began
 
     def likely_limit(self, on_grid: float, simulated: float) -> str:
         """Advice on what keeps the best policy from being safer than this."""
