@@ -51,7 +51,6 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.sizes paper medium
 	$(BIN)/python -m benchmarks.gaussian rates
-	$(BIN)/python -m benchmarks.latency readme
 
 bench-long: .venv/dev .venv/bench .venv/peers
 	$(BIN)/python -m benchmarks.sizes paper medium fine
@@ -60,7 +59,6 @@ bench-long: .venv/dev .venv/bench .venv/peers
 	$(BIN)/python -m benchmarks.share
 	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.gaussian ways large coupled budgets largest
-	$(BIN)/python -m benchmarks.latency others
 	$(BIN)/python -m benchmarks.guarantees
 	$(BIN)/python -m benchmarks.certificates
 	$(BIN)/python -m benchmarks.certificates --refine --jobs 100

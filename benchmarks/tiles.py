@@ -22,12 +22,8 @@ from jcc_dist.pipeline.check import check_job
 from tests.support import example
 
 FINE = {"problem__horizon": 18}
-TENFOLD = {
-    "grid__actions": {"count": [11, 48]},
-    "grid__cost_step": 0.025,
-    "problem__horizon": 28,
-    "storage__values": "first",
-}
+# Grown by steps rather than by budgets, so that 16 actors fit one machine of 24 GiB.
+TENFOLD = {"grid__actions": {"count": [11, 48]}, "problem__horizon": 48, "storage__values": "first"}
 COLUMNS = (
     "CPU s, all actors",
     "busiest over mean",
