@@ -23,7 +23,7 @@ from tests.support import example
 
 FINE = {"problem__horizon": 18}
 # Grown by steps rather than by budgets, so that 16 actors fit one machine of 24 GiB.
-TENFOLD = {"grid__actions": {"count": [11, 48]}, "problem__horizon": 48, "storage__values": "first"}
+TENFOLD = {"grid__actions": {"count": [11, 48]}, "problem__horizon": 44, "storage__values": "first"}
 COLUMNS = (
     "CPU s, all actors",
     "busiest over mean",
