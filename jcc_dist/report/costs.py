@@ -43,7 +43,9 @@ def draw(episodes: Episodes, lam: float | None) -> Figure:
     elif lam is not None:
         label = f"λ = {lam:.4g}, off to the right"
         ax.axvline(edges[-1] + width, color=INK, linestyle=":", label=label)
-    ax.set(xlabel="cost of the episode", ylabel="share of episodes", ylim=(0, 1.05 * stacked.max()))
+    pooled = ", all scenarios together" if episodes.scenarios else ""
+    ax.set(xlabel=f"cost of the episode{pooled}", ylabel="share of episodes")
+    ax.set(ylim=(0, 1.05 * stacked.max()))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9)
     return figure
 

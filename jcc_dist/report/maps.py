@@ -1,6 +1,7 @@
 """The value and the policy: over a plane through the start, or over state and step."""
 
 import math
+import textwrap
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ MAX_INPUTS = 3
 MAX_STEPS = 40
 MAX_STATUSES = 4
 MAX_ACTION_LABELS = 12
+TITLE_WIDTH = 36  # characters
 POINTS = 80  # along each axis, at which a learned policy is sampled
 
 
@@ -108,8 +110,9 @@ def cut_of(problem: ContinuousProblem, point: Array) -> str:
     # A value that is nothing beside its bounds would be shown as noise, such as 3.1e-05.
     values = np.where(abs(point) < 1e-3 * np.ptp(problem.world.bounds, axis=1), 0, point)
     cuts = [f"{literal(labels[i], 12)} = {values[i]:.3g}" for i in range(2, len(point))]
-    lines = [", ".join(cuts[first : first + 3]) for first in range(0, len(cuts), 3)]
-    return "at " + ",\n".join(lines) if lines else ""
+    # Spaces that do not break keep each name with its value.
+    text = ", ".join(cut.replace(" ", "\N{NO-BREAK SPACE}") for cut in cuts)
+    return textwrap.fill(f"at {text}", TITLE_WIDTH, break_on_hyphens=False) if cuts else ""
 
 
 def _shown_steps(problem: ContinuousProblem | TableProblem) -> Array:

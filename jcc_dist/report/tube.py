@@ -12,9 +12,11 @@ from matplotlib.ticker import MaxNLocator
 from jcc_dist.numeric import Array
 from jcc_dist.policy.refined import RefinedPolicy
 from jcc_dist.problem.continuous.problem import ContinuousProblem
+from jcc_dist.problem.continuous.shapes import placed
 from jcc_dist.problem.continuous.system import input_labels, state_labels
 from jcc_dist.report import INK, SAFE, TARGET, literal, new_figure
 from jcc_dist.report.maps import MAX_INPUTS, POINTS, cut_of
+from jcc_dist.report.world import extents
 
 # So that a figure stays legible.
 COLUMNS = 3
@@ -32,32 +34,55 @@ class Visit(NamedTuple):
     status: int
     x: Array
     u: Array
+    end: Array  # the next states
 
 
 def draw(problem: ContinuousProblem, visits: Sequence[Visit]) -> Figure:
     """Each state and each input against the step: the median of the running episodes, and bands."""
-    by_step = {
-        step: np.concatenate([np.c_[visit.x, visit.u] for visit in own])
-        for step, own in groupby(visits, key=lambda visit: visit.step)
-    }
-    states = state_labels(problem.system, len(problem.start))
-    labels = states + input_labels(problem.system)
+    by_step = [list(own) for _, own in groupby(visits, key=lambda visit: visit.step)]
+    states = [np.concatenate([visit.x for visit in own]) for own in by_step]
+    states.append(np.concatenate([visit.end for visit in by_step[-1]]))
+    inputs = [np.concatenate([visit.u for visit in own]) for own in by_step]
+    axes = len(problem.start)
+    labels = state_labels(problem.system, axes) + input_labels(problem.system)
     rows = math.ceil(len(labels) / COLUMNS)
     columns = math.ceil(len(labels) / rows)  # so that four panels make a square
     figure, panels = new_figure(3.4 * columns, 2.1 * rows + 0.4, rows, columns)
     for i, (ax, label) in enumerate(zip(panels, labels, strict=False)):
-        colour = SAFE if i < len(states) else TARGET
-        for low, high, opacity in BANDS:
-            band = np.array([np.percentile(each[:, i], [low, high]) for each in by_step.values()])
-            ax.fill_between(list(by_step), *band.T, color=colour, alpha=opacity, linewidth=0)
-        medians = [np.median(each[:, i]) for each in by_step.values()]
-        ax.plot(list(by_step), medians, ".-", color=colour, markersize=3)
+        if i < axes:
+            _draw_bands(ax, [x[:, i] for x in states], SAFE)
+            _mark_final_target(ax, problem, i)
+        else:
+            _draw_bands(ax, [u[:, i - axes] for u in inputs], TARGET)
         ax.set(xlabel="step", ylabel=literal(label))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     for ax in panels[len(labels) :]:
         ax.set_visible(False)
     figure.suptitle("The median of the running episodes, with 50% and 98% of them", fontsize=10)
     return figure
+
+
+def _draw_bands(ax: Any, samples: Sequence[Array], colour: str) -> None:
+    """The median and the bands of one quantity, which has `samples` for each step from 0."""
+    steps = np.arange(len(samples))
+    for low, high, opacity in BANDS:
+        band = np.array([np.percentile(each, [low, high]) for each in samples])
+        ax.fill_between(steps, *band.T, color=colour, alpha=opacity, linewidth=0)
+    ax.plot(steps, [np.median(each) for each in samples], ".-", color=colour, markersize=3)
+
+
+def _mark_final_target(ax: Any, problem: ContinuousProblem, axis: int) -> None:
+    """If episodes must end in a target at the horizon, draw its range on this axis as a bar."""
+    if problem.spec.goal != "stay-safe":
+        return
+    horizon = problem.spec.horizon
+    bounds = problem.world.bounds
+    for shape in problem.world.target:
+        low, high = extents(placed(shape, horizon), bounds)[axis].clip(*bounds[axis])
+        if high - low < np.ptp(bounds[axis]):
+            ax.plot([horizon] * 2, [low, high], "_-", color=INK, linewidth=1, label="target")
+    if axis == 0 and ax.get_legend_handles_labels()[0]:
+        ax.legend(handles=ax.lines[-1:], frameon=False, fontsize=8)
 
 
 def draw_inputs(
@@ -104,5 +129,6 @@ def _draw_slices(
             ax.set(
                 xlabel=states[0], ylabel=states[1], xlim=lines[0, [0, -1]], ylim=lines[1, [0, -1]]
             )
+        ax.locator_params(axis="x", nbins=3)  # a narrow slice has long labels
         title = f"{literal(label)}, step {visit.step}\n{cut_of(problem, middle)}"
         ax.set_title(title.strip(), loc="left", fontsize=9)

@@ -38,7 +38,7 @@ def store_refined(folder: Folder, name: str, refinement: Refinement, refined: Ce
     write_refined(folder, refined.policy.arrays)
     store_episodes(folder, name, plant.problem, refined.episodes, refined.lam)
     _, paths = recorded(plant, refined.policy, RECORDED_EPISODES, refinement.rng(STEERING))
-    visits = [tube.Visit(k, status, moves.x, moves.u) for (k, status), moves in paths.items()]
+    visits = [tube.Visit(*place, moves.x, moves.u, moves.end) for place, moves in paths.items()]
     drawings = {
         "tube": partial(tube.draw, plant.problem, visits),
         "maps": partial(tube.draw_inputs, plant.problem, refined.policy, visits),
