@@ -169,7 +169,7 @@ def test_the_job_keys():
     ("folder", "name"),
     [(FORMAT_1, name) for name in ("grid", "table", "learned")]
     + [(FORMAT_2, name) for name in ("task", "outcomes", "proved")]
-    + [(FORMAT_3, "refined")],
+    + [(FORMAT_3, name) for name in ("refined", "tail", "measured")],
 )
 def test_a_run_of_each_format_opens_whole(folder, name):
     run = jcc.load_run(folder / name)
