@@ -22,8 +22,13 @@ from jcc_dist.pipeline.check import check_job
 from tests.support import example
 
 FINE = {"problem__horizon": 18}
-# Grown by steps rather than by budgets, so that 16 actors fit one machine of 24 GiB.
-TENFOLD = {"grid__actions": {"count": [11, 48]}, "problem__horizon": 44, "storage__values": "first"}
+# Many steps rather than budgets, and few episodes, so that 16 actors fit one machine of 24 GiB.
+TENFOLD = {
+    "grid__actions": {"count": [11, 48]},
+    "problem__horizon": 44,
+    "simulation__episodes": 20_000,
+    "storage__values": "first",
+}
 COLUMNS = (
     "CPU s, all actors",
     "busiest over mean",
