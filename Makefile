@@ -11,10 +11,11 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/core
 	$(BIN)/jcc solve jobs/slit.toml
 
+# Three tests run at a time on two cores, as those with servers often wait.
 # The tests' files stay only after a failure.
 SUITE = scratch=$$(mktemp -d) && HYPOTHESIS_STORAGE_DIRECTORY="$$scratch/hypothesis" \
 	XDG_CACHE_HOME="$$scratch/cache" XDG_CONFIG_HOME="$$scratch/config" \
-	$(<D)/bin/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder \
+	$(<D)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder \
 	--basetemp "$$scratch/tests" $(SELECTION) \
 	&& rm -rf "$$scratch"
 

@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 
 gc.set_threshold(20_000, 20)  # as the commands do: numba compiles faster
 
-# Two tests run at a time, and these libraries' spare threads would spin on the other's core.
+# Several tests run at a time, and these libraries' spare threads would spin on their cores.
 os.environ.update(OPENBLAS_NUM_THREADS="1", PJRT_NPROC="1")
 
 # Started in the background, pytest ignores SIGINT, and so would the processes that tests interrupt.
