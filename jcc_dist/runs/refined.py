@@ -42,7 +42,8 @@ def read_refined(folder: Folder) -> dict[str, Array]:
     """The arrays that `write_refined` has stored."""
     arrays = from_npz(folder.read(REFINED))
     try:
-        group = zarr.open_group(strict_store(folder / REFINED_GRIDS), mode="r")
+        # Zarr 3.1.5 cannot open a wrapped store for reading alone.
+        group = zarr.open_group(strict_store(folder / REFINED_GRIDS), mode="r+")
         return arrays | {name: np.asarray(array[...]) for name, array in group.arrays()}
     except (FileNotFoundError, ValueError, RuntimeError) as error:
         missing = isinstance(error, FileNotFoundError)

@@ -281,7 +281,7 @@ import mlflow
 from jcc_dist.runs.folder import Folder
 from jcc_dist.tracking.tracker import Tracker
 
-mlflow.set_experiment("the user's own")
+mlflow.set_experiment("my own")
 with Tracker(Folder(sys.argv[1]), "run", {}) as tracker:
     tracker.finish({})
 print(*[run.info.status for run in mlflow.search_runs(output_format="list")])
