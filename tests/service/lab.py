@@ -4,11 +4,12 @@ import json
 import sys
 from contextlib import closing, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import psutil
 
 from tests.service.network import Machine
-from tests.service.support import Shell, alive, mlflow_client, scratch_of, supervisor, until
+from tests.service.support import Shell, alive, mlflow_client, supervisor, until
 
 HEAD, WORKER, LAPTOP = "10.78.0.1", "10.78.0.2", "10.78.0.3"
 
@@ -24,7 +25,12 @@ class Lab:
         worker.plug_into(self.switch, "worker", WORKER)
         self.laptops_machine.plug_into(self.switch, "laptop", LAPTOP)
 
-        self.head = Shell(root / "cluster" / "home", prefix=self.switch.prefix)
+        # An older Ray notes each node's address in the head's folder, if the node can see that.
+        heads_own = stack.enter_context(TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True))
+        for machine in (worker, self.laptops_machine):
+            machine.run("mount -t tmpfs none", heads_own)
+
+        self.head = Shell(root / "cluster" / "home", {"TMPDIR": heads_own}, self.switch.prefix)
         stack.callback(self.head.jcc, "cluster", "down")
         self.started = self.start_head()
         self.address = self.started["address"]
@@ -34,7 +40,6 @@ class Lab:
         self.worker.jcc("cluster", "up", "--join", self.started["ray_address"], "--cpus", cpus)
 
         self.laptops_machine.run("mount -t tmpfs none", self.head.home.parent)
-        self._hide_rays_folder()
         self.stranger = Shell(root / "laptop" / "home", {}, self.laptops_machine.prefix)
         self.laptop = self.stranger.but(RAY_AUTH_TOKEN=self.token, LOGNAME="ann")
 
@@ -57,7 +62,6 @@ class Lab:
 
     def start_head_again(self):
         assert self.start_head() == self.started
-        self._hide_rays_folder()
 
     def jcc(self, *arguments, status=0):
         """A command on the laptop, for the cluster."""
@@ -78,9 +82,6 @@ class Lab:
         for record in client.search_runs([client.get_experiment_by_name("jcc").experiment_id]):
             found.setdefault(record.data.tags.get("jcc.run"), []).append(record.info.status)
         return found
-
-    def _hide_rays_folder(self):
-        self.laptops_machine.run("mount -t tmpfs none", scratch_of(self.head))
 
 
 def _network(process):
