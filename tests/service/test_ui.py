@@ -40,6 +40,8 @@ def page(offline, tmp_path):
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=[NO_LOOKUPS])
         page = browser.new_page(viewport={"width": 1500, "height": 1100})
         page.set_default_timeout(40_000)
+        # An older MLflow holds back some requests while the browser sees no network.
+        page.add_init_script('Object.defineProperty(navigator, "onLine", {value: true})')
         yield page
         page.screenshot(path=tmp_path / "last.png")
         browser.close()
