@@ -17,7 +17,7 @@ SIZES = {
 }
 
 # No benchmark touches the user's runs, or gains from a kernel that an earlier one cached.
-_home = tempfile.TemporaryDirectory(prefix="jcc-")
+_home = tempfile.TemporaryDirectory(prefix="jcc-", ignore_cleanup_errors=True)  # uploads may go on
 HOME = Path(_home.name)
 os.environ["JCC_HOME"] = _home.name
 os.environ.pop("MLFLOW_TRACKING_URI", None)
