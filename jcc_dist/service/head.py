@@ -103,7 +103,7 @@ class Head:
 
     def _has_board(self, queue: dict[str, Any]) -> bool:
         """Whether the board can be read. For a missing file, Ray may answer with no content."""
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NoAnswerError):  # a new head may not serve files yet
             path = f"{protocol.BOARD}/{protocol.ACTIVE}"
             return bool(self.api.log_file(queue["driver_node_id"], path))
         return False
