@@ -134,12 +134,18 @@ def test_a_job_leaves_a_later_study_in_its_folder(tmp_path, command):
     assert set(remove("later")) == {str(home() / "later"), out.url}
 
 
+def front_job(name, status, path):
+    """The folder of a job whose --out is `path`, and that path with a front in it."""
+    out = Folder.at(path)
+    own = Folder.at(home() / name)
+    Submission("pareto", "ann", submitted=0, out=out.url, status=status).write(own)
+    for file in FRONT_FILES:
+        out.write(file, b"a front")
+    return own, out
+
+
 def test_a_front_that_has_failed_neither_removes_nor_replaces_anothers(tmp_path):
-    out = Folder.at(tmp_path)
-    own = Folder.at(home() / "failed")
-    Submission("pareto", "ann", submitted=0, out=out.url, status="FAILED").write(own)
-    for name in FRONT_FILES:
-        out.write(name, b"another's")
+    own, out = front_job("failed", "FAILED", tmp_path)
     _remove_earlier_attempt(own, out)
     remove("failed")
     assert out.files() == list(FRONT_FILES)
@@ -151,11 +157,7 @@ def test_a_front_that_has_failed_neither_removes_nor_replaces_anothers(tmp_path)
 
 @pytest.mark.parametrize("replaced", [False, True])
 def test_a_job_takes_its_own_front_with_it_and_no_later_one(tmp_path, replaced):
-    out = Folder.at(tmp_path)
-    own = Folder.at(home() / "job")
-    Submission("pareto", "ann", submitted=0, out=out.url, status="SUCCEEDED").write(own)
-    for name in FRONT_FILES:
-        out.write(name, b"the job's")
+    own, out = front_job("job", "SUCCEEDED", tmp_path)
     note_front(own, out)
     for name in FRONT_FILES if replaced else []:
         out.write(name, b"a later one")
